@@ -1,0 +1,37 @@
+"""The errors and warnings that hy2jax raises on purpose."""
+
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class Hy2jaxError(Exception):
+    """A failure that the user can act on. The command line prints it without a traceback."""
+
+
+class InputError(Hy2jaxError, ValueError):
+    """An input cannot be used. `source` names the file or option, and `cause` says why."""
+
+    def __init__(self, source: object, cause: str) -> None:
+        super().__init__(str(source), cause)
+        self.source = str(source)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.source}: {self.cause}"
+
+
+class Hy2jaxWarning(UserWarning):
+    """An input was doubtful, and the run went on in the way that the message states."""
+
+
+def warn(source: object, message: str) -> None:
+    """Issue a `Hy2jaxWarning` about a file."""
+    warnings.warn(f"{source}: {message}", Hy2jaxWarning, stacklevel=3)
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest right one, or all of them."""
+    known = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(word.lower()[:200], known, n=1, cutoff=0.55)
+    return f"did you mean '{known[nearest[0]]}'?" if nearest else f"expected one of: {', '.join(known.values())}"

@@ -1,0 +1,236 @@
+"""Level 1A: telemetry, or a measured granule, read into one set of names, units and dimensions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hy2jax import limits
+from hy2jax.errors import InputError
+from hy2jax.io import netcdf
+from hy2jax.timescales import to_utc
+
+FORMAT_VERSION = 1
+ECHO, CALIBRATION, NOISE = 0, 1, 2
+PULSE_TYPES = ("echo", "calibration", "noise")
+MODES = ("measurement", "test", "external_calibration")
+_ANGLES = ("platform_roll", "platform_pitch", "platform_yaw")
+_READ_WHOLE = 32_000_000  # slice powers, beyond which they are read block by block
+
+_LAYOUT: dict[str, tuple[tuple[str, ...], str | None, str]] = {
+    "time": (("pulse",), None, "leading edge of the transmitted pulse"),
+    "beam": (("pulse",), None, "index into the instrument's beams"),
+    "antenna_azimuth": (("pulse",), "degree", "antenna azimuth, clockwise from the body's x axis"),
+    "pulse_type": (("pulse",), None, "0 echo, 1 internal calibration, 2 noise"),
+    "mode": (("pulse",), None, "0 measurement, 1 test, 2 external calibration"),
+    "slice_power": (("pulse", "slice"), "1", "power at the receiver output"),
+    "agc_gain": (("pulse",), "dB", "receiver gain setting"),
+    "doppler_command": (("pulse",), "Hz", "Doppler shift removed on board"),
+    "sigma0": (("pulse",), "1", "measured backscatter coefficient, linear"),
+    "signal": (("pulse",), None, "measured linear quantity"),
+    "reference_latitude": (("pulse",), "degrees_north", "the source file's own latitude"),
+    "reference_longitude": (("pulse",), "degrees_east", "the source file's own longitude"),
+    "ephemeris_time": (("ephemeris",), None, "time of the fix"),
+    "position": (("ephemeris", "xyz"), "m", "Earth-fixed position"),
+    "velocity": (("ephemeris", "xyz"), "m s-1", "Earth-fixed velocity"),
+    "attitude_time": (("attitude",), None, "time of the attitude sample"),
+    **{name: (("attitude",), "degree", name.replace("_", " ")) for name in _ANGLES},
+}
+
+
+@dataclass(frozen=True)
+class Ephemeris:
+    """Earth-fixed fixes as they were given: TAI nanoseconds, metres and metres a second."""
+
+    source: str
+    time: np.ndarray
+    position: np.ndarray
+    velocity: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Attitude:
+    """Attitude samples as they were given: TAI nanoseconds, and roll, pitch and yaw in degrees."""
+
+    source: str
+    time: np.ndarray
+    angles: np.ndarray
+
+
+@dataclass(frozen=True)
+class Level1A:
+    """A granule's pulses. Times are TAI nanoseconds, fills are NaN, and a code that is no code is -1."""
+
+    source: str
+    attrs: dict[str, Any]
+    time: np.ndarray
+    beam: np.ndarray
+    antenna_azimuth: np.ndarray
+    pulse_type: np.ndarray
+    mode: np.ndarray
+    ephemeris: Ephemeris | None
+    attitude: Attitude | None
+    slice_count: int = 0
+    read_power: Callable[[slice], np.ndarray] | None = None
+    agc_gain: np.ndarray | None = None
+    doppler_command: np.ndarray | None = None
+    sigma0: np.ndarray | None = None
+    signal: np.ndarray | None = None
+    signal_units: str = "1"
+
+
+def build_level1a(variables: dict[str, np.ndarray], attrs: dict[str, Any]) -> xr.Dataset:
+    """A Level 1A dataset from arrays in the format's names, units and order of dimensions. Times are datetime64."""
+    dataset = xr.Dataset(attrs={**attrs, "hy2jax_level1a_version": FORMAT_VERSION})
+    for name, values in variables.items():
+        dims, unit, meaning = _LAYOUT[name]
+        dataset[name] = (dims, values, {"long_name": meaning, **({"units": unit} if unit else {})})
+    return dataset
+
+
+def open_level1a(source: netcdf.Source) -> xr.Dataset:
+    """Read a Level 1A granule into memory, decoded and in the format's own names and units.
+
+    Times are UTC. Those that the file gives in GPS time or TAI are converted.
+    """
+    with netcdf.opened(source) as dataset:
+        granule = read_level1a(dataset)
+        variables = {name: getattr(granule, name) for name in _LAYOUT if getattr(granule, name, None) is not None}
+        variables["time"] = to_utc(granule.time)
+        if granule.read_power:
+            variables["slice_power"] = granule.read_power(slice(None))
+        for name in ("reference_latitude", "reference_longitude"):
+            if (found := netcdf.find(dataset, name)) is not None:
+                variables[name] = netcdf.numbers(granule.source, found)
+    if orbit := granule.ephemeris:
+        variables |= {"ephemeris_time": to_utc(orbit.time), "position": orbit.position}
+        variables |= {} if orbit.velocity is None else {"velocity": orbit.velocity}
+    if attitude := granule.attitude:
+        variables |= {"attitude_time": to_utc(attitude.time), **dict(zip(_ANGLES, attitude.angles.T, strict=True))}
+    clean = build_level1a(variables, granule.attrs)
+    if "signal" in clean:
+        clean["signal"].attrs["units"] = granule.signal_units
+    clean.encoding["source"] = granule.source
+    return clean
+
+
+def read_level1a(dataset: xr.Dataset, *, ephemeris: bool = True, attitude: bool = True) -> Level1A:
+    """Decode a granule. `read_power` may read from the dataset later, so keep that open.
+
+    The granule's own ephemeris or attitude is left unread, and so unjudged, when its argument is false.
+    """
+    source = netcdf.source_name(dataset)
+    _check_kind(source, dataset)
+    time = _axis(dataset, "time", "pulses", limits.PULSES)
+
+    def column(name: str, unit: str | None = None) -> np.ndarray:
+        return netcdf.numbers(source, _along(dataset, name, time), unit)
+
+    def code(name: str) -> np.ndarray:
+        if name != "beam" and netcdf.find(dataset, name) is None:
+            return np.zeros(time.size, np.int8)
+        return netcdf.codes(source, _along(dataset, name, time))
+
+    content: dict[str, Any] = {}
+    if netcdf.find(dataset, "slice_power") is not None:
+        content = _telemetry(source, _along(dataset, "slice_power", time, ndim=2))
+        content["agc_gain"] = column("agc_gain", "dB")
+        if netcdf.find(dataset, "doppler_command") is not None:
+            content["doppler_command"] = column("doppler_command", "Hz")
+    else:
+        for name in ("sigma0", "signal"):
+            if (found := netcdf.find(dataset, name)) is not None:
+                content[name] = _linear(found, column(name))
+                if name == "signal" and not _in_decibels(found):
+                    content["signal_units"] = str(netcdf.attribute(found.attrs, "units") or "1")
+    return Level1A(
+        source=source,
+        attrs=dict(dataset.attrs),
+        time=netcdf.tai_times(source, time),
+        beam=code("beam"),
+        antenna_azimuth=column("antenna_azimuth", "degree").astype(np.float64, copy=False),
+        pulse_type=code("pulse_type"),
+        mode=code("mode"),
+        ephemeris=read_fixes(dataset) if ephemeris else None,
+        attitude=read_angles(dataset) if attitude else None,
+        **content,
+    )
+
+
+def read_fixes(dataset: xr.Dataset) -> Ephemeris | None:
+    """The ephemeris that a dataset holds under Level 1A's names, if any."""
+    if all(netcdf.find(dataset, name) is None for name in ("ephemeris_time", "position")):
+        return None
+    source = netcdf.source_name(dataset)
+    time = _axis(dataset, "ephemeris_time", "fixes", limits.FIXES)
+
+    def vectors(name: str, unit: str) -> np.ndarray:
+        variable = _along(dataset, name, time, ndim=2)
+        if variable.shape[1] != 3:
+            raise InputError(source, f"'{name}' must have 3 components, not {variable.shape[1]}")
+        return netcdf.numbers(source, variable, unit).astype(np.float64)
+
+    velocity = None if netcdf.find(dataset, "velocity") is None else vectors("velocity", "m s-1")
+    return Ephemeris(source, netcdf.tai_times(source, time), vectors("position", "m"), velocity)
+
+
+def read_angles(dataset: xr.Dataset) -> Attitude | None:
+    """The attitude that a dataset holds under Level 1A's names, if any."""
+    if all(netcdf.find(dataset, name) is None for name in ("attitude_time", *_ANGLES)):
+        return None
+    source = netcdf.source_name(dataset)
+    time = _axis(dataset, "attitude_time", "attitude samples", limits.FIXES)
+    angles = [netcdf.numbers(source, _along(dataset, name, time), "degree") for name in _ANGLES]
+    return Attitude(source, netcdf.tai_times(source, time), np.stack(angles, axis=1).astype(np.float64))
+
+
+def _check_kind(source: str, dataset: xr.Dataset) -> None:
+    if "hy2jax_level1b_version" in dataset.attrs:
+        raise InputError(source, "is a Level 1B product; give the Level 1A granule that it was made from")
+    version = dataset.attrs.get("hy2jax_level1a_version", FORMAT_VERSION)
+    if str(version) != str(FORMAT_VERSION):
+        raise InputError(source, f"is Level 1A version {version}, which needs a later hy2jax")
+
+
+def _axis(dataset: xr.Dataset, name: str, what: str, limit: int) -> xr.DataArray:
+    time = netcdf.require(dataset, name)
+    if time.ndim != 1:
+        raise InputError(
+            netcdf.source_name(dataset),
+            f"'{name}' must have one dimension, not {time.dims}; `hy2jax import` reads other layouts",
+        )
+    limits.check(netcdf.source_name(dataset), what, time.size, limit)
+    return time
+
+
+def _along(dataset: xr.Dataset, name: str, time: xr.DataArray, ndim: int = 1) -> xr.DataArray:
+    """A variable with the dimension of `time` first."""
+    variable = netcdf.require(dataset, name)
+    if variable.ndim != ndim or variable.dims.count(time.dims[0]) != 1:
+        raise InputError(
+            netcdf.source_name(dataset),
+            f"'{name}' has the dimensions {variable.dims}; it needs {ndim}, of which one is '{time.dims[0]}'",
+        )
+    return variable if variable.dims[0] == time.dims[0] else variable.transpose()
+
+
+def _in_decibels(variable: xr.DataArray) -> bool:
+    return netcdf.plain(netcdf.attribute(variable.attrs, "units", "unit")).startswith(("db", "decibel"))
+
+
+def _linear(variable: xr.DataArray, values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return 10 ** (values / 10) if _in_decibels(variable) else values
+
+
+def _telemetry(source: str, power: xr.DataArray) -> dict[str, Any]:
+    limits.check(source, "slices", power.shape[1], limits.SLICES)
+    limits.check(source, "slice powers", power.size, limits.SLICE_VALUES)
+
+    def read(pulses: slice) -> np.ndarray:
+        return _linear(power, netcdf.numbers(source, power[pulses]))
+
+    reader = read if power.size > _READ_WHOLE else read(slice(None)).__getitem__
+    return {"slice_count": power.shape[1], "read_power": reader}

@@ -1,0 +1,22 @@
+"""Limits on the size of inputs, each checked before memory is allocated. docs/limits.md lists them."""
+
+from hy2jax.errors import InputError
+
+PULSES = 100_000_000
+SLICES = 256
+SLICE_VALUES = 1_600_000_000
+BEAMS = 64
+FIXES = 10_000_000
+TRACK_KNOTS = 4_194_304
+GRID_CELLS = 1_000_000_000
+PATTERN_CELLS = 4_000_000
+HARMONICS = 16
+SETTINGS_BYTES = 4_000_000
+GEOJSON_BYTES = 50_000_000
+TABLE_BYTES = 500_000_000
+
+
+def check(source: object, what: str, count: float, limit: int) -> None:
+    """Refuse `count` of `what` when it is past `limit`."""
+    if count > limit:
+        raise InputError(source, f"has {count:,.0f} {what}; the limit is {limit:,}")

@@ -1,0 +1,87 @@
+"""UTC, GPS time and TAI. Inside hy2jax every time is TAI, which has no leap seconds, in int64 nanoseconds."""
+
+from functools import cache
+
+import erfa
+import numpy as np
+
+SECOND = 1_000_000_000
+DAY = 86_400 * SECOND
+NAT = np.iinfo(np.int64).min
+SCALES = ("UTC", "GPS", "TAI")
+_TAI_MINUS_GPS = 19 * SECOND
+
+
+def to_tai(stamps: np.ndarray, scale: str = "UTC") -> np.ndarray:
+    """TAI nanoseconds since 1970 of datetime64 stamps in `scale`. NaT becomes `NAT`.
+
+    datetime64 cannot say 23:59:60, so a UTC series that runs through a leap second repeats the second before it or
+    the second after it. The order of the stamps tells the two passes apart.
+    """
+    raw = np.asarray(stamps, "datetime64[ns]").view(np.int64)
+    if scale == "UTC":
+        starts, offsets = _leap_table()
+        return _shift(raw, _offsets_at(raw, starts, offsets) + _leap_second_repeats(raw, starts))
+    return _shift(raw, {"GPS": _TAI_MINUS_GPS, "TAI": 0}[scale])
+
+
+def to_utc(tai: np.ndarray) -> np.ndarray:
+    """UTC datetime64 of TAI nanoseconds. A leap second repeats 23:59:59."""
+    starts, offsets = _leap_table()
+    return _shift(tai, -_offsets_at(tai, starts + offsets - SECOND, offsets)).view("datetime64[ns]")
+
+
+def days_since_2000(stamps: np.ndarray | np.datetime64) -> np.ndarray:
+    """The time axis of the gain drift."""
+    return (np.asarray(stamps, "datetime64[ns]") - np.datetime64("2000-01-01", "ns")) / np.timedelta64(1, "D")
+
+
+def iso(stamp: np.datetime64) -> str:
+    """A UTC stamp as text, to the millisecond."""
+    return f"{np.datetime_as_string(stamp, unit='ms')}Z"
+
+
+@cache
+def _leap_table() -> tuple[np.ndarray, np.ndarray]:
+    """When each value of TAI - UTC took effect, and that value."""
+    table = erfa.leap_seconds.get()
+    table = table[table["year"] >= 1972]
+    months = ((table["year"] - 1970) * 12 + table["month"] - 1).astype("datetime64[M]")
+    return months.astype("datetime64[ns]").view(np.int64), table["tai_utc"].astype(np.int64) * SECOND
+
+
+def _shift(raw: np.ndarray, by: np.ndarray | int) -> np.ndarray:
+    shifted = np.asarray(raw + by)
+    if raw.size and raw.min() == NAT:
+        shifted[raw == NAT] = NAT
+    return shifted
+
+
+def _offsets_at(raw: np.ndarray, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """TAI - UTC at each time: one number when no leap second falls among them."""
+    if raw.size:
+        first, last = np.searchsorted(starts[1:], [raw.min(), raw.max()], side="right")
+        if first == last:
+            return offsets[first]
+    return offsets[np.searchsorted(starts[1:], raw, side="right")]
+
+
+def _leap_second_repeats(raw: np.ndarray, starts: np.ndarray) -> np.ndarray | int:
+    """The second to add to, or take from, stamps that were made during a leap second."""
+    if raw.ndim != 1 or not raw.size:
+        return 0
+    leaps = starts[(starts > int(raw.min()) - SECOND) & (starts <= int(raw.max()) + SECOND)]
+    if not leaps.size:
+        return 0
+    extra = np.zeros_like(raw)
+    for leap in leaps:
+        near = np.flatnonzero((raw >= leap - SECOND) & (raw < leap + SECOND))
+        steps = np.diff(raw[near])
+        if not steps.size or steps.min() > 0 or (steps.min() > -SECOND // 4 and near.size > 6):
+            continue  # no repeat, or only a duplicate in a dense series
+        again = int(steps.argmin()) + 1
+        if raw[near[again]] < leap:
+            extra[near[again:][raw[near[again:]] < leap]] = SECOND
+        else:
+            extra[near[:again][raw[near[:again]] >= leap]] = -SECOND
+    return extra
