@@ -1,0 +1,101 @@
+"""The noise and calibration record: outliers removed, then smoothed over time."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from hy2jax.io.level1a import CALIBRATION, NOISE, Level1A
+
+NOISE_WINDOW = 45.0  # s either side, for the level of all slices together: 0.1 % on HY-2
+SHAPE_WINDOW = 600.0  # for each slice's share of it, which does not follow the gain
+CALIBRATION_WINDOW = 20.0
+REACH = 600.0  # s from the nearest calibration or noise pulse, beyond which the record is unknown
+_READ = 1 << 20
+
+
+class Record(NamedTuple):
+    """`model.Receiver`'s arrays, with NaN where they are unknown, and the pulses that were left out as bad."""
+
+    noise: np.ndarray
+    noise_shape: np.ndarray
+    noise_pulses: np.ndarray
+    calibration: np.ndarray
+    rejected: np.ndarray
+
+
+def receiver_record(granule: Level1A, seconds: np.ndarray, timed: np.ndarray | None, knots: np.ndarray) -> Record:
+    """The record at the times `knots`, from the pulses that are `timed` (all of them, if None)."""
+    internal = (granule.pulse_type == NOISE) | (granule.pulse_type == CALIBRATION)
+    index = np.flatnonzero(internal if timed is None else internal & timed)
+    power = _powers_before_agc(granule, index)
+    time, total = seconds[index], power.sum(axis=1)
+    sound = np.isfinite(total) & (total > 0) & (power >= 0).all(axis=1)
+
+    is_noise = _without_outliers(total, sound & (granule.pulse_type[index] == NOISE))
+    noise, count = _smoothed(time[is_noise], total[is_noise, None], NOISE_WINDOW, knots)
+    shape = np.full((len(knots), power.shape[1]), np.nan)
+    if is_noise.any():
+        # Scaled by the smooth level, not the pulse's own sum, which would pull every share toward the same value.
+        scaled = power[is_noise] / np.interp(time[is_noise], knots, noise[:, 0])[:, None]
+        shape, _ = _smoothed(time[is_noise], scaled, SHAPE_WINDOW, knots, sloped=False)
+        shape /= shape.sum(axis=1, keepdims=True)
+
+    floor = np.nan_to_num(np.interp(time, knots, noise[:, 0]))
+    signal = total - floor
+    is_calibration = _without_outliers(signal, sound & (granule.pulse_type[index] == CALIBRATION) & (signal > floor / 4))
+    calibration, _ = _smoothed(time[is_calibration], signal[is_calibration, None], CALIBRATION_WINDOW, knots)
+    return Record(noise[:, 0], shape, count, calibration[:, 0], index[~(is_noise | is_calibration)])
+
+
+def _powers_before_agc(granule: Level1A, index: np.ndarray) -> np.ndarray:
+    if granule.read_power is None or granule.agc_gain is None:
+        raise ValueError("a measured granule has no receiver record")
+    power = np.empty((len(index), granule.slice_count))
+    for start in range(0, len(granule.time), _READ):
+        here = slice(*np.searchsorted(index, [start, start + _READ]))
+        if here.stop > here.start:
+            power[here] = granule.read_power(slice(start, start + _READ))[index[here] - start]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return power * 10 ** (granule.agc_gain[index, None].astype(np.float64) / -10)
+
+
+def _without_outliers(values: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """The candidates within six deviations, or 10 %, of their running median."""
+    kept = candidates.copy()
+    if candidates.any():
+        chosen = values[candidates]
+        departure = np.abs(chosen / median_filter(chosen, 15, mode="mirror") - 1)
+        kept[candidates] = departure < max(0.1, 6 * 1.4826 * float(np.median(departure)))
+    return kept
+
+
+def _smoothed(
+    time: np.ndarray, values: np.ndarray, window: float, knots: np.ndarray, sloped: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Local straight lines through (sample, channel) values, at the knots; and the number of samples behind each.
+
+    A line, unlike a mean, follows a drifting gain right to the ends of the granule.
+    """
+    if not len(time):
+        return np.full((len(knots), values.shape[1]), np.nan), np.full(len(knots), np.nan)
+    first = np.flatnonzero(np.diff(np.floor(time), prepend=-np.inf))
+    count = np.diff(first, append=len(time)).astype(float)
+    centre, sums = np.add.reduceat(time, first) / count, np.add.reduceat(values, first)
+    x = np.cumsum(np.minimum(np.diff(centre, prepend=centre[0]), 2 * window))[:, None]  # long gaps would cost precision
+    low, high = np.searchsorted(centre, centre - window), np.searchsorted(centre, centre + window, side="right")
+
+    def in_window(terms: np.ndarray) -> np.ndarray:
+        running = np.cumsum(np.vstack([np.zeros_like(terms[:1]), terms]), axis=0)
+        return running[high] - running[low]
+
+    total = in_window(count[:, None])
+    mean_x, level = in_window(count[:, None] * x) / total, in_window(sums) / total
+    if sloped:
+        variance = in_window(count[:, None] * x * x) / total - mean_x**2
+        slope = (in_window(sums * x) / total - mean_x * level) / (variance + 4.0)  # no slope from a second or two
+        level = np.maximum(level + slope * (x - mean_x), level / 2)
+    smooth = np.column_stack([np.interp(knots, centre, channel) for channel in level.T])
+    after = np.minimum(np.searchsorted(centre, knots), len(centre) - 1)
+    smooth[np.minimum(abs(centre[after] - knots), abs(knots - centre[np.maximum(after - 1, 0)])) > REACH] = np.nan
+    return smooth, np.interp(knots, centre, total[:, 0])

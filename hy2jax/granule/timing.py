@@ -1,0 +1,125 @@
+"""Which time tags and azimuths can be believed, and the spin rate that follows from them."""
+
+from bisect import bisect_left
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+_LONGEST_PAIR = 1.6  # s between two azimuths; at 105 degrees a second, half a turn takes 1.7 s
+_CHUNK = 64
+_WILD = np.radians(2.0)
+
+
+def is_chronological(seconds: np.ndarray, beam: np.ndarray) -> bool:
+    """False for a granule that is stored in another order altogether: shuffled, reversed, or beam after beam."""
+    behind = seconds < np.maximum.accumulate(seconds)
+    if np.mean(behind) < 0.2:
+        return True
+    falls = np.flatnonzero(np.diff(seconds) < 0)
+    if len(falls) > 0.2 * len(seconds) and len(falls) > 2:
+        return False
+    return len(falls) > 64 or not all(np.ptp(part) == 0 and len(part) > 1 for part in np.split(beam, falls + 1))
+
+
+def out_of_order(seconds: np.ndarray, beam: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+    """The fewest pulses to give up so that time rises; of two equal choices, the later pulse is the bad one.
+
+    Different beams may share a time tag if they share the antenna's azimuth too.
+    """
+    twin = np.zeros(len(seconds), bool)
+    twin[1:] = (seconds[1:] == seconds[:-1]) & (beam[1:] != beam[:-1]) & (azimuth[1:] == azimuth[:-1])
+    time = seconds[~twin]
+    bad = np.zeros(len(time), bool)
+    bad[1:] = time[1:] <= np.maximum.accumulate(time)[:-1]
+    bad[:-1] |= time[:-1] >= np.minimum.accumulate(time[::-1])[::-1][1:]
+    contested = np.flatnonzero(bad)
+    bad[contested[_longest_rising(time[contested].tolist())]] = False
+    return bad[np.cumsum(~twin) - 1]
+
+
+def _longest_rising(values: list[float]) -> list[int]:
+    """The indices of a longest strictly rising subsequence, by patience sorting from the end."""
+    tops: list[float] = []
+    owners: list[int] = []
+    following = [-1] * len(values)
+    for index in range(len(values) - 1, -1, -1):
+        pile = bisect_left(tops, -values[index])
+        tops[pile : pile + 1], owners[pile : pile + 1] = [-values[index]], [index]
+        following[index] = owners[pile - 1] if pile else -1
+    chain = owners[-1:]
+    while chain and following[chain[-1]] >= 0:
+        chain.append(following[chain[-1]])
+    return chain
+
+
+def spin_rates(seconds: np.ndarray, azimuth: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The signed spin rate at each pulse in rad/s, and the indices of wild azimuths; None if no rate can be had.
+
+    Azimuths are in degrees. Steps are averaged over 64 pulses, which removes an encoder's rounding. Where the steps
+    are unusually uneven, only those like the pulse's own count, so a change of rate stays sharp.
+    """
+    if len(seconds) < 2:
+        return None
+    turned, taken, spread = np.concatenate(
+        [_chunk_sums(seconds[at : at + 65_537], azimuth[at : at + 65_537]) for at in range(0, len(seconds) - 1, 65_536)],
+        axis=1,
+    )
+    known = np.flatnonzero(taken > 0)
+    if not known.size:
+        return None
+    rates = np.interp(np.arange(len(taken)), known, turned[known] / taken[known])
+    usual = float(np.quantile(spread[known], 0.25))
+    tolerance = 1.5 * usual + 1e-3 * float(np.median(np.abs(rates))) + 1e-9
+    rates = np.repeat(np.append(rates, rates[-1]), _CHUNK)[: len(seconds)]
+    uneven = spread > tolerance
+    uneven[-1] = True  # it may hold too few steps for a mean
+    chunks = np.flatnonzero(uneven)
+    wild = [_refine(rates, seconds, azimuth, chunks[at : at + 256], tolerance) for at in range(0, len(chunks), 256)]
+    return rates, np.concatenate(wild)
+
+
+def _steps(seconds: np.ndarray, azimuth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The angle and time between neighbours along the last axis; zero for a pair that tells nothing."""
+    angle, time = np.diff(azimuth), np.diff(seconds)
+    angle -= 360 * np.rint(angle * (1 / 360))
+    angle *= np.pi / 180
+    if time.min() <= 0 or time.max() > _LONGEST_PAIR:
+        idle = (time <= 0) | (time > _LONGEST_PAIR)
+        angle[idle] = time[idle] = 0
+    return angle, time
+
+
+def _chunk_sums(seconds: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+    """For each chunk of steps: the angle turned, the time taken, and the range of the steps' rates."""
+    angle, time = _steps(seconds, azimuth)
+    starts = np.arange(0, len(time), _CHUNK)
+    with np.errstate(invalid="ignore"):
+        rate = angle / time
+    spread = np.fmax.reduceat(rate, starts) - np.fmin.reduceat(rate, starts)
+    return np.array([np.add.reduceat(angle, starts), np.add.reduceat(time, starts), np.nan_to_num(spread)])
+
+
+def _refine(
+    rates: np.ndarray, seconds: np.ndarray, azimuth: np.ndarray, chunks: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Set the rate of each pulse of these chunks from the steps around it. Returns the wild azimuths among them."""
+    margin = _CHUNK // 2
+    index = chunks[:, None] * _CHUNK + np.arange(-margin, _CHUNK + margin + 2)
+    inside = (index >= 0) & (index < len(seconds))
+    index = np.clip(index, 0, len(seconds) - 1)
+    angle, time = _steps(seconds[index], azimuth[index])
+    raw = np.divide(angle, time, out=np.full(angle.shape, np.nan), where=time > 0)
+    local = np.full(raw.shape, np.nan)
+    for row, steps in zip(local, raw, strict=True):
+        if (told := np.flatnonzero(np.isfinite(steps))).size:
+            row[:] = np.interp(np.arange(len(row)), told, median_filter(steps[told], 7, mode="mirror"))
+    own = slice(margin, margin + _CHUNK + 1)
+    alike = np.abs(raw[:, None, :] - local[:, own, None]) <= tolerance
+    taken = (alike * time[:, None, :]).sum(axis=2)
+    found = (taken > 0) & inside[:, own]
+    rates[index[:, own][found]] = (alike * angle[:, None, :]).sum(axis=2)[found] / taken[found]
+    # A wild azimuth makes the step to it and the step from it wrong by opposite amounts.
+    error = np.nan_to_num(angle - local * time)
+    before, after = error[:, margin - 1 : margin + _CHUNK], error[:, own]
+    wild = (np.minimum(abs(before), abs(after)) > _WILD + tolerance * time[:, own]) & (np.cos(before + after) > 0.9995)
+    return index[:, own][wild & inside[:, own]]

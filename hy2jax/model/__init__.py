@@ -1,0 +1,29 @@
+"""The forward model, as pure JAX functions of one pulse. `jax.jit`, `jax.vmap` and `jax.grad` apply to them all.
+
+The names listed here are the public ones. They need JAX's 64-bit mode for their stated accuracy.
+"""
+
+from hy2jax.model.footprint import slice_integrals
+from hy2jax.model.geolocation import Cell, Pulse, locate
+from hy2jax.model.land import ground_ellipse, land_fraction
+from hy2jax.model.quadrature import Nodes, integrate
+from hy2jax.model.radiometry import Backscatter, Powers, Receiver, backscatter
+from hy2jax.model.rows import map_rows
+from hy2jax.model.track import Track
+
+__all__ = [
+    "Backscatter",
+    "Cell",
+    "Nodes",
+    "Powers",
+    "Pulse",
+    "Receiver",
+    "Track",
+    "backscatter",
+    "ground_ellipse",
+    "integrate",
+    "land_fraction",
+    "locate",
+    "map_rows",
+    "slice_integrals",
+]

@@ -1,0 +1,199 @@
+"""The ground around a cell, to second order in the angle off the boresight: range, frequency and the fast form of I.
+
+x and y are the standard angles of `antenna`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hy2jax.model import antenna
+from hy2jax.model.ellipsoid import MEAN_RADIUS
+from hy2jax.model.fastmath import Value, keep, safe_sqrt
+from hy2jax.model.geolocation import Cell, Pulse
+from hy2jax.model.parameters import SPEED_OF_LIGHT, Instrument, Radar, radar_of
+
+GRAZING = 0.02  # the least cosine of incidence that the expansion is given
+
+
+class Quadratic(NamedTuple):
+    """`at + x·X + y·Y + xx·X² + 2·xy·X·Y + yy·Y²` at the standard angles (X, Y)."""
+
+    at: Array
+    x: Array
+    y: Array
+    xx: Array
+    xy: Array
+    yy: Array
+
+    def in_elevation(self, angle: float) -> Array:
+        return self.at + (self.x + self.xx * angle) * angle
+
+
+class Footprint(NamedTuple):
+    """How the ground lies across the beam."""
+
+    width_x: Array  # one standard angle, rad
+    width_y: Array
+    tilt_x: Array  # the relative change of range per standard angle
+    tilt_y: Array
+    bulge: Array  # R / (Earth radius · cos incidence): what the Earth's curvature adds
+    secant: Array  # of incidence
+    slant_range: Quadratic
+
+    @property
+    def lean(self) -> tuple[Array, Array]:
+        """The gradient of ln(1 / (R² cos incidence)), which is the weight dA / R⁴ per solid angle."""
+        return self.tilt_x * (self.bulge - 1), self.tilt_y * (self.bulge - 1)
+
+    @property
+    def near_and_far(self) -> tuple[Array, Array]:
+        """The ranges of the two ends of the two-way 3 dB footprint."""
+        return self.slant_range.in_elevation(-antenna.HALF_POWER), self.slant_range.in_elevation(antenna.HALF_POWER)
+
+
+class Echo(NamedTuple):
+    """How a pulse's echo is spread in frequency. Each frequency is a nearly straight line across the footprint."""
+
+    frequency: Quadratic
+    spread: Array  # Hz per standard angle
+    normal: tuple[Array, Array]  # the direction in which frequency rises
+    bend: Array  # the curvature of frequency in that direction, over `spread`
+    centre: Array  # the mean frequency along the line through the boresight
+
+    def line(self, frequency: Value) -> Array:
+        """How far along `normal` this frequency lies: the inverse of the quadratic, to third order."""
+        z = (frequency - self.centre) / self.spread
+        bent = self.bend * z
+        return z * (1 - bent + 2 * bent * bent)
+
+
+def footprint_of(cell: Cell) -> Footprint:
+    secant = keep(1 / jnp.maximum(cell.cos_incidence, GRAZING))
+    width_x, width_y = keep((cell.beam.width_elevation * antenna.STANDARD, cell.beam.width_azimuth * antenna.STANDARD))
+    tilt_x = keep(cell.normal.dot(cell.axes.x) * secant * width_x)
+    tilt_y = keep(cell.normal.dot(cell.axes.y) * secant * width_y)
+    distance = cell.slant_range
+    bulge = distance * secant * (1 / MEAN_RADIUS)
+    along, across = distance * (1 + bulge / 2), distance * (1 + bulge) / 2
+    slant_range = Quadratic(
+        distance,
+        distance * tilt_x,
+        distance * tilt_y,
+        along * tilt_x**2 + across * width_x**2,
+        along * tilt_x * tilt_y,
+        along * tilt_y**2 + across * width_y**2,
+    )
+    return Footprint(width_x, width_y, tilt_x, tilt_y, bulge, secant, slant_range)
+
+
+def wavelength(radar: Radar) -> Value:
+    return SPEED_OF_LIGHT / radar.frequency_hz
+
+
+def doppler_shift(radar: Radar, closing_speed: Value) -> Array:
+    """The two-way Doppler shift of ground that approaches at this speed."""
+    return closing_speed * (2 / wavelength(radar))
+
+
+def chirp_shift(radar: Radar, extra_range: Value) -> Array:
+    """The change of beat frequency with range: farther ground appears lower."""
+    return extra_range * (radar.chirp_rate_hz_per_s * (-2 / SPEED_OF_LIGHT))
+
+
+def beat_frequency(radar: Radar, cell: Cell, pulse: Pulse, slant_range: Value, closing_speed: Value) -> Array:
+    """Eqs. 12-13. Without a Doppler command, the shift at the cell's centre counts as removed."""
+    command = pulse.doppler_command
+    if command is None:
+        command = doppler_shift(radar, cell.pose.velocity.dot(cell.axes.z))
+    return chirp_shift(radar, slant_range - cell.beam.reference_range) + doppler_shift(radar, closing_speed) - command
+
+
+def echo_of(radar: Radar, cell: Cell, pulse: Pulse, footprint: Footprint) -> Echo:
+    speed_x, speed_y, closing = (cell.pose.velocity.dot(axis) for axis in cell.axes)
+    closing = keep(closing)
+    distance = footprint.slant_range
+    frequency = keep(
+        Quadratic(
+            beat_frequency(radar, cell, pulse, distance.at, closing),
+            chirp_shift(radar, distance.x) + doppler_shift(radar, speed_x * footprint.width_x),
+            chirp_shift(radar, distance.y) + doppler_shift(radar, speed_y * footprint.width_y),
+            chirp_shift(radar, distance.xx) - doppler_shift(radar, closing * footprint.width_x**2 / 2),
+            chirp_shift(radar, distance.xy),
+            chirp_shift(radar, distance.yy) - doppler_shift(radar, closing * footprint.width_y**2 / 2),
+        )
+    )
+    slope = keep(safe_sqrt(frequency.x**2 + frequency.y**2 + 1))  # the 1 Hz keeps a beam at nadir finite
+    inverse = keep(1 / slope)
+    nx, ny = frequency.x * inverse, frequency.y * inverse
+    along = keep(frequency.xx * nx * nx + 2 * frequency.xy * nx * ny + frequency.yy * ny * ny)
+    return Echo(frequency, slope, (nx, ny), along * inverse, frequency.at + frequency.xx + frequency.yy - along)
+
+
+def slice_edge(radar: Radar, index: Value) -> Array:
+    """The lower edge of a slice."""
+    return (index - radar.slice_count / 2) * radar.slice_width_hz
+
+
+def first_summed_slice(radar: Radar, echo: Echo) -> Array:
+    """The lowest of the adjacent slices best centred between the near and far ends' frequencies, as a float."""
+    near, far = echo.frequency.in_elevation(-antenna.HALF_POWER), echo.frequency.in_elevation(antenna.HALF_POWER)
+    spare = radar.slice_count - radar.slices_summed
+    return keep(jnp.clip(jnp.floor((near + far) / (2 * radar.slice_width_hz) + (spare + 1) / 2), 0, spare))
+
+
+def squint_of(cell: Cell, pulse: Pulse, footprint: Footprint) -> Array:
+    """How far the boresight swings in R/c."""
+    return pulse.spin_rate * cell.slant_range * cell.beam.sin_look / (footprint.width_y * SPEED_OF_LIGHT)
+
+
+def whole_integral(cell: Cell, footprint: Footprint, squint: Value) -> Array:
+    """Eq. 15, `I = ∫ Gt Gr / R⁴ dA`, for the Gaussian pattern over the whole footprint."""
+    solid_angle = 2 * np.pi * footprint.width_x * footprint.width_y
+    # The mean of the weight's second-order terms: 1e-4 for HY-2, and growing with the square of the beamwidth.
+    tilt, width = footprint.tilt_x**2 + footprint.tilt_y**2, footprint.width_x**2 + footprint.width_y**2
+    curvature = footprint.bulge**2 * (3 * tilt + width) / 2 - width
+    loss = jnp.exp(curvature - squint * squint / 2)
+    return cell.beam.gain**2 * solid_angle * loss * footprint.secant / cell.slant_range**2
+
+
+def shares_below(
+    instrument: Instrument,
+    pulse: Pulse,
+    footprint: Footprint,
+    lines: list[Array],
+    normal: tuple[Array, Array],
+    squint: Value,
+    lean: tuple[Array, Array],
+) -> list[Array]:
+    """The part of `whole_integral` below each line. A weight that leans across the beam shifts the pattern's mass."""
+    patterns = instrument.beams.patterns
+    mean_x, mean_y, variance_x, variance_y = antenna.moments(patterns, pulse.beam)
+    shift = keep(lean[0] * normal[0] * variance_x + lean[1] * normal[1] * variance_y)
+    shares = [antenna.share_below(patterns, pulse.beam, squint, normal, keep(line - shift)) for line in lines]
+    if patterns is not None:
+        shares = [share * (1 + lean[0] * mean_x + lean[1] * mean_y) for share in shares]
+    return keep(shares)
+
+
+def slice_integrals(instrument: Instrument, cell: Cell, pulse: Pulse, sigma0_slope: Value = 0.0) -> Array:
+    """The fast form of I in the `full` model, for every slice.
+
+    `sigma0_slope` is d ln(sigma0) / d incidence, per radian, of a scene that is not uniform in incidence.
+    """
+    radar = radar_of(instrument)
+    footprint = footprint_of(cell)
+    echo = echo_of(radar, cell, pulse, footprint)
+    squint = squint_of(cell, pulse, footprint)
+    lines = [echo.line(slice_edge(radar, index)) for index in range(radar.slice_count + 1)]
+    shares = shares_below(instrument, pulse, footprint, lines, echo.normal, squint, lean_with(footprint, sigma0_slope))
+    return whole_integral(cell, footprint, squint) * jnp.diff(jnp.stack(shares))
+
+
+def lean_with(footprint: Footprint, sigma0_slope: Value) -> tuple[Array, Array]:
+    """`Footprint.lean` over a scene whose ln(sigma0) changes by `sigma0_slope` per radian of incidence."""
+    tangent = safe_sqrt((footprint.tilt_x / footprint.width_x) ** 2 + (footprint.tilt_y / footprint.width_y) ** 2 + 1e-9)
+    factor = footprint.bulge - 1 + sigma0_slope * (1 + footprint.bulge) / tangent
+    return footprint.tilt_x * factor, footprint.tilt_y * factor

@@ -1,0 +1,103 @@
+"""Where a pulse lands."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hy2jax.model import ellipsoid
+from hy2jax.model.fastmath import Value, arctan2, keep, safe_sqrt
+from hy2jax.model.frames import Frame, beam_frame
+from hy2jax.model.parameters import MODELS, SPEED_OF_LIGHT, Beam, Corrections, Instrument, true_beam
+from hy2jax.model.track import Pose, PoseAt, Track, pose_at
+from hy2jax.model.vector import Vector
+
+
+class Pulse(NamedTuple):
+    """One pulse, or a batch of them. A bad pulse holds harmless stand-ins, and `valid` is false."""
+
+    knot: Value  # index into the track
+    offset: Value  # seconds after that knot
+    beam: Value
+    azimuth: Value  # of the antenna at the time tag, rad
+    spin_rate: Value  # rad/s
+    valid: Value = True
+    doppler_command: Value | None = None  # Hz
+    zenith_attenuation_db: Value | None = None  # in place of the instrument's constant
+
+
+class Cell(NamedTuple):
+    """Where the boresight meets the ground, and the geometry at that moment. Angles are in radians."""
+
+    point: Vector
+    normal: Vector
+    slant_range: Array
+    valid: Array  # the pulse is valid and its ray meets the Earth
+    axes: Frame  # of the beam: elevation, azimuth, boresight
+    scan_azimuth: Array  # of the beam, about the antenna's spin axis
+    pose: Pose
+    beam: Beam
+
+    @property
+    def latitude(self) -> Array:
+        return ellipsoid.latitude_longitude(self.normal)[0]
+
+    @property
+    def longitude(self) -> Array:
+        return ellipsoid.latitude_longitude(self.normal)[1]
+
+    @property
+    def cos_incidence(self) -> Array:
+        """Eq. 11. A ray that misses counts as vertical."""
+        return keep(jnp.where(self.valid, -self.normal.dot(self.axes.z), 1))
+
+    @property
+    def incidence(self) -> Array:
+        """Eq. 11, as an arctangent, which stays accurate and differentiable at nadir."""
+        horizontal = self.normal.cross(self.axes.z)
+        return arctan2(safe_sqrt(horizontal.dot(horizontal)), self.cos_incidence)
+
+    @property
+    def azimuth(self) -> Array:
+        """The look direction on the ground, clockwise from north, from 0 to 2 pi."""
+        angle = arctan2(*ellipsoid.east_north(self.normal, self.axes.z))
+        return jnp.where(angle < 0, angle + 2 * np.pi, angle)
+
+
+def locate(
+    instrument: Instrument,
+    corrections: Corrections,
+    track: Track,
+    pulse: Pulse,
+    model: str = "full",
+    pose: PoseAt | None = None,
+) -> Cell:
+    """The cell of one pulse. `pose` replaces the track's own interpolation; `rows.map_rows` passes one.
+
+    `paper` aims at the time tag. `full` aims when the middle of the pulse meets the ground, which takes two passes:
+    the first, timed by the reference range, finds the range that times the second.
+    """
+    if model not in MODELS:
+        raise ValueError(f"the model must be one of {MODELS}, not {model!r}")
+    pose_of = pose or partial(pose_at, instrument, corrections, track, pulse.knot)
+    beam = true_beam(instrument, corrections, pulse.beam)
+
+    def aim(delay: Value) -> Cell:
+        azimuth = pulse.azimuth + beam.azimuth + pulse.spin_rate * delay
+        return cell_of(pose_of(pulse.offset + delay), beam, azimuth, pulse.valid)
+
+    if model == "paper" or instrument.radar is None:
+        return aim(0.0)
+    half_pulse = instrument.radar.pulse_width_s / 2
+    first = aim(half_pulse + beam.reference_range * (1 / SPEED_OF_LIGHT))
+    return aim(half_pulse + first.slant_range * (1 / SPEED_OF_LIGHT))
+
+
+def cell_of(pose: Pose, beam: Beam, azimuth: Value, valid: Value = True) -> Cell:
+    """Eqs. 1-10: the cell of a beam that points at `azimuth` from a given pose."""
+    axes = beam_frame(pose.antenna, beam.sin_look, beam.cos_look, azimuth)
+    slant_range, hit = ellipsoid.ray_range(pose.position, axes.z)
+    point = keep(pose.position + axes.z * slant_range)
+    return Cell(point, keep(ellipsoid.surface_normal(point)), slant_range, keep(hit & valid), axes, azimuth, pose, beam)

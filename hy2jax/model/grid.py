@@ -1,0 +1,57 @@
+"""Interpolation in regular tables."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hy2jax.model.fastmath import Value, keep
+
+
+def multilinear(table: Value, index: Sequence[Value], layer: Value = None) -> Array:
+    """A table at fractional indices, held at its edges. With `layer`, `table[layer]` at those indices."""
+    shape = np.shape(table)[-len(index) :]
+    strides = [int(np.prod(shape[axis + 1 :])) for axis in range(len(shape))]
+    origin = 0 if layer is None else jnp.asarray(layer, jnp.int32) * int(np.prod(shape))
+    fractions = []
+    for at, size, stride in zip(index, shape, strides, strict=True):
+        at = jnp.clip(at, 0, size - 1)
+        whole = jnp.minimum(jnp.floor(at), size - 2)
+        origin = origin + whole.astype(jnp.int32) * stride
+        fractions.append(at - whole)
+    origin, fractions = keep((origin, fractions))
+    flat = jnp.ravel(table)
+    values = [
+        flat.at[origin + int(np.dot(corner, strides))].get(mode="clip", wrap_negative_indices=False)
+        for corner in product((0, 1), repeat=len(shape))
+    ]
+    values = [value.astype(fractions[0].dtype) for value in values]
+    for fraction in reversed(fractions):
+        values = [low + (high - low) * fraction for low, high in zip(values[::2], values[1::2], strict=True)]
+    return values[0]
+
+
+class Raster(NamedTuple):
+    """A field on a regular grid of latitude and longitude. A global one repeats its first column at the end."""
+
+    values: Value  # (latitude, longitude), both rising
+    south: Value  # of the first row, rad
+    west: Value  # of the first column, rad
+    row_step: Value
+    column_step: Value
+
+    def index(self, latitude: Value, longitude: Value) -> list[Array]:
+        middle = self.column_step * (np.shape(self.values)[1] - 1) / 2
+        east = longitude - (self.west + middle)
+        east = east - 2 * np.pi * jnp.floor(east * (0.5 / np.pi) + 0.5) + middle
+        return [(latitude - self.south) / self.row_step, east / self.column_step]
+
+    def at(self, latitude: Value, longitude: Value) -> Array:
+        return multilinear(self.values, self.index(latitude, longitude))
+
+    def nearest(self, latitude: Value, longitude: Value) -> Array:
+        row, column = (jnp.floor(at + 0.5).astype(jnp.int32) for at in self.index(latitude, longitude))
+        return jnp.asarray(self.values).at[row, column].get(mode="clip", wrap_negative_indices=False)

@@ -1,0 +1,166 @@
+"""The instrument and its corrections: immutable pytrees in the units of their files, and their sum in SI units."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hy2jax.model.fastmath import Value
+
+SPEED_OF_LIGHT = 299_792_458.0
+MODELS = ("full", "paper")
+ROTATION_ORDERS = ("123", "132", "213", "231", "312", "321")
+NADIRS = ("geocentric", "geodetic")
+PER_BEAM = ("look_deg", "azimuth_deg", "gain_db")
+HARMONICS = ("rotary_cos_db", "rotary_sin_db")
+
+
+def _static(default: Any) -> Any:
+    return field(default=default, metadata={"static": True})
+
+
+class Patterns(NamedTuple):
+    """The measured patterns of all beams, on the grids of `antenna`. `antenna.tabulate` makes them."""
+
+    gain: Value  # (beam, x, y): one way, over the beam's gain
+    below: Value  # (beam, squint, heading, line): the two-way pattern's integral up to a straight line
+    moments: Value  # (4, beam): the two-way pattern's mean in x and y, and its variance in x and y
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Radar:
+    """The `[radar]` table of an instrument file."""
+
+    frequency_hz: Value
+    pulse_width_s: Value
+    prf_hz: Value
+    chirp_rate_hz_per_s: Value
+    slice_width_hz: Value
+    waveguide_loss_db: Value
+    loop_loss_db: Value
+    zenith_attenuation_db: Value
+    gate_width_s: Value | None = None  # the pulse width, when None
+    slice_count: int = _static(8)
+    slices_summed: int = _static(3)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Beams:
+    """The `[[beams]]` tables of an instrument file, as one array per key."""
+
+    look_deg: Value
+    azimuth_deg: Value
+    gain_db: Value
+    beamwidth_elevation_deg: Value
+    beamwidth_azimuth_deg: Value
+    reference_range_m: Value
+    patterns: Patterns | None = None  # None for the Gaussian
+    names: tuple[str, ...] = _static(())
+    polarizations: tuple[str, ...] = _static(())
+    pattern_files: tuple[str, ...] = _static(())
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Instrument:
+    """A conically scanning instrument. Its continuous values are the leaves, so `jax.grad` reaches them all."""
+
+    beams: Beams
+    radar: Radar | None = None  # None for a passive instrument
+    name: str = _static("")
+    nadir: str = _static("geocentric")
+    rotation_order: str = _static("213")
+    assumed: tuple[str, ...] = _static(())
+
+    @property
+    def beam_count(self) -> int:
+        return np.shape(self.beams.look_deg)[-1]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Corrections:
+    """What to add to nominal and reported values to get the true ones. A per-beam scalar applies to every beam."""
+
+    roll_deg: Value = 0.0
+    pitch_deg: Value = 0.0
+    yaw_deg: Value = 0.0
+    mount_roll_deg: Value = 0.0
+    mount_pitch_deg: Value = 0.0
+    time_s: Value = 0.0
+    look_deg: Value = 0.0
+    azimuth_deg: Value = 0.0
+    gain_db: Value = 0.0
+    waveguide_loss_db: Value = 0.0
+    loop_loss_db: Value = 0.0
+    zenith_attenuation_db: Value = 0.0
+    rotary_cos_db: Value = 0.0  # two-way loss per harmonic of the antenna azimuth, from the first
+    rotary_sin_db: Value = 0.0
+    drift_db_per_day: Value = 0.0  # two-way loss, which is zero at the epoch
+    drift_epoch_day: Value = 0.0  # UTC days since 2000-01-01
+
+    def expanded(self, beam_count: int, harmonics: int = 2) -> "Corrections":
+        """The same as float64 arrays, with a value for each beam and for at least `harmonics` harmonics."""
+        values = {item.name: np.array(getattr(self, item.name), np.float64) for item in fields(self)}
+        values |= {key: np.broadcast_to(values[key], beam_count).copy() for key in PER_BEAM}
+        orders = max(harmonics, *(values[key].size for key in HARMONICS))
+        values |= {key: np.pad(values[key].ravel(), (0, orders - values[key].size)) for key in HARMONICS}
+        return replace(self, **values)
+
+
+class Beam(NamedTuple):
+    """One beam as it truly is, in radians, metres and linear gain."""
+
+    sin_look: Array
+    cos_look: Array
+    azimuth: Array
+    gain: Array
+    width_elevation: Array
+    width_azimuth: Array
+    reference_range: Array
+
+
+def true_beam(instrument: Instrument, corrections: Corrections, index: Value) -> Beam:
+    """The corrected values of the beam with this index."""
+    beams = instrument.beams
+    look = jnp.radians(true_value(beams.look_deg, corrections.look_deg))
+    every = (
+        jnp.sin(look),
+        jnp.cos(look),
+        jnp.radians(true_value(beams.azimuth_deg, corrections.azimuth_deg)),
+        from_decibels(true_value(beams.gain_db, corrections.gain_db)),
+        jnp.radians(jnp.asarray(beams.beamwidth_elevation_deg)),
+        jnp.radians(jnp.asarray(beams.beamwidth_azimuth_deg)),
+        jnp.asarray(beams.reference_range_m),
+    )
+    return Beam(*(of_beam(values, index) for values in every))
+
+
+def true_value(nominal: Value, correction: Value) -> Array:
+    """The one rule of corrections."""
+    return jnp.asarray(nominal) + jnp.asarray(correction)
+
+
+def of_beam(values: Array, index: Value) -> Array:
+    """`values[index]`. A few selects vectorise, and their gradient needs no scatter."""
+    if len(values) > 8:
+        return values[index]
+    chosen = values[0]
+    for other in range(1, len(values)):
+        chosen = jnp.where(index == other, values[other], chosen)
+    return chosen
+
+
+def from_decibels(decibels: Value) -> Array:
+    return jnp.exp(decibels * (float(np.log(10)) / 10))
+
+
+def radar_of(instrument: Instrument) -> Radar:
+    if instrument.radar is None:
+        raise ValueError(f"{instrument.name} is passive: it has no [radar] table, and so no radiometry")
+    return instrument.radar

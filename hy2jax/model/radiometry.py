@@ -1,0 +1,179 @@
+"""From slice powers to sigma0, SNR and Kp."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hy2jax.model import antenna
+from hy2jax.model import footprint as ground
+from hy2jax.model.fastmath import Value, keep, safe_sqrt, sincos
+from hy2jax.model.geolocation import Cell, Pulse, locate
+from hy2jax.model.parameters import Corrections, Instrument, Radar, from_decibels, radar_of, true_value
+from hy2jax.model.track import Track
+
+_OUTSIDE = 1.5  # standard angles by which the echo's centre may lie beyond the outermost slice
+
+
+class Receiver(NamedTuple):
+    """The smoothed noise and calibration record on the track's knots, in units of power before the AGC."""
+
+    noise: Value  # (knot,): all slices together
+    noise_shape: Value  # (knot, slice): each slice's share of that
+    noise_pulses: Value  # (knot,): how many noise pulses the estimate is worth
+    calibration: Value  # (knot,): Pcal
+
+
+class Powers(NamedTuple):
+    """What the receiver reported for one pulse."""
+
+    slice_power: Value
+    agc_gain_db: Value
+
+
+class Window(NamedTuple):
+    """The slices that are summed, and the ground that they see."""
+
+    first: Array
+    integral: Array  # I, in m⁻²
+    slices: Array  # how many equal slices the echo's power is worth
+    holds_echo: Array
+
+
+class Backscatter(NamedTuple):
+    """One pulse's radiometry. Where `valid` is false the values are finite stand-ins."""
+
+    sigma0: Array  # linear and signed
+    snr: Array  # linear and signed
+    kp: Array
+    kp_terms: tuple[Array, Array, Array]  # A, B, C
+    attenuation_db: Array  # two-way, as applied
+    window: Window
+    signal_valid: Array  # the powers are finite, and none is negative
+    valid: Array
+
+
+def backscatter(
+    instrument: Instrument,
+    corrections: Corrections,
+    track: Track,
+    receiver: Receiver,
+    pulse: Pulse,
+    powers: Powers,
+    model: str = "full",
+    cell: Cell | None = None,
+) -> Backscatter:
+    """Eq. 16 for one pulse. Pass its `cell` if that is already known."""
+    radar = radar_of(instrument)
+    cell = locate(instrument, corrections, track, pulse, model) if cell is None else cell
+    window = window_of(instrument, cell, pulse, model)
+    signal_valid = is_sound(powers)
+    noise = at_pulse(receiver.noise, track, pulse) * summed(radar, jnp.asarray(receiver.noise_shape)[pulse.knot], window)
+    received = summed(radar, powers.slice_power, window) * from_decibels(-powers.agc_gain_db)
+    noise, echo = keep((noise, jnp.where(signal_valid, received - noise, noise)))
+    attenuation_db = attenuation_of(instrument, corrections, cell, pulse)
+    per_calibration = radar_constant(instrument, corrections, track, pulse, attenuation_db) / window.integral
+    sigma0 = per_calibration * (echo / at_pulse(receiver.calibration, track, pulse))
+    snr = keep(echo / noise)
+    terms = kp_terms(radar, window.slices, jnp.asarray(receiver.noise_pulses)[pulse.knot])
+    valid = cell.valid & signal_valid & window.holds_echo
+    return Backscatter(sigma0, snr, kp_of(terms, snr), terms, attenuation_db, window, signal_valid, valid)
+
+
+def radar_constant(
+    instrument: Instrument, corrections: Corrections, track: Track, pulse: Pulse, attenuation_db: Value
+) -> Array:
+    """Eq. 16's `(4π)³ La² Lw² Lf / λ²`, which turns `Pos / (Pcal I)` into sigma0."""
+    radar = radar_of(instrument)
+    waveguide = true_value(radar.waveguide_loss_db, corrections.waveguide_loss_db)
+    loop = true_value(radar.loop_loss_db, corrections.loop_loss_db)
+    losses = attenuation_db + varying_loss_db(corrections, track, pulse) + (2 * waveguide - loop)
+    return from_decibels(losses) * ((4 * np.pi) ** 3 / ground.wavelength(radar) ** 2)
+
+
+def attenuation_of(instrument: Instrument, corrections: Corrections, cell: Cell, pulse: Pulse) -> Array:
+    """The atmosphere's two-way loss along the slant path, in dB."""
+    zenith = pulse.zenith_attenuation_db
+    zenith = radar_of(instrument).zenith_attenuation_db if zenith is None else zenith
+    return 2 * true_value(zenith, corrections.zenith_attenuation_db) / jnp.maximum(cell.cos_incidence, ground.GRAZING)
+
+
+def varying_loss_db(corrections: Corrections, track: Track, pulse: Pulse) -> Array:
+    """The two-way loss that varies with the antenna's azimuth (rotary joint) and with time (drift)."""
+    days = jnp.asarray(track.day)[pulse.knot] - corrections.drift_epoch_day + pulse.offset * (1 / 86_400)
+    loss = corrections.drift_db_per_day * days
+    cosines, sines = jnp.atleast_1d(corrections.rotary_cos_db), jnp.atleast_1d(corrections.rotary_sin_db)
+    sine, cosine = first = sincos(pulse.azimuth)
+    for order in range(max(len(cosines), len(sines))):
+        loss += (cosines[order] * cosine if order < len(cosines) else 0) + (sines[order] * sine if order < len(sines) else 0)
+        sine, cosine = sine * first[1] + cosine * first[0], cosine * first[1] - sine * first[0]
+    return loss
+
+
+def recalibration(instrument: Instrument, corrections: Corrections, track: Track, cell: Cell, pulse: Pulse) -> Array:
+    """The factor by which the gain and loss corrections change a sigma0 that was made with the nominal values."""
+    decibels = 2 * corrections.waveguide_loss_db - corrections.loop_loss_db + varying_loss_db(corrections, track, pulse)
+    zenith = corrections.zenith_attenuation_db
+    if pulse.zenith_attenuation_db is not None:
+        zenith = zenith + pulse.zenith_attenuation_db - radar_of(instrument).zenith_attenuation_db
+    decibels += 2 * zenith / jnp.maximum(cell.cos_incidence, ground.GRAZING)
+    gain_db = jnp.broadcast_to(corrections.gain_db, (instrument.beam_count,))[pulse.beam]
+    return from_decibels(decibels - 2 * gain_db)
+
+
+def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> Window:
+    """The choice of slices, and the fast form of I: for their ground in `full`, and for all ground in `paper`."""
+    radar = radar_of(instrument)
+    footprint = ground.footprint_of(cell)
+    echo = ground.echo_of(radar, cell, pulse, footprint)
+    first = ground.first_summed_slice(radar, echo)
+    squint = keep(ground.squint_of(cell, pulse, footprint)) if model == "full" else jnp.zeros_like(first)
+    lines = [echo.line(ground.slice_edge(radar, first + index)) for index in range(radar.slices_summed + 1)]
+    below = ground.shares_below(instrument, pulse, footprint, lines, echo.normal, squint, footprint.lean)
+    holds_echo = keep((lines[0] < _OUTSIDE) & (lines[-1] > -_OUTSIDE) & (cell.cos_incidence > ground.GRAZING))
+    share = jnp.where(holds_echo, below[-1] - below[0], 1)
+    squares = sum((high - low) ** 2 for low, high in zip(below[:-1], below[1:], strict=True))
+    slices = keep(share**2 / jnp.where(holds_echo, squares, 1))
+    if model == "paper":
+        beyond = [jnp.full_like(first, antenna.REACH)]
+        (share,) = ground.shares_below(instrument, pulse, footprint, beyond, echo.normal, squint, footprint.lean)
+    return Window(first, keep(ground.whole_integral(cell, footprint, squint) * share), slices, holds_echo)
+
+
+def summed(radar: Radar, per_slice: Value, window: Window) -> Array:
+    """The sum over the window's slices."""
+    parts = (
+        jnp.where((window.first <= index) & (window.first > index - radar.slices_summed), per_slice[index], 0)
+        for index in range(radar.slice_count)
+    )
+    return sum((part.astype(window.first.dtype) for part in parts), start=jnp.zeros_like(window.first))
+
+
+def is_sound(powers: Powers) -> Array:
+    """Whether the gain is finite, and the slices are finite, not negative and not all zero."""
+    slices = [powers.slice_power[index] for index in range(len(powers.slice_power))]
+    total = sum(slices[1:], start=slices[0])
+    sound = (total > 0) & jnp.isfinite(total) & (abs(powers.agc_gain_db) < 300)
+    for power in slices:
+        sound &= power >= 0
+    return keep(sound)
+
+
+def at_pulse(record: Value, track: Track, pulse: Pulse) -> Array:
+    """A record on the knots, at the pulse's time."""
+    here, following = (jnp.asarray(record).at[pulse.knot + ahead].get(mode="clip") for ahead in (0, 1))
+    return here + (following - here) / track.step * pulse.offset
+
+
+def kp_terms(radar: Radar, echo_slices: Value, noise_pulses: Value) -> tuple[Array, Array, Array]:
+    """A, B and C of the SeaWinds form. In A the band is the echo's own, which does not fill the slices evenly."""
+    gate = radar.pulse_width_s if radar.gate_width_s is None else radar.gate_width_s
+    per_sample = 1 / (jnp.asarray(radar.slice_width_hz) * radar.slices_summed * gate)
+    return 1 / (echo_slices * (radar.slice_width_hz * radar.pulse_width_s)), 2 * per_sample, (1 + 1 / noise_pulses) * per_sample
+
+
+def kp_of(terms: tuple[Array, Array, Array], snr: Value) -> Array:
+    """`Kp² = A + B / SNR + C / SNR²`."""
+    inverse = 1 / jnp.where(abs(snr) > 1e-9, snr, 1e-9)
+    return safe_sqrt(terms[0] + (terms[1] + terms[2] * inverse) * inverse)

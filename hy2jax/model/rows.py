@@ -1,0 +1,43 @@
+"""The quick way through many pulses: neighbours in time share their frame and attitude work."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from hy2jax.model.geolocation import Cell, Pulse, locate
+from hy2jax.model.parameters import Corrections, Instrument
+from hy2jax.model.track import Track, parabola_through, pose_at
+
+_FLIGHT = 0.02  # seconds past a row's last time tag that its parabola also covers
+
+
+def map_rows(
+    function: Callable[..., Any],
+    instrument: Instrument,
+    corrections: Corrections,
+    track: Track,
+    rows: Pulse,
+    *extra: Any,
+    model: str = "full",
+) -> Any:
+    """`function(cell, pulse, *extra)` for pulses arranged as (row, pulse); `Granule.rows` arranges them.
+
+    The pulses of a row are in time order and close together, and share one knot: `rows.knot` has one value per row.
+    The pose is found three times a row instead of twice a pulse, and no pulse needs a gather.
+    """
+
+    def one_row(row: Pulse, *row_extra: Any) -> Any:
+        exact = partial(pose_at, instrument, corrections, track, row.knot)
+        pose = parabola_through(exact, row.offset[0], jnp.asarray(row.offset[-1] + _FLIGHT))
+
+        def one_pulse(pulse: Pulse, *pulse_extra: Any) -> Any:
+            pulse = pulse._replace(knot=row.knot)
+            cell: Cell = locate(instrument, corrections, track, pulse, model, pose)
+            return function(cell, pulse, *pulse_extra)
+
+        return jax.vmap(one_pulse)(row._replace(knot=None), *row_extra)
+
+    return jax.vmap(one_row)(rows, *extra)

@@ -1,0 +1,75 @@
+"""Ephemeris and attitude between their samples, and the antenna's pose that follows from them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hy2jax.model.ellipsoid import normal_below
+from hy2jax.model.fastmath import Value, horner, keep
+from hy2jax.model.frames import Frame, body_to_antenna, orbit_frame, orbit_to_body
+from hy2jax.model.parameters import Corrections, Instrument
+from hy2jax.model.vector import Vector
+
+ROW_SPAN = 1.5  # knot steps within which the pulses of a row must lie
+
+
+class Track(NamedTuple):
+    """A granule's slowly changing quantities, on evenly spaced knots. Only knots near pulses are kept."""
+
+    step: Value  # seconds between knots
+    state: Value  # (knot, 4, 9): cubics in the fraction of a step, for position, velocity and roll, pitch, yaw (rad)
+    day: Value  # (knot,): UTC days since 2000-01-01
+
+
+class Pose(NamedTuple):
+    """Where the antenna is, how it moves over the Earth, and its axes before the spin."""
+
+    position: Vector
+    velocity: Vector
+    antenna: Frame
+    up: Vector  # the normal at the sub-satellite point
+
+
+PoseAt = Callable[[Array], Pose]  # of seconds after a pulse's knot
+
+
+def state_at(track: Track, knot: Value, offset: Value) -> tuple[Vector, Vector, Vector]:
+    """Position, Earth-fixed velocity and the reported attitude angles, `offset` seconds after a knot."""
+    steps = offset / track.step
+    whole = jnp.floor(steps)
+    cubic = jnp.asarray(track.state).at[knot + whole.astype(jnp.int32)].get(mode="clip")
+    values = keep(horner(cubic, steps - whole))
+    return Vector(*values[:3]), Vector(*values[3:6]), Vector(*values[6:])
+
+
+def pose_at(instrument: Instrument, corrections: Corrections, track: Track, knot: Value, offset: Value) -> Pose:
+    """The true pose `offset` seconds after a knot."""
+    position, velocity, angles = state_at(track, knot, offset + corrections.time_s)
+    up = normal_below(position)
+    body = orbit_to_body(
+        orbit_frame(position, velocity, up if instrument.nadir == "geodetic" else position.unit()),
+        angles.x + jnp.radians(corrections.roll_deg),
+        angles.y + jnp.radians(corrections.pitch_deg),
+        angles.z + jnp.radians(corrections.yaw_deg),
+        instrument.rotation_order,
+    )
+    antenna = body_to_antenna(body, jnp.radians(corrections.mount_roll_deg), jnp.radians(corrections.mount_pitch_deg))
+    return Pose(position, velocity, antenna, up)
+
+
+def parabola_through(pose: PoseAt, start: Array, stop: Array) -> PoseAt:
+    """`pose` between two close times, from three evaluations. Over half a second it is good to a millimetre."""
+    middle, half = (start + stop) / 2, (stop - start) / 2
+    nodes = jax.vmap(pose)(jnp.stack([start, middle, stop]))
+    leaves, structure = jax.tree.flatten(nodes)
+    first, centre, last = jnp.stack(leaves, axis=1)
+    parabolas = keep([centre, (last - first) / (2 * half), ((first - centre) + (last - centre)) / (2 * half**2)])
+
+    def interpolated(offset: Array) -> Pose:
+        x = keep(offset - middle)
+        return structure.unflatten([horner([term[leaf] for term in parabolas], x) for leaf in range(len(leaves))])
+
+    return interpolated
