@@ -16,6 +16,8 @@ _HOMES = {
     "io.level1a": ["open_level1a"],
     "inputs": ["prepare"],
     "processor": ["process", "process_file"],
+    "simulator.scene": ["Scene"],
+    "simulator.telemetry": ["simulate"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)

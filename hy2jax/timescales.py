@@ -36,6 +36,12 @@ def days_since_2000(stamps: np.ndarray | np.datetime64) -> np.ndarray:
     return (np.asarray(stamps, "datetime64[ns]") - np.datetime64("2000-01-01", "ns")) / np.timedelta64(1, "D")
 
 
+def julian_dates(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """datetime64 stamps, or nanoseconds since 1970, as two-part Julian dates in their own scale."""
+    days, rest = np.divmod(np.asarray(stamps).astype("datetime64[ns]").view(np.int64), DAY)
+    return days + 2_440_587.5, rest / DAY
+
+
 def iso(stamp: np.datetime64) -> str:
     """A UTC stamp as text, to the millisecond."""
     return f"{np.datetime_as_string(stamp, unit='ms')}Z"

@@ -1,0 +1,1 @@
+"""Simulated telemetry: an orbit, a scene, and a receiver, through the quadrature form of the forward model."""

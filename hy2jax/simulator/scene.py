@@ -1,0 +1,163 @@
+"""The simulated Earth: wind-driven sea, rain, ice, textured land and reference targets, inside real coastlines."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+from scipy import ndimage
+
+from hy2jax.io.gmf import GmfLike, beam_tables
+from hy2jax.io.landmask import read_mask
+from hy2jax.io.netcdf import Source
+from hy2jax.io.targets import Region, TargetsLike, load_targets
+from hy2jax.landmap import coarsened_to, raster_of
+from hy2jax.model import gmf
+from hy2jax.model.ellipsoid import east_north, latitude_longitude
+from hy2jax.model.fastmath import Value, arctan2, keep, safe_sqrt
+from hy2jax.model.grid import Raster
+from hy2jax.model.parameters import Instrument, from_decibels
+from hy2jax.model.quadrature import Ground
+
+_FINE, _COARSE = 0.125, 0.25  # degrees: the grids of the land, and of the weather
+_COAST_CELL = 4700.0  # m
+_LAND_SLOPE = -0.11  # dB per degree of incidence
+_FOREST_TEXTURE_DB = 0.15
+# Incidence; sigma0 averaged over direction at 3, 7, 10 and 15 m/s; its slope in dB per degree; two harmonics.
+_SEA = {
+    "HH": (41, (-31.3, -21.0, -17.3, -13.3), -0.54, 0.40, 0.43),
+    "VV": (48, (-30.4, -19.7, -16.2, -13.3), -0.20, 0.18, 0.56),
+}
+
+
+def simple_gmf() -> dict[str, np.ndarray]:
+    """Tables in KNMI's layout from a few published values of NSCAT-4DS. For simulation only: it is no calibration."""
+    tables = {}
+    for polarization, (incidence, levels, slope, first, second) in _SEA.items():
+        level = np.polyval(np.polyfit(np.log([3, 7, 10, 15]), levels, 2), np.log(np.minimum(gmf.SPEEDS, 35)))
+        steepness = slope * (np.clip(gmf.SPEEDS, 3, 25) / 8) ** -0.25  # a rough sea is flatter in incidence
+        angle = np.radians(gmf.DIRECTIONS)[:, None]
+        pattern = 1 + first * np.cos(angle) + second * np.cos(2 * angle)
+        tables[polarization] = (10 ** ((level + steepness * (gmf.INCIDENCES[:, None, None] - incidence)) / 10) * pattern).astype("f4")
+    return tables
+
+
+class Surface(NamedTuple):
+    """A scene as arrays, for one instrument."""
+
+    land: Raster
+    land_db: Raster  # about the level of the cell's kind
+    kind: Raster  # 0 for plain land, or 1 + the index of a target
+    levels: Value  # (kind, beam, 4): sigma0 in dB, at which incidence, its slope, and morning minus evening
+    wind_east: Raster
+    wind_north: Raster
+    cover: Raster  # what rain and sea ice add to the sea's sigma0
+    height: Raster
+    gmf: Value
+
+    def sigma0(self, beam: Value, morning: Value, ground: Ground) -> Array:
+        place = keep(latitude_longitude(ground.normal))
+        incidence = keep(arctan2(safe_sqrt(1 - ground.cos_incidence**2), ground.cos_incidence))
+        wind = keep((self.wind_east.at(*place), self.wind_north.at(*place)))
+        speed, direction = gmf.relative_wind(*wind, *east_north(ground.normal, ground.direction))
+        sea = keep(gmf.sea_sigma0(self.gmf, beam, incidence, direction, speed)) + keep(self.cover.at(*place))
+        kind = keep(self.kind.nearest(*place))
+        level, reference, slope, daily = (jnp.asarray(self.levels)[:, beam, item][kind] for item in range(4))
+        level = keep(level + slope * (jnp.degrees(incidence) - reference) + daily * (morning - 0.5))
+        land = from_decibels(level + keep(self.land_db.at(*place)))
+        return sea + (land - sea) * keep(self.land.at(*place)) / 255
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """A random Earth, the same for the same `seed`. It does not change with time, but for the targets' daily cycle.
+
+    `land_mask` is the coastline (the built-in one by default), `gmf` the sea's model function (a simple one by
+    default), and `targets` the reference targets that are painted onto the land or, if points, placed on it.
+    """
+
+    seed: int = 0
+    land_mask: Source | None = None
+    gmf: GmfLike | None = None
+    targets: TargetsLike = "rainforest"
+    land_texture_db: float = 1.0  # rms, over some tens of kilometres
+    surface_height_m: float = 25.0  # rms height of the surface above the ellipsoid, over 2,000 km, as the geoid's
+    rain: bool = True
+
+    def winds(self, start: Any, stop: Any) -> xr.Dataset:
+        """The true 10 m winds from `start` to `stop`, in ERA5's layout."""
+        latitude, longitude = _centres(_COARSE)
+        times = np.array([start, stop], "datetime64[ns]")
+        winds = {
+            name: (("valid_time", "latitude", "longitude"), np.stack([wind[::-1]] * 2), {"units": "m s**-1"})
+            for name, wind in zip(("u10", "v10"), self._wind, strict=True)
+        }
+        return xr.Dataset(winds, {"valid_time": times, "latitude": latitude[::-1], "longitude": longitude})
+
+    def surface(self, instrument: Instrument) -> Surface:
+        regions = [item for item in load_targets(self.targets, instrument) if isinstance(item, Region)]
+        latitude, longitude = np.meshgrid(*_centres(_FINE), indexing="ij")
+        kind = np.zeros(latitude.shape, np.int32)
+        vertical = np.array([name.startswith("V") for name in instrument.beams.polarizations])
+        levels = [np.broadcast_arrays(np.where(vertical, -11.8, -10), np.where(vertical, 54, 46), _LAND_SLOPE, 0)]
+        for index, region in enumerate(regions, 1):
+            kind[ndimage.binary_dilation(region.contains(latitude, longitude))] = index
+            known = [region.sigma0_db, region.incidence_deg, region.slope_db_per_deg]
+            daily = region.morning_minus_evening_db or 0
+            levels.append(np.broadcast_arrays(*np.where(np.isnan(known), levels[0][:3], known), daily))
+        land_db = np.where(kind > 0, _FOREST_TEXTURE_DB * self._texture, self._land_db)
+        simple = simple_gmf()
+        tables = beam_tables(self.gmf, instrument) if self.gmf else np.stack([simple["VV" if v else "HH"] for v in vertical])
+        weather = (*self._wind, self._cover, self.surface_height_m * self._field(5, 1.0, 1000))
+        return Surface(self._coast, _global(land_db), _global(kind), np.transpose(levels, (0, 2, 1)), *map(_global, weather), tables)  # type: ignore[call-arg, arg-type]
+
+    def _field(self, stream: int, step: float, scale_km: float) -> np.ndarray:
+        """Gaussian noise of unit variance, smoothed by a Gaussian of this standard deviation at the equator."""
+        coarse = max(1, int(scale_km / 111 / step / 3))
+        shape = tuple(len(axis) for axis in _centres(step))
+        noise = np.random.default_rng([self.seed, stream]).standard_normal([-(-size // coarse) for size in shape], "f4")
+        field = ndimage.gaussian_filter(noise, scale_km / 111 / step / coarse, mode="wrap")
+        if coarse > 1:
+            field = ndimage.zoom(field, np.divide(shape, field.shape), order=1, mode="grid-wrap", grid_mode=True)
+        return (field - field.mean()) / field.std()
+
+    @cached_property
+    def _coast(self) -> Raster:
+        mask = coarsened_to(read_mask(self.land_mask), _COAST_CELL)
+        return raster_of(mask, np.rint(mask.values).astype(np.uint8))
+
+    @cached_property
+    def _texture(self) -> np.ndarray:
+        return self._field(0, _FINE, 15)
+
+    @cached_property
+    def _land_db(self) -> np.ndarray:
+        latitude = np.abs(_centres(_FINE)[0])[:, None]
+        deserts = -4 * np.exp(-(((latitude - 24) / 6) ** 2)) * (self._field(6, _FINE, 1200) > 0).astype("f4")
+        climate = 1.5 * self._field(1, _FINE, 400) + ndimage.uniform_filter1d(deserts, 40, mode="wrap")
+        return (climate + self.land_texture_db * self._texture).astype("f4")
+
+    @cached_property
+    def _wind(self) -> tuple[np.ndarray, np.ndarray]:
+        belts = -4.5 * np.cos(np.radians(_centres(_COARSE)[0]) * 4)[:, None].astype("f4")  # trades and westerlies
+        east, north = (5 * self._field(2 + 10 * n, _COARSE, 500) + 0.5 * self._field(3 + 10 * n, _COARSE, 40) for n in (0, 1))
+        return east + belts, north
+
+    @cached_property
+    def _cover(self) -> np.ndarray:
+        latitude = np.abs(_centres(_COARSE)[0])[:, None]
+        ice = np.clip(latitude - 67 + 4 * self._field(7, _COARSE, 300), 0, 1) * 0.08
+        showers = np.maximum(self._field(4, _COARSE, 25) + self._field(8, _COARSE, 400) - 3, 0) * 0.02
+        return (ice + showers * self.rain).astype("f4")
+
+
+def _centres(step: float) -> tuple[np.ndarray, np.ndarray]:
+    return np.arange(step / 2 - 90, 90, step), np.arange(step / 2, 360, step)
+
+
+def _global(values: np.ndarray) -> Raster:
+    step = np.pi / len(values)
+    return Raster(np.pad(values, ((0, 0), (1, 1)), mode="wrap"), step / 2 - np.pi / 2, -step / 2, step, step)

@@ -1,0 +1,131 @@
+"""Simulated Level 1A granules."""
+
+from typing import Any
+
+import numpy as np
+import tomli_w
+import xarray as xr
+
+from hy2jax.errors import InputError, suggest
+from hy2jax.inputs import prepare
+from hy2jax.io import tle as elements_io
+from hy2jax.io.atomic import PathLike
+from hy2jax.io.corrections import CorrectionsLike, corrections_table, load_corrections
+from hy2jax.io.instrument import BUILT_IN, InstrumentLike, instrument_table, load_instrument
+from hy2jax.io.level1a import CALIBRATION, MODES, build_level1a
+from hy2jax.io.targets import Transponder, load_targets
+from hy2jax.io.times import parse_moment
+from hy2jax.model.parameters import Radar
+from hy2jax.runtime import choose_runtime
+from hy2jax.simulator import flight
+from hy2jax.simulator.echoes import echoes
+from hy2jax.simulator.scene import Scene
+
+# Assumed, like everything about the receiver here.
+_TRANSMIT_W, _SYSTEM_K, _RECEIVER_GAIN = 120.0, 900.0, 1e9
+_BOLTZMANN = 1.380649e-23
+_TONE_JITTER = 0.007  # of a calibration pulse or a transponder's reply
+_FIXED_GAIN_DB = 10.0
+_TRANSPONDER_SIGHT = 1100e3  # m from the sub-satellite point, within which the gain is held fixed
+
+
+def simulate(
+    instrument: InstrumentLike = "HY-2A",
+    corrections: CorrectionsLike = None,
+    *,
+    duration_s: float = 300.0,
+    orbits: float | None = None,
+    start: Any = None,
+    over: tuple[float, float] | None = None,
+    scene: Scene | float | None = None,
+    seed: int = 0,
+    speckle: bool = True,
+    spin_deg_per_s: float = 95.0,
+    yaw_amplitude_deg: float = 0.0,
+    gain_drift_db: float = 0.5,
+    fix_noise_m: float = 0.0,
+    mode: str = "measurement",
+    model: str = "full",
+    tle: PathLike | None = None,
+    device: str | None = None,
+) -> xr.Dataset:
+    """A Level 1A granule whose hidden errors are `corrections`: processing it with them gives the truth.
+
+    It lasts `duration_s`, or `orbits`, from `start` (UTC; by default the elements' epoch). With `over`, a latitude and
+    longitude, it is centred on the next pass over that place. `scene` is a `Scene`, by default that of `seed`, or one
+    sigma0 in dB for the whole Earth. Without `speckle`, powers are their expected values, noise floor included.
+    """
+    sensor = load_instrument(instrument)
+    truth = load_corrections(corrections, sensor)
+    if sensor.radar is None:
+        raise InputError(sensor.name, "is passive, and only a radar can be simulated")
+    if mode not in MODES:
+        raise InputError("mode", f"there is no '{mode}'; {suggest(mode, MODES)}")
+    elements = flight.elements_for(sensor, tle)
+    duration_s = duration_s if orbits is None else orbits * flight.period_s(elements)
+    if not 2 / sensor.radar.prf_hz <= duration_s <= 1e6:
+        raise InputError("duration", f"must be from two pulses to a million seconds, not {duration_s:g} s")
+    begin = elements_io.epoch_of(elements).astype("M8[s]").astype("M8[ns]") if start is None else parse_moment("start", start)
+    if over is not None:
+        begin = flight.after(flight.next_pass(elements, begin, over), -duration_s / 2)[()]
+    rng = np.random.default_rng(seed)
+    variables = flight.pulse_train(sensor, begin, duration_s, spin_deg_per_s, mode == "test", rng)
+    variables |= flight.navigation(elements, begin, duration_s, abs(truth.time_s) + 5, yaw_amplitude_deg, rng)
+    seconds = (variables["time"] - begin) / np.timedelta64(1, "s")
+
+    scene = Scene(seed) if scene is None else scene
+    targets = load_targets(scene.targets, sensor) if isinstance(scene, Scene) else []
+    points = [target for target in targets if isinstance(target, Transponder)]
+    geometry = prepare(build_level1a(variables | {"signal": seconds}, {}), sensor, truth, model=model)
+    ground, tones, variables["doppler_command"] = echoes(geometry, scene, points, model, choose_runtime(device))
+    variables["mode"] = _modes(variables, MODES.index(mode), points)
+    tones[variables["pulse_type"] == CALIBRATION] = _calibration_tone(sensor.radar)
+    power = _received(sensor.radar, truth.loop_loss_db, ground, tones, rng if speckle else None)
+    power *= 10 ** (gain_drift_db / 10 * np.sin(2 * np.pi * seconds / flight.period_s(elements) + rng.uniform(0, 7)))[:, None]
+    variables["agc_gain"] = _agc_db(power, variables["mode"], sensor.beam_count)
+    variables["slice_power"] = power * 10 ** (variables["agc_gain"][:, None] / 10)
+    variables["position"] = variables["position"] + rng.normal(0, fix_noise_m, variables["position"].shape)
+    attrs = {
+        "title": f"Simulated {sensor.name} Level 1A",
+        "platform": sensor.name,
+        "source": f"simulated by hy2jax, seed {seed}",
+        "hy2jax_true_corrections": tomli_w.dumps(corrections_table(truth, ("roll_deg",))),
+    }
+    if not any(sensor is load_instrument(name) for name in BUILT_IN):
+        attrs["hy2jax_instrument"] = tomli_w.dumps(instrument_table(sensor))
+    return build_level1a(variables, attrs)
+
+
+def _modes(variables: dict[str, np.ndarray], mode: int, points: list[Transponder]) -> np.ndarray:
+    """External calibration wherever a transponder is in sight, and `mode` elsewhere."""
+    fixes = np.full(len(variables["position"]), mode, np.int8)
+    for point in points if MODES[mode] == "measurement" else []:
+        distance = flight.ground_distance(variables["position"], (point.latitude_deg, point.longitude_deg))
+        fixes[distance < _TRANSPONDER_SIGHT] = MODES.index("external_calibration")
+    return fixes[np.searchsorted(variables["ephemeris_time"], variables["time"])]
+
+
+def _calibration_tone(radar: Radar) -> np.ndarray:
+    """The looped-back pulse, in the one or two slices at the centre of the band."""
+    central = np.abs(np.arange(radar.slice_count) - (radar.slice_count - 1) / 2) < 1
+    return central / central.sum()
+
+
+def _received(radar: Radar, loop_error_db: float, ground: np.ndarray, tones: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+    """Slice powers before the AGC. The ground and the noise fade together, with a slice's time-bandwidth product."""
+    calibration = _TRANSMIT_W * 10 ** (-(radar.loop_loss_db + loop_error_db) / 10)
+    ripple = 1 + 0.02 * np.cos(0.9 * np.arange(radar.slice_count))
+    fading = ground * np.float32(calibration) + (_BOLTZMANN * _SYSTEM_K * radar.slice_width_hz * ripple).astype("f4")
+    steady = tones * np.float32(calibration)
+    if rng is not None:
+        looks = float(radar.slice_width_hz * (radar.gate_width_s or radar.pulse_width_s))
+        fading *= rng.standard_gamma(looks, fading.shape, np.float32) / looks
+        steady *= 1 + _TONE_JITTER * rng.standard_normal((len(tones), 1), np.float32)
+    return (fading + steady) * np.float32(_RECEIVER_GAIN)
+
+
+def _agc_db(power: np.ndarray, mode: np.ndarray, beam_count: int) -> np.ndarray:
+    """Steps of 2 dB that follow the same beam's previous pulse."""
+    previous = np.roll(power.sum(axis=1), beam_count)
+    steps = np.clip(2 * np.rint(5 * np.log10(np.median(previous) / previous)) + 20, 0, 40)
+    return np.where(mode == MODES.index("external_calibration"), _FIXED_GAIN_DB, steps).astype(np.float32)
