@@ -18,6 +18,8 @@ _HOMES = {
     "processor": ["process", "process_file"],
     "simulator.scene": ["Scene"],
     "simulator.telemetry": ["simulate"],
+    "fit.jobs": ["fit_gain", "fit_pointing"],
+    "fit.result": ["Fit"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)

@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from hy2jax.cache import cache_folder
 from hy2jax.errors import InputError
 from hy2jax.granule.rows import WIDTH
+from hy2jax.pool import core_count
 
 PRECISIONS = ("float64", "float32")
 CPU_STEP = 8192  # pulses whose intermediate values fit a core's cache
@@ -115,7 +116,7 @@ def choose_runtime(device: str | None = None, precision: str = "float64", block_
 
 def thread_count() -> int:
     """`$HY2JAX_THREADS`, or else the cores that this process may use, up to eight."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = core_count()
     asked = os.environ.get("HY2JAX_THREADS", "")
     return max(1, int(asked)) if asked.isdecimal() else min(cores, 8)
 

@@ -48,7 +48,7 @@ def track_on(knots: Knots, epoch: int, orbit: list[Piece], attitude: list[Piece]
     cubics = _TO_CUBIC @ (values - values[:, :1])
     cubics[:, 0] = values[:, 0]
     days = days_since_2000(to_utc(epoch + np.rint(knots.times * SECOND).astype(np.int64)))
-    return Track(np.float64(knots.step), padded(cubics), padded(days))
+    return Track(padded(np.full(len(days), knots.step)), padded(cubics), padded(days))
 
 
 def padded(table: np.ndarray) -> np.ndarray:

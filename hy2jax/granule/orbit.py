@@ -9,12 +9,12 @@ from scipy.interpolate import BSpline, make_interp_spline, make_lsq_spline
 from hy2jax.errors import InputError, warn
 from hy2jax.granule.series import Piece, gap_limit, seconds_since, split
 from hy2jax.io.level1a import Ephemeris
-from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, POLAR_RADIUS
+from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM, POLAR_RADIUS
 from hy2jax.timescales import NAT
 
 LONGEST_GAP = 330.0  # s; beyond it no spline follows a low orbit to a metre
 _RADII = (POLAR_RADIUS + 50e3, 5e7)
-_GM, _J2 = 3.986004418e14, 1.08262668e-3
+_J2 = 1.08262668e-3
 _EXACT = 2e-4  # m/s: fixes whose noise over their spacing is less are interpolated, not smoothed
 _CONTRADICTION = 5.0  # m/s
 
@@ -177,7 +177,7 @@ def _free_fall(time: np.ndarray, position: np.ndarray) -> BSpline:
     radius = np.linalg.norm(place, axis=1, keepdims=True)
     oblate = 1.5 * _J2 * (EQUATORIAL_RADIUS / radius) ** 2 * ([1, 1, 3] - 5 * (place[:, 2:] / radius) ** 2)
     spin = np.array([0, 0, EARTH_RATE])
-    force = -_GM * place / radius**3 * (1 + oblate) - np.cross(spin, 2 * rate + np.cross(spin, place))
+    force = -GM * place / radius**3 * (1 + oblate) - np.cross(spin, 2 * rate + np.cross(spin, place))
     return make_interp_spline(grid, force, 5).antiderivative(2)
 
 

@@ -28,7 +28,7 @@ def receiver_record(granule: Level1A, seconds: np.ndarray, timed: np.ndarray | N
     """The record at the times `knots`, from the pulses that are `timed` (all of them, if None)."""
     internal = (granule.pulse_type == NOISE) | (granule.pulse_type == CALIBRATION)
     index = np.flatnonzero(internal if timed is None else internal & timed)
-    power = _powers_before_agc(granule, index)
+    power = powers_before_agc(granule, index)
     time, total = seconds[index], power.sum(axis=1)
     sound = np.isfinite(total) & (total > 0) & (power >= 0).all(axis=1)
 
@@ -48,9 +48,10 @@ def receiver_record(granule: Level1A, seconds: np.ndarray, timed: np.ndarray | N
     return Record(noise[:, 0], shape, count, calibration[:, 0], index[~(is_noise | is_calibration)])
 
 
-def _powers_before_agc(granule: Level1A, index: np.ndarray) -> np.ndarray:
+def powers_before_agc(granule: Level1A, index: np.ndarray) -> np.ndarray:
+    """The slice powers of these pulses, which are in rising order, with the AGC's gain taken out."""
     if granule.read_power is None or granule.agc_gain is None:
-        raise ValueError("a measured granule has no receiver record")
+        raise ValueError("a measured granule has no slice powers")
     power = np.empty((len(index), granule.slice_count))
     for start in range(0, len(granule.time), _READ):
         here = slice(*np.searchsorted(index, [start, start + _READ]))

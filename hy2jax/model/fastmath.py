@@ -107,12 +107,14 @@ def normal_cdf(z: Value) -> Array:
     return lax.platform_dependent(z, cpu=_logistic_normal_cdf, default=lambda z: 0.5 + 0.5 * lax.erf(z * 0.5**0.5))
 
 
-@jax.custom_jvp
-def _stored(value: Value) -> Array:
+def _barrier_on_cpu(value: Value) -> Array:
     return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
 
 
-_stored.defjvp(lambda primals, tangents: (_stored(*primals), tangents[0]))
+_stored = jax.custom_jvp(_barrier_on_cpu)
+
+
+_stored.defjvp(lambda primals, tangents: (_stored(*primals), _barrier_on_cpu(*tangents)))
 
 
 def keep(values: Tree) -> Tree:

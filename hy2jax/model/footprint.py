@@ -105,9 +105,9 @@ def chirp_shift(radar: Radar, extra_range: Value) -> Array:
 
 def beat_frequency(radar: Radar, cell: Cell, pulse: Pulse, slant_range: Value, closing_speed: Value) -> Array:
     """Eqs. 12-13. Without a Doppler command, the shift at the cell's centre counts as removed."""
-    command = pulse.doppler_command
-    if command is None:
-        command = doppler_shift(radar, cell.pose.velocity.dot(cell.axes.z))
+    command = doppler_shift(radar, cell.pose.velocity.dot(cell.axes.z))
+    if pulse.doppler_command is not None:
+        command = jnp.where(jnp.isnan(pulse.doppler_command), command, pulse.doppler_command)
     return chirp_shift(radar, slant_range - cell.beam.reference_range) + doppler_shift(radar, closing_speed) - command
 
 

@@ -24,7 +24,7 @@ class Pulse(NamedTuple):
     azimuth: Value  # of the antenna at the time tag, rad
     spin_rate: Value  # rad/s
     valid: Value = True
-    doppler_command: Value | None = None  # Hz
+    doppler_command: Value | None = None  # Hz; None or NaN where there is none
     zenith_attenuation_db: Value | None = None  # in place of the instrument's constant
 
 

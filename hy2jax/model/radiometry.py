@@ -163,7 +163,7 @@ def is_sound(powers: Powers) -> Array:
 def at_pulse(record: Value, track: Track, pulse: Pulse) -> Array:
     """A record on the knots, at the pulse's time."""
     here, following = (jnp.asarray(record).at[pulse.knot + ahead].get(mode="clip") for ahead in (0, 1))
-    return here + (following - here) / track.step * pulse.offset
+    return here + (following - here) / jnp.asarray(track.step)[pulse.knot] * pulse.offset
 
 
 def kp_terms(radar: Radar, echo_slices: Value, noise_pulses: Value) -> tuple[Array, Array, Array]:

@@ -19,7 +19,7 @@ ROW_SPAN = 1.5  # knot steps within which the pulses of a row must lie
 class Track(NamedTuple):
     """A granule's slowly changing quantities, on evenly spaced knots. Only knots near pulses are kept."""
 
-    step: Value  # seconds between knots
+    step: Value  # (knot,): seconds to the next knot
     state: Value  # (knot, 4, 9): cubics in the fraction of a step, for position, velocity and roll, pitch, yaw (rad)
     day: Value  # (knot,): UTC days since 2000-01-01
 
@@ -38,7 +38,7 @@ PoseAt = Callable[[Array], Pose]  # of seconds after a pulse's knot
 
 def state_at(track: Track, knot: Value, offset: Value) -> tuple[Vector, Vector, Vector]:
     """Position, Earth-fixed velocity and the reported attitude angles, `offset` seconds after a knot."""
-    steps = offset / track.step
+    steps = offset / jnp.asarray(track.step)[knot]
     whole = jnp.floor(steps)
     cubic = jnp.asarray(track.state).at[knot + whole.astype(jnp.int32)].get(mode="clip")
     values = keep(horner(cubic, steps - whole))

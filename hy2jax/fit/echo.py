@@ -1,0 +1,83 @@
+"""The echo fit: where the open sea's echo falls among the slices, which measures the range to the footprint."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hy2jax.fit.sample import Sample, regions, take, thinned
+from hy2jax.fit.terms import LOST, Linear, Problem, State, linear_from, misfit_of, without_common_error
+from hy2jax.granule.prepared import Granule
+from hy2jax.io.level1b import Columns
+from hy2jax.model.footprint import chirp_shift, slice_integrals
+from hy2jax.model.parameters import Corrections, Instrument, of_beam, radar_of
+
+ICE_FREE = 55.0  # degrees of latitude
+# The sea's fall in dB per degree of incidence, at HY-2's angles, from NSCAT-4DS; and how far wind and angle move it.
+_SLOPES = {"HH": (-0.54, 0.05), "VV": (-0.20, 0.05)}
+_UNKNOWN_SLOPE = (-0.37, 0.2)
+_RANGE_ERROR = 10.0  # m; assumed: of a beam's reference range
+_SURFACE_HEIGHT = 25.0  # m: the geoid, which the model leaves out
+_SURFACE_DEG = 30.0  # the size of its features
+_REGION_DEG = 15.0
+_LEAST_SNR = 0.5  # over all slices, averaged over neighbours so that the choice does not favour lucky noise
+_PER_RADIAN = np.log(10) / 10 * 180 / np.pi
+
+
+def choose_echoes(granule: Granule, cells: Columns, most: int) -> Sample:
+    """Up to `most` echoes from open, ice-free sea that stand clear of the noise."""
+    index = np.flatnonzero(cells["usable"] & cells["open_sea"] & (np.abs(cells["latitude"]) < ICE_FREE))
+    sample = take(granule, cells, thinned(index, 2 * most))
+    snr = sample.columns["echo"].sum(axis=1) / sample.columns["noise"].sum(axis=1)
+    return sample[thinned(np.flatnonzero(snr > _LEAST_SNR), most)]
+
+
+class EchoTerm:
+    def __init__(self, problem: Problem, sample: Sample) -> None:
+        self.problem, self.sample = problem, sample
+        radar = radar_of(problem.instrument)
+        self.slopes = _sea_slopes(problem.instrument)
+        echo, noise = sample.columns["echo"], sample.columns["noise"]
+        total, place = echo.sum(axis=1), np.arange(radar.slice_count)
+        self.looks = float(radar.slice_width_hz * (radar.gate_width_s or radar.pulse_width_s))
+        centroid = echo @ place / total
+        variance = ((echo + noise) / total[:, None]) ** 2 / self.looks
+        # A ratio of noisy sums is pulled toward the noisier slices; this removes that to second order.
+        self.centroid = centroid + (variance * (place - centroid[:, None])).sum(axis=1)
+        self.noise = noise / total[:, None]
+        self.metres_per_slice = float(radar.slice_width_hz / chirp_shift(radar, 1.0)) if radar.chirp_rate_hz_per_s else 0.0
+
+    def linearise(self, corrections: Corrections) -> Linear:
+        sample, beam = self.sample, self.sample.pulses.beam
+        at = self.problem.predict(_centroid, corrections, sample, {}, self.slopes[:, 0], nuisances=2)
+        misfit = self.centroid - at["value"]
+        offsets = np.arange(at["shares"].shape[1]) - at["value"][:, None]
+        deviation = np.sqrt((((at["shares"] + self.noise) * offsets) ** 2).sum(axis=1) / self.looks + 1e-6)
+        deviation *= max(1.4826 * float(np.median(np.abs(misfit / deviation))), 0.3)  # wind gradients add to speckle
+        by_slope, by_range = at["by_nuisance"].T
+        errors = {}
+        for index, name in enumerate(self.problem.instrument.beams.names):
+            errors[f"sea slope, {name}"] = by_slope * self.slopes[index, 1] * (beam == index)
+            errors[f"reference range, {name}"] = by_range * _RANGE_ERROR * (beam == index)
+        rows = np.column_stack([misfit, -at["jacobian"], *errors.values()]) / deviation[:, None]
+        rows[~at["valid"]] = [LOST] + [0] * (rows.shape[1] - 1)
+        place = sample.columns["latitude"], sample.columns["longitude"]
+        height = at["valid"] * by_range * _SURFACE_HEIGHT * at["secant"] / deviation
+        rows = without_common_error(rows, regions(*place, _SURFACE_DEG), height)
+        misfits = [misfit_of("echo, in range (m)", sample, misfit * self.metres_per_slice, at["valid"] / deviation**2)]
+        return linear_from(rows, list(errors), regions(*place, _REGION_DEG), misfits, robust=True)
+
+
+def _sea_slopes(instrument: Instrument) -> np.ndarray:
+    """(beam, 2): d ln(sigma0) per radian of incidence, and its uncertainty."""
+    return np.array([_SLOPES.get(name, _UNKNOWN_SLOPE) for name in instrument.beams.polarizations]) * _PER_RADIAN
+
+
+def _centroid(state: State, columns: Any, slopes: Array, nuisance: Array, model: str) -> tuple[Array, dict[str, Array]]:
+    """The echo's mean slice index. The nuisances add to the sea's slope and to the reference range."""
+    cell = state.cell._replace(beam=state.cell.beam._replace(reference_range=state.cell.beam.reference_range + nuisance[1]))
+    slices = slice_integrals(state.instrument, cell, state.pulse, of_beam(slopes, state.pulse.beam) + nuisance[0])
+    shares = slices / jnp.maximum(slices.sum(), 1e-30)
+    reported = {"shares": shares, "secant": 1 / cell.cos_incidence, "valid": shares.sum() > 0.5}
+    return shares @ jnp.arange(len(shares), dtype=shares.dtype), reported
