@@ -20,6 +20,15 @@ _HOMES = {
     "simulator.telemetry": ["simulate"],
     "fit.jobs": ["fit_gain", "fit_pointing"],
     "fit.result": ["Fit"],
+    "crossings": ["coast_check"],
+    "jacobians": ["sensitivity"],
+    "sweeps": ["sweep"],
+    "bulk": ["Batch", "process_files"],
+    "importer.convert": ["import_granule"],
+    "importer.conventions": ["check_conventions"],
+    "inspection": ["info"],
+    "plots.figures": ["plot"],
+    "demonstration": ["demo"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)

@@ -1,5 +1,6 @@
 """The coastline fit: each coastal pulse against the share of its footprint that is land."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hy2jax.fit.echo import PER_RADIAN, sea_slopes
 from hy2jax.fit.patches import START, Patch, updated_variances, whiten_patches
 from hy2jax.fit.sample import Sample, passes, regions, take, thinned
-from hy2jax.fit.terms import LOST, Linear, Problem, State, misfit_of
+from hy2jax.fit.terms import LOST, Linear, Problem, State, linear_from, misfit_of, without_common_error
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.level1b import Columns
 from hy2jax.model.ellipsoid import east_north
@@ -22,7 +24,10 @@ from hy2jax.model.vector import Vector
 CAPTURE = 13e3  # m: the extra blur that lets a fit start half a degree off
 PATCH_PULSES = 128
 POLAR = 60.0  # degrees of latitude, beyond which sea ice hides the coast
-_LAND_SLOPE = -0.1 * np.log(10) / 10 * 180 / np.pi  # 0.1 dB per degree of incidence, per radian
+_LAND_SLOPE = -0.1 * PER_RADIAN
+_RANGE_ERROR = 100.0  # m; assumed: how far the land's height and its slope in incidence move all coasts along the look
+_SKEW_ERROR = 400.0  # m per unit of skew: the ellipse's own error, where the outermost slice cuts the footprint
+_DATUM_ERROR, _DATUM_DEG = 150.0, 20.0  # m, degrees; assumed: how far the charts behind a mask are off, over how wide
 _REGION_DEG = 4.0
 _LEARNING_STEPS = 5
 
@@ -62,7 +67,8 @@ class CoastTerm:
         self.footprint = float(np.sqrt(size[0] * size[1]))
         self.blur = float(np.sqrt(max(CAPTURE**2 - size[0] ** 2, 0)))
         self.variances, self.learning = START, _LEARNING_STEPS
-        self.views: list[CoastView] = []
+        self.views: list[CoastView] = []  # at the start and now
+        self.informed = 0  # pulses in patches that have a contrast
         self._place: np.ndarray | None = None
         _, patch = np.unique(np.column_stack([sample.columns["granule"], sample.columns["patch"]]), axis=0, return_inverse=True)
         count = np.bincount(patch.ravel())
@@ -70,20 +76,32 @@ class CoastTerm:
         self.present = slot < count[:, None]
         self.index = np.argsort(patch.ravel(), kind="stable")[(np.cumsum(count) - count)[:, None] + slot * self.present]
         first = self.index[:, 0]
-        region = regions(sample.columns["latitude"][first], sample.columns["longitude"][first], _REGION_DEG)
-        self.region = np.repeat(region, count)
+        place = sample.columns["latitude"][first], sample.columns["longitude"][first]
+        self.region, self.datum = (np.repeat(regions(*place, size), count) for size in (_REGION_DEG, _DATUM_DEG))
 
     def linearise(self, corrections: Corrections) -> Linear:
         sample, index = self.sample, self.index
-        at = self.problem.predict(_fraction, corrections, sample, sample.measurement, (self.land, self.blur), nuisances=2)
-        valid = at["valid"][index]
-        columns = (at[name][index] for name in ("measured", "value", "jacobian", "by_nuisance", "place", "look"))
-        measured, fraction, jacobian, slope, place, look = columns
-        # The slope comes per metre along and across the look direction; the patch needs it in one frame.
-        slope = slope[..., :1] * look + slope[..., 1:] * look[..., ::-1] * [1, -1]
-        patches = Patch(self.present & valid, sample.pulses.beam[index], measured, fraction, jacobian, slope, place, look)
+        shared = self.land, self.blur, sea_slopes(self.problem.instrument)[:, 0]
+        at = self.problem.predict(_fraction, corrections, sample, sample.measurement, shared, nuisances=2)
+        valid, beam, names = at["valid"][index], sample.pulses.beam, self.problem.instrument.beams.names
+        along, across = at["by_nuisance"].T
+        errors = {f"coast range, {name}": along * _RANGE_ERROR * (beam == number) for number, name in enumerate(names)}
+        errors["cut footprint"] = along * at["skew"] * _SKEW_ERROR
+        slope = along[:, None] * at["look"] + across[:, None] * at["look"][:, ::-1] * [1, -1]
+        patches = Patch(
+            present=np.ones(len(sample), bool),
+            beam=beam,
+            measured=at["measured"],
+            fraction=at["value"],
+            sea_excess=along * at["sea_shift"],
+            jacobian=np.column_stack([at["jacobian"], *errors.values(), slope * _DATUM_ERROR]),
+            slope=slope,
+            place=at["place"],
+            look=at["look"],
+        )
+        patches = jax.tree.map(lambda values: values[index], patches)._replace(present=self.present & valid)
         whitened = self.problem.runtime.map(whiten_patches, (self.variances, self.footprint), patches, 32)
-        rows = np.where(valid[..., None], whitened.rows, [LOST] + [0] * len(self.problem.free))[self.present]
+        rows = np.where(valid[..., None], whitened.rows, [LOST] + [0] * patches.jacobian.shape[2])[self.present]
         misfit, weight = np.zeros((2, len(sample)))
         misfit[index[self.present]], weight[index[self.present]] = whitened.misfit[self.present], whitened.weight[self.present]
         self.views[1:] = [CoastView(at["latitude"], at["longitude"], at["value"] + misfit, weight)]
@@ -94,7 +112,10 @@ class CoastTerm:
         ]
         settled = self._adapt(at["place"], whitened)
         informed = (whitened.weight > 0)[self.present] | ~valid[self.present]
-        return Linear(rows[informed, 0], rows[informed, 1:], self.region[informed], True, misfits, settled=settled)
+        rows = rows[informed]
+        for _ in ("north", "east"):  # the last two columns
+            rows = without_common_error(rows[:, :-1], self.datum[informed], rows[:, -1])
+        return replace(linear_from(rows, list(errors), self.region[informed], misfits, True), settled=settled)
 
     def _adapt(self, place: np.ndarray, whitened: Any) -> bool:
         """Make ready for the next iteration, and say whether this one already had the final blur and weights."""
@@ -111,10 +132,11 @@ class CoastTerm:
 
 def _fraction(state: State, columns: dict[str, Array], shared: Any, shift: Array, model: str) -> tuple[Array, dict[str, Array]]:
     """The land fraction that the pulse should read, with its footprint moved along and across the look direction."""
-    land, blur = shared
+    land, blur, sea_slope = shared
     instrument, corrections, track, pulse, cell = state
     telemetry = "echo" in columns
     ellipse = ground_ellipse(instrument, cell, pulse, telemetry, _LAND_SLOPE)
+    at_sea = ground_ellipse(instrument, cell, pulse, telemetry, sea_slope[pulse.beam]).centre - ellipse.centre
     right = (cell.axes.z.cross(cell.normal) + cell.axes.y * 1e-9).unit()
     ahead: Vector = cell.normal.cross(right)
     ellipse = ellipse._replace(centre=ellipse.centre + ahead * shift[0] + right * shift[1])
@@ -125,6 +147,8 @@ def _fraction(state: State, columns: dict[str, Array], shared: Any, shift: Array
         measured = columns["measured"]
     reported = {
         "measured": measured,
+        "sea_shift": at_sea.dot(ahead),  # the sea is brighter at the near end, so its part of the weight lies nearer
+        "skew": ellipse.skew,
         "place": cell.point.stacked(),
         "look": jnp.stack(east_north(cell.normal, ahead)),
         "latitude": jnp.degrees(cell.latitude),

@@ -14,15 +14,16 @@ from hy2jax.model.footprint import chirp_shift, slice_integrals
 from hy2jax.model.parameters import Corrections, Instrument, of_beam, radar_of
 
 ICE_FREE = 55.0  # degrees of latitude
-# The sea's fall in dB per degree of incidence, at HY-2's angles, from NSCAT-4DS; and how far wind and angle move it.
-_SLOPES = {"HH": (-0.54, 0.05), "VV": (-0.20, 0.05)}
+# The sea's slope in dB per degree of incidence, and its uncertainty. These are NSCAT-4DS's at HY-2's angles, for the
+# fresh winds whose echoes stand above the noise.
+_SLOPES = {"HH": (-0.51, 0.03), "VV": (-0.22, 0.03)}
 _UNKNOWN_SLOPE = (-0.37, 0.2)
 _RANGE_ERROR = 10.0  # m; assumed: of a beam's reference range
 _SURFACE_HEIGHT = 25.0  # m: the geoid, which the model leaves out
 _SURFACE_DEG = 30.0  # the size of its features
 _REGION_DEG = 15.0
-_LEAST_SNR = 0.5  # over all slices, averaged over neighbours so that the choice does not favour lucky noise
-_PER_RADIAN = np.log(10) / 10 * 180 / np.pi
+_LEAST_SNR = 0.3  # over all slices
+PER_RADIAN = np.log(10) / 10 * 180 / np.pi  # d ln(sigma0) per radian, for 1 dB per degree
 
 
 def choose_echoes(granule: Granule, cells: Columns, most: int) -> Sample:
@@ -37,7 +38,7 @@ class EchoTerm:
     def __init__(self, problem: Problem, sample: Sample) -> None:
         self.problem, self.sample = problem, sample
         radar = radar_of(problem.instrument)
-        self.slopes = _sea_slopes(problem.instrument)
+        self.slopes = sea_slopes(problem.instrument)
         echo, noise = sample.columns["echo"], sample.columns["noise"]
         total, place = echo.sum(axis=1), np.arange(radar.slice_count)
         self.looks = float(radar.slice_width_hz * (radar.gate_width_s or radar.pulse_width_s))
@@ -69,9 +70,9 @@ class EchoTerm:
         return linear_from(rows, list(errors), regions(*place, _REGION_DEG), misfits, robust=True)
 
 
-def _sea_slopes(instrument: Instrument) -> np.ndarray:
+def sea_slopes(instrument: Instrument) -> np.ndarray:
     """(beam, 2): d ln(sigma0) per radian of incidence, and its uncertainty."""
-    return np.array([_SLOPES.get(name, _UNKNOWN_SLOPE) for name in instrument.beams.polarizations]) * _PER_RADIAN
+    return np.array([_SLOPES.get(name, _UNKNOWN_SLOPE) for name in instrument.beams.polarizations]) * PER_RADIAN
 
 
 def _centroid(state: State, columns: Any, slopes: Array, nuisance: Array, model: str) -> tuple[Array, dict[str, Array]]:

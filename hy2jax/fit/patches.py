@@ -41,6 +41,7 @@ class Patch(NamedTuple):
     beam: Value
     measured: Value
     fraction: Value
+    sea_excess: Value  # what the fraction would gain under the weight that the sea's echo has
     jacobian: Value  # of the fraction, (pulse, parameter)
     slope: Value  # of the fraction, per metre east and north, (pulse, 2)
     place: Value  # metres, (pulse, 3)
@@ -80,7 +81,7 @@ def _whiten(variances: Array, footprint: Array, patch: Patch) -> Whitened:
     sea, land, used = _levels(patch, same_beam)
     # Everything from here on is in units of the contrast.
     scale = jnp.where(used, 1 / jnp.where(used, land - sea, 1), 0)
-    misfit = (patch.measured - sea) * scale - patch.fraction * used
+    misfit = (patch.measured - sea * (1 - patch.sea_excess)) * scale - patch.fraction * used
     on_land = patch.fraction * (abs(land * scale) + 0.05) * jnp.sign(scale)
     at_sea = (1 - patch.fraction) * (abs(sea * scale) + 0.05) * jnp.sign(scale)
     slope = patch.slope * used[:, None]

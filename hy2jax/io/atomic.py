@@ -28,7 +28,7 @@ def atomic_path(output: PathLike) -> Iterator[Path]:
     """A hidden `.part` path to write to, which takes the name `output` once it is complete and on disk."""
     path = Path(output)
     check_output(path)
-    partial = path.with_name(f".{path.name[:60]}.{uuid.uuid4().hex[:12]}.part")
+    partial = path.with_name(f".{path.name.encode()[:200].decode(errors='ignore')}.{uuid.uuid4().hex[:12]}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial

@@ -32,17 +32,18 @@ class LandMap(NamedTuple):
 
 
 class Ellipse(NamedTuple):
-    """A Gaussian weight on the ground: its centre, and one standard deviation along each axis, in metres."""
+    """A nearly Gaussian weight on the ground: its mean, and one standard deviation along each axis, in metres."""
 
     centre: Vector
     along: Vector
     across: Vector
+    skew: Value  # in the direction of `along`
 
 
 def ground_ellipse(
     instrument: Instrument, cell: Cell, pulse: Pulse, in_slices: bool = False, sigma0_slope: Value = 0.0
 ) -> Ellipse:
-    """The Gaussian with the mean and spread of the footprint's weight: two-way for a radar, one-way if passive.
+    """The mean, spread and skew of the footprint's weight: two-way for a radar, one-way if passive.
 
     With `in_slices`, only the ground that falls in any of the slices has weight.
     """
@@ -53,34 +54,41 @@ def ground_ellipse(
     else:
         lean_x, lean_y = lean_with(footprint, sigma0_slope)
         mean_x, mean_y = mean_x + lean_x * variance_x, mean_y + lean_y * variance_y
+    skew: Value = 0.0
     if in_slices:
         radar = radar_of(instrument)
         echo = echo_of(radar, cell, pulse, footprint)
         nx, ny = echo.normal
         centre, spread = nx * mean_x + ny * mean_y, safe_sqrt(nx**2 * variance_x + ny**2 * variance_y)
         low, high = ((echo.line(slice_edge(radar, edge)) - centre) / spread for edge in (0, radar.slice_count))
-        shift, variance = _truncated_normal(low, high)
+        shift, variance, skew = _truncated_normal(low, high)
+        skew = skew * nx**3
         mean_x, mean_y = mean_x + shift * spread * nx, mean_y + shift * spread * ny
         variance_x, variance_y = variance_x * (1 + (variance - 1) * nx**2), variance_y * (1 + (variance - 1) * ny**2)
     axes, distance = cell.axes, footprint.slant_range
     along = axes.x * (distance.at * footprint.width_x) + axes.z * distance.x
     across = axes.y * (distance.at * footprint.width_y) + axes.z * distance.y
     # The far half of the beam covers more ground than the near half.
-    stretch = axes.z * (distance.xx * variance_x + distance.yy * variance_y)
-    stretch += axes.x * (distance.x * footprint.width_x * variance_x) + axes.y * (distance.y * footprint.width_y * variance_y)
-    centre_point = cell.point + along * mean_x + across * mean_y + stretch
-    return keep(Ellipse(centre_point, along * safe_sqrt(variance_x), across * safe_sqrt(variance_y)))
+    bend_x = axes.z * (distance.xx - distance.at * footprint.width_x**2 / 2) + axes.x * (distance.x * footprint.width_x)
+    bend_y = axes.z * (distance.yy - distance.at * footprint.width_y**2 / 2) + axes.y * (distance.y * footprint.width_y)
+    bend_x, bend_y = bend_x * variance_x, bend_y * variance_y
+    centre_point = cell.point + along * mean_x + across * mean_y + bend_x + bend_y
+    along, across = along * safe_sqrt(variance_x), across * safe_sqrt(variance_y)
+    return keep(Ellipse(centre_point, along, across, skew + 6 * bend_x.dot(along) / along.dot(along)))
 
 
 def land_fraction(land: LandMap, ellipse: Ellipse, nodes: tuple[int, int] = (7, 5), extra_blur: Value = 0.0) -> Array:
     """The mask's mean under the ellipse. The nodes supply the spread that the map's own blur does not."""
     (x, weight_x), (y, weight_y) = (_gaussian_nodes(count) for count in nodes)
     along, across = (
-        axis * safe_sqrt(jnp.maximum(1 + (extra_blur**2 - land.blur**2) / axis.dot(axis), 0.01))
+        keep(safe_sqrt(jnp.maximum(1 + (extra_blur**2 - land.blur**2) / axis.dot(axis), 0.01)))
         for axis in (ellipse.along, ellipse.across)
     )
     grid_x, grid_y = (jnp.asarray(grid.ravel().tolist()) for grid in np.meshgrid(x, y))
-    point = ellipse.centre + keep(along) * grid_x + keep(across) * grid_y
+    # The blur has no skew, so the nodes supply all of it; x + bend (x² - 1) has a third moment of 3 bend (E x⁴ - 1).
+    bend = keep(jnp.clip(ellipse.skew / (3 * float(weight_x @ x**4 - 1) * along**3), -0.25, 0.25))
+    bent = (grid_x + bend * (grid_x**2 - 1)) * (along / jnp.sqrt(1 + bend**2 * float(weight_x @ x**4 - 1)))
+    point = ellipse.centre + ellipse.along * bent + ellipse.across * (across * grid_y)
     normal = Vector(point.x, point.y, point.z * (EQUATORIAL_RADIUS / POLAR_RADIUS) ** 2)
     weights = jnp.asarray((np.outer(weight_y, weight_x).ravel() / 255).tolist())
     return jnp.sum(keep(land.raster.at(*latitude_longitude(normal))) * weights)
@@ -115,10 +123,12 @@ def _gaussian_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes / np.sqrt(weights @ nodes**2), weights
 
 
-def _truncated_normal(low: Array, high: Array) -> tuple[Array, Array]:
-    """The mean and variance of a standard normal variable that is cut to lie between two bounds."""
+def _truncated_normal(low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """The mean, variance and skew of a standard normal variable that is cut to lie between two bounds."""
     low, high = jnp.clip(low, -9, 3), jnp.clip(high, -3, 9)
     mass = jnp.maximum(normal_cdf(high) - normal_cdf(low), 1e-4)
     at_low, at_high = (jnp.exp(-(bound**2) / 2) / ((2 * np.pi) ** 0.5 * mass) for bound in (low, high))
-    mean = at_low - at_high
-    return mean, jnp.maximum(1 + low * at_low - high * at_high - mean**2, 1e-4)
+    mean, square = at_low - at_high, 1 + low * at_low - high * at_high
+    cube = 2 * mean + low**2 * at_low - high**2 * at_high
+    variance = jnp.maximum(square - mean**2, 1e-4)
+    return mean, variance, (cube - 3 * mean * square + 2 * mean**3) / (variance * jnp.sqrt(variance))
