@@ -16,6 +16,7 @@ FORMAT_VERSION = 1
 ECHO, CALIBRATION, NOISE = 0, 1, 2
 PULSE_TYPES = ("echo", "calibration", "noise")
 MODES = ("measurement", "test", "external_calibration")
+REFERENCE = ("reference_latitude", "reference_longitude")
 _ANGLES = ("platform_roll", "platform_pitch", "platform_yaw")
 _READ_WHOLE = 32_000_000  # slice powers, beyond which they are read block by block
 
@@ -101,7 +102,7 @@ def open_level1a(source: netcdf.Source) -> xr.Dataset:
         variables["time"] = to_utc(granule.time)
         if granule.read_power:
             variables["slice_power"] = granule.read_power(slice(None))
-        for name in ("reference_latitude", "reference_longitude"):
+        for name in REFERENCE:
             if (found := netcdf.find(dataset, name)) is not None:
                 variables[name] = netcdf.numbers(granule.source, found)
     if orbit := granule.ephemeris:
@@ -114,6 +115,10 @@ def open_level1a(source: netcdf.Source) -> xr.Dataset:
         clean["signal"].attrs["units"] = granule.signal_units
     clean.encoding["source"] = granule.source
     return clean
+
+
+def is_level1a(dataset: xr.Dataset) -> bool:
+    return all(netcdf.find(dataset, name) is not None for name in ("time", "beam", "antenna_azimuth"))
 
 
 def read_level1a(dataset: xr.Dataset, *, ephemeris: bool = True, attitude: bool = True) -> Level1A:

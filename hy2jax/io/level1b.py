@@ -175,7 +175,7 @@ def _global_attrs() -> dict[str, Any]:
 
 
 def is_level1b(dataset: xr.Dataset) -> bool:
-    return VERSION_KEY in dataset.attrs or all(netcdf.find(dataset, name) is not None for name in ("latitude", "longitude", "beam"))
+    return all(netcdf.find(dataset, name) is not None for name in ("latitude", "longitude", "quality_flag"))
 
 
 def read_columns(dataset: xr.Dataset, *names: str) -> Columns:

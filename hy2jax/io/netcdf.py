@@ -1,7 +1,7 @@
 """Opening netCDF files, and decoding their variables: fills, packing, byte order, units and CF times."""
 
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,8 @@ from hy2jax.timescales import NAT, SCALES, SECOND, to_tai
 
 Source = xr.Dataset | PathLike
 
-_DEGREE = dict.fromkeys(["degree", "degrees", "deg", "degs", "°", "arcdeg", "degreeeast", "degreeseast"], 1.0)
+_DEGREE = dict.fromkeys(["degree", "degrees", "deg", "degs", "°", "arcdeg", "度"], 1.0)
+_DEGREE |= {word + side: 1.0 for word in ("degree", "degrees") for side in ("east", "north", "e", "n")}
 _RADIAN = dict.fromkeys(["rad", "radian", "radians"], 180 / np.pi)
 _LENGTH = {
     **dict.fromkeys(["m", "meter", "meters", "metre", "metres"], 1.0),
@@ -146,9 +147,7 @@ def codes(source: object, variable: xr.DataArray) -> np.ndarray:
 
 def tai_times(source: object, variable: xr.DataArray) -> np.ndarray:
     """A CF time variable, decoded or not, as TAI nanoseconds with `NAT` for fills."""
-    scale = str(attribute(variable.attrs, "time_scale") or "UTC").strip().upper()
-    if scale not in SCALES:
-        raise InputError(source, f"'{variable.name}' has the time_scale '{scale}'; {suggest(scale, SCALES)}")
+    scale = time_scale_of(source, variable)
     if variable.dtype.kind == "M":
         return to_tai(variable.values, scale)
     calendar = str(attribute(variable.attrs, "calendar") or "standard").strip().lower()
@@ -161,6 +160,13 @@ def tai_times(source: object, variable: xr.DataArray) -> np.ndarray:
     else:
         stamps = count_to_stamps(raw, step, epoch, _missing(variable, raw))
     return to_tai(stamps, "TAI" if calendar in ("utc", "tai") else scale)
+
+
+def time_scale_of(source: object, variable: xr.DataArray) -> str:
+    scale = str(attribute(variable.attrs, "time_scale") or "UTC").strip().upper()
+    if scale not in SCALES:
+        raise InputError(source, f"'{variable.name}' has the time_scale '{scale}'; {suggest(scale, SCALES)}")
+    return scale
 
 
 def time_units(source: object, name: object, units: object, calendar: str = "standard") -> tuple[int, int]:
@@ -223,15 +229,16 @@ def _packing(source: object, variable: xr.DataArray, attrs: Mapping[Any, Any]) -
         raise InputError(source, f"'{variable.name}' has a scale_factor or add_offset that is no number") from error
 
 
-def _attribute_numbers(variable: xr.DataArray, names: Iterable[str]) -> np.ndarray:
-    """The numbers in the attributes of these names, as Python numbers so that int64 stays exact."""
-    found: list[float] = []
-    for key, value in variable.attrs.items():
-        if plain(key) in names:
-            if isinstance(value, str):
-                value = [float(word) for word in re.findall(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", value)]
-            found += [item for item in np.ravel(value).tolist() if isinstance(item, int | float) and item == item]
-    return np.array(found, dtype=object)
+def numbers_in(value: Any) -> list[float]:
+    """The numbers in an attribute, even one that is text, as Python's own so that int64 stays exact."""
+    if isinstance(value, str):
+        return [float(word) for word in re.findall(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", value)]
+    items = value if isinstance(value, list) else np.ravel(value).tolist()
+    return [item for item in items if isinstance(item, int | float) and item == item]
+
+
+def _attribute_numbers(variable: xr.DataArray, names: tuple[str, ...]) -> list[float]:
+    return [number for key, value in variable.attrs.items() if plain(key) in names for number in numbers_in(value)]
 
 
 def _missing(variable: xr.DataArray, raw: np.ndarray) -> np.ndarray | None:

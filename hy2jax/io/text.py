@@ -1,7 +1,10 @@
 """Text files as people save them: any common encoding, any line ending, and a word processor's punctuation."""
 
 import codecs
+import gzip
+import io
 import re
+import zlib
 from pathlib import Path
 
 from hy2jax import limits
@@ -38,8 +41,10 @@ def read_bytes(path: PathLike, limit: int, count: int = -1) -> bytes:
 
 
 def read_text(path: PathLike, limit: int) -> str:
-    """A file's text, with "\\n" for every line ending."""
+    """A file's text, unpacked if it is gzipped, with "\\n" for every line ending."""
     raw = read_bytes(path, limit)
+    if raw.startswith(b"\x1f\x8b"):
+        raw = _unzipped(path, raw, limit)
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeError as error:
@@ -53,6 +58,16 @@ def read_text(path: PathLike, limit: int) -> str:
 def plain_punctuation(text: str) -> str:
     """Text with ASCII in place of typographic quotes, dashes and spaces, and of full-width digits and signs."""
     return text if text.isascii() else text.translate(_PLAIN)
+
+
+def _unzipped(path: PathLike, raw: bytes, limit: int) -> bytes:
+    try:
+        with gzip.open(io.BytesIO(raw)) as file:
+            content = file.read(limit + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(path, f"is a damaged gzip file ({error})") from error
+    limits.check(path, "bytes or more when unpacked", len(content), limit)
+    return content
 
 
 def _encoding(raw: bytes) -> str:

@@ -1,0 +1,123 @@
+"""Which nadir, rotation order and azimuth sense best reproduce a file's own geolocation."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+
+from hy2jax.errors import InputError
+from hy2jax.inputs import Options, Settings, open_granule
+from hy2jax.io import netcdf
+from hy2jax.io.corrections import CorrectionsLike
+from hy2jax.io.ephemeris import geodetic_to_earth_fixed
+from hy2jax.io.instrument import InstrumentLike
+from hy2jax.io.level1a import REFERENCE
+from hy2jax.labels import select
+from hy2jax.model.geolocation import Pulse, locate
+from hy2jax.model.parameters import MODELS, NADIRS, ROTATION_ORDERS
+
+_PULSES = 2048
+_OFFSETS = ("roll_deg", "pitch_deg", "yaw_deg", "look_deg", "azimuth_deg", "time_s")
+_DIFFERENCE = 1e-3  # degrees or seconds
+
+
+@dataclass(frozen=True)
+class Convention:
+    """One candidate. `azimuth_sense` is "as mapped" or "reversed"."""
+
+    nadir: str
+    rotation_order: str
+    azimuth_sense: str
+    model: str
+    difference_m: float  # the median distance from the file's own cells
+    residual_m: float  # the same, once constant pointing offsets are fitted away
+
+
+@dataclass(frozen=True)
+class ConventionCheck:
+    ours: Convention  # the instrument's, as it is given
+    ranked: list[Convention]  # best first
+    undecided: list[str]  # what this granule cannot tell apart
+    offsets: dict[str, float]  # the corrections that go with the best
+
+    @property
+    def best(self) -> Convention:
+        return self.ranked[0]
+
+    def __str__(self) -> str:
+        best = self.best
+        found = {"nadir": best.nadir, "rotation order": best.rotation_order, "azimuth sense": best.azimuth_sense, "model": best.model}
+        decided = [f"{key} {value}" for key, value in found.items() if key not in self.undecided]
+        offsets = ", ".join(f"{label} {value:+.3f}" for label, value in self.offsets.items() if abs(value) >= 5e-4)
+        lines = [
+            f"The file's own geolocation differs from ours by a median {self.ours.difference_m:,.0f} m.",
+            f"Best match: {', '.join(decided) or 'none stands out'}. It leaves {best.residual_m:,.0f} m after constant offsets ({offsets or 'none'}).",
+        ]
+        return "\n".join(lines + ([f"This granule cannot decide: {', '.join(self.undecided)}."] if self.undecided else []))
+
+
+def check_conventions(
+    granule: netcdf.Source, instrument: InstrumentLike | None = None, corrections: CorrectionsLike = None, **options: Unpack[Options]
+) -> ConventionCheck:
+    """Compare the geolocation that `import_granule` kept with ours, under every convention.
+
+    A producer's own pointing offsets would hide the convention, so candidates are ranked by what remains when
+    constant offsets are fitted away.
+    """
+    settings = Settings(**options)
+    with netcdf.opened(granule) as dataset, open_granule(dataset, instrument, corrections, replace(settings, model="full")) as data:
+        theirs = [netcdf.numbers(data.source, netcdf.require(dataset, name)) for name in REFERENCE]
+    places = geodetic_to_earth_fixed(theirs[0], theirs[1], np.zeros(len(theirs[0])))
+    places = places if data.order is None else places[data.order]
+    usable = np.flatnonzero(data.usable & np.isfinite(places).all(axis=1))
+    if len(usable) < 20:
+        raise InputError(data.source, f"has {len(usable)} usable pulses with a geolocation of their own; the check needs 20")
+    index = np.random.default_rng(0).choice(usable, _PULSES)
+    sensor, pulses, runtime = data.instrument, data.pulses(index), settings.runtime
+    free = select(_OFFSETS, sensor, data.corrections)
+    reversed_pulses = pulses._replace(azimuth=-pulses.azimuth, spin_rate=-pulses.spin_rate)
+    tilted = data.level1a.attitude is not None or any(getattr(data.corrections, key) for key in _OFFSETS[:3])
+    orders = sorted(ROTATION_ORDERS if tilted else [sensor.rotation_order], key=lambda order: order != sensor.rotation_order)
+    models = sorted(MODELS if sensor.radar else [settings.model], key=lambda model: model != settings.model)
+    nadirs = sorted(NADIRS, key=lambda nadir: nadir != sensor.nadir)
+
+    def candidate(nadir: str, order: str, sense: str, model: str) -> tuple[Convention, np.ndarray]:
+        own = pulses if sense == "as mapped" else reversed_pulses
+        variant = replace(sensor, nadir=nadir, rotation_order=order)
+
+        def misfit(shift: np.ndarray) -> np.ndarray:
+            with runtime.scope():
+                shifted = free.shifted(variant, data.corrections, shift)
+                return np.asarray(runtime.compile(_cells, model=model)(*shifted, data.track, own)) - places[index]
+
+        start, shift = misfit(np.zeros(len(free))), np.zeros(len(free))
+        jacobian = np.stack([(misfit(step) - start) / _DIFFERENCE for step in np.eye(len(free)) * _DIFFERENCE], axis=-1)
+        residual = start
+        for _ in range(4):
+            distance = np.linalg.norm(residual, axis=1)
+            close = distance <= 5 * np.median(distance)
+            rows = jacobian[close].reshape(-1, len(free))
+            ridge = np.eye(len(free)) * 1e-7 * np.mean(rows**2) * len(rows)  # shares out the offsets that are the same
+            shift = np.clip(shift - np.linalg.solve(rows.T @ rows + ridge, rows.T @ residual[close].ravel() + ridge @ shift), -3, 3)
+            residual = misfit(shift)
+        medians = (float(np.median(np.linalg.norm(values, axis=1))) for values in (start, residual))
+        return Convention(nadir, order, sense, model, *medians), shift
+
+    tried = [candidate(*choice) for choice in product(nadirs, orders, ("as mapped", "reversed"), models)]
+    least = min(item.residual_m for item, _ in tried)
+    tied = [(item, shift) for item, shift in tried if item.residual_m <= 1.1 * least + 1]
+    # Flight time looks like an azimuth offset, so among equals the one that needs no offsets comes first.
+    plain = [pair for pair in tied if pair[0].difference_m <= 2 * least + 1] or tied
+    best, shift = plain[0]
+    names = {"nadir": "nadir", "rotation_order": "rotation order", "azimuth_sense": "azimuth sense", "model": "model"}
+    undecided = [name for key, name in names.items() if len({getattr(item, key) for item, _ in plain}) > 1]
+    undecided += [name for name, choices in (("rotation order", orders), ("model", models)) if len(choices) == 1]
+    ranked = sorted((item for item, _ in tried), key=lambda item: (item is not best, item.residual_m))
+    return ConventionCheck(tried[0][0], ranked, undecided, dict(zip(free.labels, shift.tolist(), strict=True)))
+
+
+def _cells(instrument: Any, corrections: Any, track: Any, pulses: Pulse, model: str) -> jax.Array:
+    return jax.vmap(partial(locate, instrument, corrections, track, model=model))(pulses).point.stacked()

@@ -1,0 +1,202 @@
+"""A source file and a mapping, to a Level 1A dataset."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+import xarray as xr
+
+from hy2jax import limits
+from hy2jax.errors import InputError, warn
+from hy2jax.granule.orbit import usable_fixes
+from hy2jax.importer import mapping as schema
+from hy2jax.importer.source import SourceFile, open_source
+from hy2jax.io import netcdf
+from hy2jax.io.atomic import PathLike
+from hy2jax.io.ephemeris import geodetic_to_earth_fixed
+from hy2jax.io.instrument import InstrumentLike, built_in_name, instrument_from_table, instrument_table, load_instrument
+from hy2jax.io.level1a import Ephemeris, build_level1a
+from hy2jax.timescales import NAT, SECOND, to_utc
+
+Arrays = dict[str, np.ndarray]
+
+
+def import_granule(file: PathLike, mapping: PathLike, instrument: InstrumentLike | None = None) -> xr.Dataset:
+    """Level 1A from any HDF5 or netCDF file. `mapping` is a TOML file, or the name of a shipped one.
+
+    The granule carries `instrument`, or else the mapping's, so that later commands need not be told it again.
+    """
+    plan, path = schema.load_mapping(mapping)
+    if plan.warning:
+        warn(path.name, plan.warning)
+    with open_source(file, plan.group) as source:
+        frames = _Frames(source, plan)
+        variables = frames.pulses() | _ephemeris(source, plan, frames.time) | _attitude(source, plan, frames.time)
+        units = plan.signal and source.described(plan.signal).attrs.get("units")
+        platform = plan.platform or netcdf.attribute(source.attrs, "platform", "platform_short_name", "satellite_name")
+    attrs = {"source": f"imported from {Path(file).name}", "history": f"hy2jax import, mapping {path.name}"}
+    attrs |= {"platform": built_in_name(platform) or str(platform)} if platform else {}
+    scales = {name: _stored_times(variables, name) for name in ("time", "ephemeris_time", "attitude_time") if name in variables}
+    dataset = build_level1a(variables, attrs | _instrument(instrument, plan, path))
+    for name, scale in scales.items():
+        dataset[name].attrs |= scale
+    if units and not frames.in_decibels:
+        dataset["signal"].attrs["units"] = str(units)
+    dataset.encoding["source"] = str(file)
+    return dataset
+
+
+class _Frames:
+    """The pulses of a file as (frame, pulse), which is the shape of its measurement."""
+
+    def __init__(self, source: SourceFile, plan: schema.Mapping) -> None:
+        self.source, self.plan = source, plan
+        self.kind = next(key for key in ("slice_power", "sigma0", "signal") if getattr(plan, key))
+        entry = getattr(plan, self.kind)
+        described = source.described(entry)
+        self.values = netcdf.numbers(source.name, described)
+        stated = netcdf.plain(described.attrs.get("units")).startswith(("db", "decibel"))
+        self.in_decibels = stated if entry.decibels is None else entry.decibels
+        self.time = source.times(plan.time)
+        self.shape = self.values.shape[:-1] if self.kind == "slice_power" else self.values.shape
+        if len(self.shape) not in (1, 2):
+            raise InputError(source.name, f"'{entry.variable}' has the shape {self.values.shape}; pulses need one or two dimensions")
+        if self.time.ndim == 1 and len(self.shape) == 2 and len(self.time) == self.shape[1] != self.shape[0]:
+            self.values, self.shape = self.values.swapaxes(0, 1), self.shape[::-1]
+        limits.check(source.name, "pulses", np.prod(self.shape), limits.PULSES)
+        self.place = np.broadcast_to(np.arange(self.shape[-1]), self.shape)  # of each pulse in its frame
+
+    def pulses(self) -> Arrays:
+        plan, source = self.plan, self.source
+        time = self._pulse_times()
+        columns = {"time": time, "antenna_azimuth": self._azimuths(time), self.kind: self._measurement()}
+        columns |= {name: self._codes(entry) for name in ("beam", "pulse_type", "mode") if (entry := getattr(plan, name))}
+        numbers = [("agc_gain", plan.agc_gain, "dB"), ("doppler_command", plan.doppler_command, "Hz")]
+        if own := plan.geolocation:
+            numbers += [("reference_latitude", own.latitude, "degree"), ("reference_longitude", own.longitude, "degree")]
+        columns |= {name: self._spread(entry.variable, source.numbers(entry, unit)) for name, entry, unit in numbers if entry}
+        return {name: values.reshape(-1, *values.shape[len(self.shape) :]) for name, values in columns.items()}
+
+    def _spread(self, name: str, values: np.ndarray) -> np.ndarray:
+        """A value for each pulse, from one for each pulse, each frame, each place in the frame, or the whole file."""
+        if values.shape == self.shape[:1]:
+            values = values.reshape(-1, *[1] * (len(self.shape) - 1))
+        elif values.shape != self.shape and values.shape == self.shape[::-1]:
+            values = values.T
+        elif values.shape == (np.prod(self.shape),):
+            values = values.reshape(self.shape)
+        try:
+            return np.broadcast_to(values, self.shape).copy()
+        except ValueError as error:
+            raise InputError(self.source.name, f"'{name}' has the shape {values.shape}, and the pulses {self.shape}") from error
+
+    def _pulse_times(self) -> np.ndarray:
+        entry = self.plan.time
+        per_frame = self.time.size < np.prod(self.shape)
+        if per_frame != (entry.pulse_interval_s is not None) and self.shape[-1] > 1:
+            need = "each frame, so the mapping needs" if per_frame else "each pulse, so the mapping must not give"
+            raise InputError(self.source.name, f"'{entry.variable}' has a time for {need} 'time.pulse_interval_s'")
+        time = self._spread(entry.variable, self.time)
+        return np.where(time == NAT, NAT, time + np.rint(self.place * (entry.pulse_interval_s or 0) * SECOND).astype(np.int64))
+
+    def _azimuths(self, time: np.ndarray) -> np.ndarray:
+        entry = self.plan.antenna_azimuth
+        angle = self._spread(entry.variable, self.source.numbers(entry, "degree")) if entry.variable else entry.start_deg or 0
+        angle = np.asarray(angle, float) + self.place * (entry.step_deg or 0)
+        if entry.rate_deg_per_s is not None and (known := time[time != NAT]).size:
+            origin = time[..., :1] if entry.variable else known[0]  # a variable gives each frame's start
+            angle = angle + np.where(time == NAT, np.nan, (time - origin) / SECOND * entry.rate_deg_per_s)
+        elif entry.variable:
+            angle[np.abs(angle) > 720] = np.nan  # an undeclared fill, which the turn below would disguise
+        return (entry.zero_deg + (angle if entry.sense == "clockwise" else -angle)) % 360
+
+    def _codes(self, entry: schema.Code) -> np.ndarray:
+        if entry.pattern is not None:
+            place = self.place if entry.restart else np.arange(self.place.size).reshape(self.shape)
+            return np.array(entry.pattern, np.int8)[place % len(entry.pattern)]
+        if entry.constant is not None:
+            return np.full(self.shape, entry.constant, np.int8)
+        stored = self._spread(entry.variable, self.source.integers(entry.variable, entry.bits))
+        if entry.values is None:
+            return np.where((stored >= 0) & (stored < 128), stored, -1).astype(np.int8)
+        codes = np.full(self.shape, -1, np.int8)
+        for value, code in entry.values.items():
+            codes[stored == value] = code
+        return codes
+
+    def _measurement(self) -> np.ndarray:
+        entry: schema.Measurement = getattr(self.plan, self.kind)
+        with np.errstate(over="ignore"):
+            values = 10 ** (self.values / 10) if self.in_decibels else self.values.copy()
+        if self.kind == "sigma0" and not self.in_decibels and np.mean(values < -1) > 0.25:
+            raise InputError(self.source.name, f"'{entry.variable}' is mostly below -1, so it is not linear; set 'decibels = true'")
+        if entry.negative:
+            values[self._spread(entry.negative.variable, self.source.test(entry.negative))] *= -1
+        for test in entry.invalid:
+            values[self._spread(test.variable, self.source.test(test))] = np.nan
+        return values
+
+
+def _series(source: SourceFile, time: np.ndarray, entry: schema.Variable, unit: str, width: tuple[int, ...] = ()) -> np.ndarray:
+    """A variable with one value, or one vector, for each of these times."""
+    values = source.numbers(entry, unit).astype(float)
+    if width and values.shape != (*time.shape, *width) and values.shape == (*width, *time.shape):
+        values = np.moveaxis(values, 0, -1)
+    if values.shape != (*time.shape, *width):
+        raise InputError(source.name, f"'{entry.variable}' has the shape {values.shape}, and its times {time.shape}")
+    return values.reshape(-1, *width)
+
+
+def _ephemeris(source: SourceFile, plan: schema.Mapping, frame_time: np.ndarray) -> Arrays:
+    if (entry := plan.ephemeris) is None:
+        return {}
+    time = source.times(entry.time) if entry.time else frame_time
+
+    def vectors(whole: Any, parts: list[Any], units: list[str]) -> np.ndarray:
+        if whole:
+            return _series(source, time, whole, units[0], (3,))
+        return np.column_stack([_series(source, time, part, unit) for part, unit in zip(parts, units, strict=True)])
+
+    if entry.latitude:
+        place = vectors(None, [entry.latitude, entry.longitude, entry.height], ["degree", "degree", "m"])
+        if not (place[:, 2] > 50e3).any():
+            raise InputError(source.name, "the spacecraft's height is under 50 km; give the mapping's height units = \"km\"")
+        arrays = {"position": geodetic_to_earth_fixed(*place.T)}
+    else:
+        arrays = {"position": vectors(entry.position, [entry.x, entry.y, entry.z], ["m"] * 3)}
+    if entry.velocity or entry.vx:
+        arrays["velocity"] = vectors(entry.velocity, [entry.vx, entry.vy, entry.vz], ["m s-1"] * 3)
+    usable_fixes(Ephemeris(source.name, time.ravel(), arrays["position"]))  # refuses positions that are no orbit
+    return arrays | {"ephemeris_time": time.ravel()}
+
+
+def _attitude(source: SourceFile, plan: schema.Mapping, frame_time: np.ndarray) -> Arrays:
+    if (entry := plan.attitude) is None:
+        return {}
+    time = source.times(entry.time) if entry.time else frame_time
+    angles = {f"platform_{name}": _series(source, time, getattr(entry, name), "degree") for name in ("roll", "pitch", "yaw")}
+    return angles | {"attitude_time": time.ravel()}
+
+
+def _stored_times(variables: Arrays, name: str) -> dict[str, str]:
+    """Turn a variable's TAI into UTC, unless a leap second falls in it, which only TAI can hold; and say which."""
+    tai = variables[name]
+    variables[name] = to_utc(tai)
+    offsets = (tai - variables[name].view(np.int64))[tai != NAT]
+    if not offsets.size or np.ptp(offsets) != SECOND:
+        return {}
+    variables[name] = tai.view("datetime64[ns]")
+    return {"time_scale": "TAI"}
+
+
+def _instrument(given: InstrumentLike | None, plan: schema.Mapping, path: Path) -> dict[str, str]:
+    if given is not None:
+        instrument = load_instrument(given)
+    elif isinstance(plan.instrument, dict):
+        instrument = instrument_from_table(plan.instrument, path)
+    elif plan.instrument:
+        instrument = load_instrument(built_in_name(plan.instrument) or path.parent / plan.instrument)
+    else:
+        return {}
+    return {"hy2jax_instrument": tomli_w.dumps(instrument_table(instrument))}

@@ -1,0 +1,175 @@
+"""The mapping file's schema. docs/importing.md describes every key."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from hy2jax.errors import InputError, suggest
+from hy2jax.io.atomic import PathLike
+from hy2jax.io.instrument import DATA
+from hy2jax.io.settings import Number, Schema, Whole, listed, read_toml, validated
+
+SHIPPED = {path.stem: path for path in sorted((DATA / "mappings").glob("*.toml"))}
+_Bit = Annotated[Whole, Field(ge=0, le=62)]
+_Code = Annotated[Whole, Field(ge=0, le=127)]
+_Bits = Annotated[list[_Bit], BeforeValidator(listed), Field(min_length=1, max_length=62)]
+
+
+class _Named(Schema):
+    """A table that may be written as its variable's name alone."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"variable": value} if isinstance(value, str) else value
+
+
+class Variable(_Named):
+    """Numbers: `stored * scale + offset`. Each of scale, offset and fill is a number, or an attribute's name."""
+
+    variable: str = ""
+    scale: Number | str | None = None
+    offset: Number | str | None = None
+    fill: Annotated[list[Number | str], BeforeValidator(listed)] = []
+    units: str | None = None
+    index: Annotated[Whole, Field(ge=0)] | None = None  # of the last dimension
+
+
+class Test(_Named):
+    """True where any of `bits` is set, or the value is `at_least`; with neither, where it is not zero."""
+
+    variable: str
+    bits: _Bits | None = None
+    at_least: Number | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_bit(cls, value: Any) -> Any:
+        return {"bits" if key == "bit" else key: item for key, item in value.items()} if isinstance(value, dict) else value
+
+
+class Time(Variable):
+    format: str | None = None  # for text that does not give the year first
+    time_scale: Annotated[Literal["UTC", "GPS", "TAI"], BeforeValidator(lambda v: str(v).upper())] | None = None
+    delay_s: Annotated[Number, Field(ge=-1e6, le=1e6)] = 0.0
+
+
+class PulseTime(Time):
+    pulse_interval_s: Annotated[Number, Field(gt=0, le=100)] | None = None
+
+
+class Code(_Named):
+    """A small whole number for each pulse: from a variable or its bits, from a repeating pattern, or a constant."""
+
+    variable: str = ""
+    bits: _Bits | None = None
+    values: dict[int, _Code] | None = None
+    pattern: Annotated[list[_Code], Field(min_length=1)] | None = None
+    restart: bool = True  # whether the pattern starts again with each frame
+    constant: _Code | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if [bool(self.variable), self.pattern is not None, self.constant is not None].count(True) != 1:
+            raise ValueError("give exactly one of 'variable', 'pattern' and 'constant'")
+        return self
+
+
+class Azimuth(Variable):
+    """`zero_deg` plus or minus: a variable or `start_deg`, and a step for each pulse or a rate in time."""
+
+    zero_deg: Number = 0.0
+    sense: Literal["clockwise", "counterclockwise"] = "clockwise"
+    start_deg: Number | None = None
+    step_deg: Number | None = None
+    rate_deg_per_s: Number | None = None
+
+    @model_validator(mode="after")
+    def _one_law(self) -> Self:
+        laws = (self.step_deg is not None) + (self.rate_deg_per_s is not None)
+        if bool(self.variable) == (self.start_deg is not None) or laws > 1 or (not self.variable and not laws):
+            raise ValueError("give 'variable', or 'start_deg' with one of 'step_deg' and 'rate_deg_per_s'")
+        return self
+
+
+class Measurement(Variable):
+    decibels: bool | None = None  # by default, what the units say
+    negative: Test | None = None
+    invalid: Annotated[list[Test], BeforeValidator(listed)] = []
+
+
+class Ephemeris(Schema):
+    time: Time | None = None  # by default, the frames'
+    position: Variable | None = None
+    x: Variable | None = None
+    y: Variable | None = None
+    z: Variable | None = None
+    latitude: Variable | None = None
+    longitude: Variable | None = None
+    height: Variable | None = None
+    velocity: Variable | None = None
+    vx: Variable | None = None
+    vy: Variable | None = None
+    vz: Variable | None = None
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        given = {key for key, value in self if value is not None} - {"time"}
+        rates = given & {"velocity", "vx", "vy", "vz"}
+        if given - rates not in ({"position"}, {"x", "y", "z"}, {"latitude", "longitude", "height"}):
+            raise ValueError("give 'position'; or 'x', 'y' and 'z'; or 'latitude', 'longitude' and 'height'")
+        if rates not in (set(), {"velocity"}, {"vx", "vy", "vz"}):
+            raise ValueError("give 'velocity'; or 'vx', 'vy' and 'vz'; or neither")
+        return self
+
+
+class Attitude(Schema):
+    time: Time | None = None
+    roll: Variable
+    pitch: Variable
+    yaw: Variable
+
+
+class Geolocation(Schema):
+    latitude: Variable
+    longitude: Variable
+
+
+class Mapping(Schema):
+    description: str = ""
+    warning: str = ""  # shown whenever the mapping is used
+    platform: str | None = None
+    instrument: dict[str, Any] | str | None = None
+    group: str = ""
+    time: PulseTime
+    beam: Code = Code(constant=0)
+    pulse_type: Code | None = None
+    mode: Code | None = None
+    antenna_azimuth: Azimuth
+    slice_power: Measurement | None = None
+    agc_gain: Variable | None = None
+    doppler_command: Variable | None = None
+    sigma0: Measurement | None = None
+    signal: Measurement | None = None
+    ephemeris: Ephemeris | None = None
+    attitude: Attitude | None = None
+    geolocation: Geolocation | None = None
+
+    @model_validator(mode="after")
+    def _one_measurement(self) -> Self:
+        if sum(item is not None for item in (self.slice_power, self.sigma0, self.signal)) != 1:
+            raise ValueError("give exactly one of 'slice_power', 'sigma0' and 'signal'")
+        if (self.slice_power is None) != (self.agc_gain is None):
+            raise ValueError("'slice_power' and 'agc_gain' go together")
+        return self
+
+
+def load_mapping(source: PathLike) -> tuple[Mapping, Path]:
+    """A mapping file, or a shipped one by name; and its path."""
+    path = Path(source)
+    if not path.is_file() and path.name == str(source) and path.stem.lower() in SHIPPED:
+        path = SHIPPED[path.stem.lower()]
+    if not path.exists() and not path.suffix:
+        raise InputError(source, f"is neither a file nor a shipped mapping; {suggest(str(source), SHIPPED)}")
+    return validated(Mapping, read_toml(path), path), path
