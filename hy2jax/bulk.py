@@ -5,7 +5,7 @@ import hashlib
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, Unpack
@@ -14,25 +14,16 @@ import jax
 import netCDF4
 import numpy as np
 
-from hy2jax.errors import Hy2jaxError, InputError
+from hy2jax.errors import InputError
 from hy2jax.inputs import Options, Settings
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.batch import output_paths
+from hy2jax.io.batch import Batch, output_paths
 from hy2jax.io.corrections import CorrectionsLike, load_corrections
 from hy2jax.io.instrument import InstrumentLike, load_instrument
 from hy2jax.pool import expand, run_each
 from hy2jax.processor import process_file
 
 FINGERPRINT = "hy2jax_fingerprint"
-
-
-@dataclass
-class Batch:
-    """What became of each granule."""
-
-    written: list[Path] = field(default_factory=list)
-    skipped: list[Path] = field(default_factory=list)  # outputs that were already finished
-    failed: dict[Path, Hy2jaxError] = field(default_factory=dict)  # by input
 
 
 def process_files(
@@ -57,14 +48,32 @@ def process_files(
     settings = Settings(**options)
     sensor = None if instrument is None else load_instrument(instrument)
     given = load_corrections(corrections, sensor)
-    pairs = output_paths(expand(granules), output, "_l1b", [instrument, corrections, uncertainty, *settings.files.values()])
+    pairs = output_paths(
+        expand(granules), output, "_l1b", [instrument, corrections, uncertainty, *settings.files.values()]
+    )
     digest = hashlib.sha256(_code_digest())
-    for value in (sensor, given, getattr(uncertainty, "uncertainty", uncertainty), settings.model, settings.precision, settings.time_scale):
+    for value in (
+        sensor,
+        given,
+        getattr(uncertainty, "uncertainty", uncertainty),
+        settings.model,
+        settings.precision,
+        settings.time_scale,
+    ):
         _absorb(digest, value)
     _absorb(digest, settings.files)
     remote = bool(scheduler)  # whose workers have another working folder
-    placed: Any = {key: _absolute(value) if remote and key in settings.files else value for key, value in options.items()}
-    job = _Job(sensor, _absolute(corrections) if remote else corrections, _absolute(uncertainty), placed, digest.digest(), overwrite)
+    placed: Any = {
+        key: _absolute(value) if remote and key in settings.files else value for key, value in options.items()
+    }
+    job = _Job(
+        sensor,
+        _absolute(corrections) if remote else corrections,
+        _absolute(uncertainty),
+        placed,
+        digest.digest(),
+        overwrite,
+    )
     if progress and len(pairs) == 1 and not remote and (workers or 1) == 1:
         job.progress = lambda done, total: progress(done / total, 1)
     items = [tuple(map(_absolute, pair)) if remote else pair for pair in pairs]

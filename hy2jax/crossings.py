@@ -44,12 +44,16 @@ def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = Non
     found = [_crossings(raster, columns, np.flatnonzero(usable & (beam == index))) for index in np.unique(beam[usable])]
     distances = np.concatenate([np.zeros(0), *(distance for distance, _, _ in found)])
     if len(distances) < _FEWEST:
-        raise InputError(netcdf.source_name(level1b), f"has {len(distances)} clean coast crossing(s); the check needs {_FEWEST}")
+        raise InputError(
+            netcdf.source_name(level1b), f"has {len(distances)} clean coast crossing(s); the check needs {_FEWEST}"
+        )
     fits = [(len(part[0]), *_systematic(columns, *part)) for part in found if len(part[0]) >= _FEWEST]
     counts, squares, noises = np.reshape(fits, (-1, 3)).T
     total = counts.sum() or np.nan
     return CoastCheck(
-        len(distances), float(np.median(np.abs(distances))), *(float(np.sqrt(counts @ part / total)) for part in (squares, noises))
+        len(distances),
+        float(np.median(np.abs(distances))),
+        *(float(np.sqrt(counts @ part / total)) for part in (squares, noises)),
     )
 
 
@@ -98,7 +102,9 @@ def _crossings(raster: Raster, columns: Columns, index: np.ndarray) -> tuple[np.
     flat = np.maximum(np.ptp(values[:, :2], axis=1), np.ptp(values[:, -2:], axis=1)) < 0.3 * np.abs(first - last)[:, 0]
     unbroken = np.linalg.norm(np.diff(points, axis=1), axis=2).max(axis=1, initial=0) < 2.5 * spacing * stride
     seen, seen_once = _zero(values - (first + last) / 2)
-    steps = np.broadcast_to(np.arange((_SAMPLES - 1) * _SUBSTEPS + 1) / _SUBSTEPS, (len(points), (_SAMPLES - 1) * _SUBSTEPS + 1))
+    steps = np.broadcast_to(
+        np.arange((_SAMPLES - 1) * _SUBSTEPS + 1) / _SUBSTEPS, (len(points), (_SAMPLES - 1) * _SUBSTEPS + 1)
+    )
     drawn, drawn_once = _zero(_land(raster, _along(points, steps)))
     measured, coast = (_along(points, at[:, None])[:, 0] for at in (seen, drawn / _SUBSTEPS))
     east = np.cross([0, 0, 1], coast)

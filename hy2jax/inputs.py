@@ -82,7 +82,7 @@ def open_granule(
     with netcdf.opened(source) as dataset:
         data = read_level1a(dataset, ephemeris=settings.ephemeris is None, attitude=settings.attitude is None)
         sensor = instrument_of(data, instrument)
-        data = _with_navigation(data, sensor, settings)
+        data = with_navigation(data, sensor, settings)
         granule = prepare_granule(data, sensor, load_corrections(corrections, sensor), settings.model)
         if settings.attenuation is not None and sensor.radar is not None:
             granule = _with_attenuation(granule, settings.attenuation, settings)
@@ -98,15 +98,21 @@ def instrument_of(data: Level1A, instrument: InstrumentLike | None) -> Instrumen
     platform = netcdf.attribute(data.attrs, "platform")
     if name := built_in_name(platform):
         return load_instrument(name)
-    cause = "has no 'platform' attribute" if platform is None else f"is from the platform '{platform}', which is not built in"
+    cause = (
+        "has no 'platform' attribute"
+        if platform is None
+        else f"is from the platform '{platform}', which is not built in"
+    )
     raise InputError(data.source, f"{cause}; give --instrument with a TOML file or one of {', '.join(BUILT_IN)}")
 
 
-def _with_navigation(data: Level1A, instrument: Instrument, settings: Settings) -> Level1A:
+def with_navigation(data: Level1A, instrument: Instrument, settings: Settings) -> Level1A:
     if settings.ephemeris is not None:
         from hy2jax.io.ephemeris import read_ephemeris
 
-        data = replace(data, ephemeris=read_ephemeris(settings.ephemeris, data.time, instrument.name, settings.time_scale))
+        data = replace(
+            data, ephemeris=read_ephemeris(settings.ephemeris, data.time, instrument.name, settings.time_scale)
+        )
     if settings.attitude is not None:
         from hy2jax.io.attitude import read_attitude
 
@@ -120,10 +126,14 @@ def _with_attenuation(granule: Granule, source: netcdf.Source, settings: Setting
     zenith = np.full(len(located), np.nan)
     with netcdf.opened(source) as dataset:
         field = open_field(dataset, ("zenith_attenuation_db", "zenith_attenuation", "attenuation"), "dB", sole=True)
-        zenith[located] = field.sample(granule.level1a.time[located], cells["latitude"][located], cells["longitude"][located])
+        zenith[located] = field.sample(
+            granule.level1a.time[located], cells["latitude"][located], cells["longitude"][located]
+        )
     if located.any() and np.isnan(zenith).all():
         raise InputError(field.source, f"'{field.variable.name}' has no value at any cell of {granule.source}")
     if (zenith < -1e-6).any() or (zenith > 50).any():
-        raise InputError(field.source, f"'{field.variable.name}' is outside 0 to 50 dB; it is a one-way loss, and positive")
+        raise InputError(
+            field.source, f"'{field.variable.name}' is outside 0 to 50 dB; it is a one-way loss, and positive"
+        )
     flags = granule.flags | (located & np.isnan(zenith)) * np.uint16(Flag.NO_ATTENUATION)
     return replace(granule, zenith_attenuation_db=zenith, flags=flags)

@@ -29,13 +29,18 @@ _COLUMNS = ("time", "beam", "mode", "pulse_type", "antenna_azimuth", "calibratio
 
 
 def info(
-    file: netcdf.Source, instrument: InstrumentLike | None = None, corrections: CorrectionsLike = None, **options: Unpack[Options]
+    file: netcdf.Source,
+    instrument: InstrumentLike | None = None,
+    corrections: CorrectionsLike = None,
+    **options: Unpack[Options],
 ) -> dict[str, Any]:
     """A summary of a Level 1A or 1B granule; or, for any other HDF5 or netCDF file, its variables and a starter mapping."""
     if not isinstance(file, xr.Dataset):
         with open_source(file) as source:
             variables = {name: describe(variable) for name, variable in source.variables.items()}
-        names = xr.Dataset({name: ((), 0) for name, about in variables.items() if len(about["shape"]) == 1 and "/" not in name})
+        names = xr.Dataset(
+            {name: ((), 0) for name, about in variables.items() if len(about["shape"]) == 1 and "/" not in name}
+        )
         if not is_level1a(names) and not is_level1b(names):
             return {"kind": "unknown", "variables": variables, "mapping": starter_mapping(variables)}
     columns, about = granule_columns(file, instrument, corrections, **options)
@@ -45,12 +50,19 @@ def info(
         summary |= {"start": iso(time.min()), "stop": iso(time.max()), "gaps": _gaps(np.sort(time))}
     for key, name, words in (("modes", "mode", MODES), ("pulse types", "pulse_type", PULSE_TYPES)):
         if name in columns:
-            summary[key] = {word: count for code, word in enumerate(words) if (count := int((columns[name] == code).sum()))}
+            summary[key] = {
+                word: count for code, word in enumerate(words) if (count := int((columns[name] == code).sum()))
+            }
     if "quality_flag" in columns:
         flags = np.nan_to_num(columns["quality_flag"]).astype(int)
-        summary["flags"] = {str(flag.name).lower(): count for flag in Flag if (count := int(np.count_nonzero(flags & flag)))}
+        summary["flags"] = {
+            str(flag.name).lower(): count for flag in Flag if (count := int(np.count_nonzero(flags & flag)))
+        }
     series = health_series(columns).items()
-    summary["health"] = {name: dict(zip(("min", "median", "max"), np.nanquantile(values, [0, 0.5, 1]).tolist(), strict=True)) for name, values in series}
+    summary["health"] = {
+        name: dict(zip(("min", "median", "max"), np.nanquantile(values, [0, 0.5, 1]).tolist(), strict=True))
+        for name, values in series
+    }
     return summary
 
 
@@ -98,4 +110,6 @@ def _gaps(time: np.ndarray) -> list[dict[str, Any]]:
     if not steps.size:
         return []
     usual = max(float(np.median(steps)), min(float(np.quantile(steps, 0.995)), 5.0) * (len(steps) > 400), 1e-9)
-    return [{"after": iso(time[at]), "seconds": round(float(steps[at]), 3)} for at in np.flatnonzero(steps > 1.6 * usual)]
+    return [
+        {"after": iso(time[at]), "seconds": round(float(steps[at]), 3)} for at in np.flatnonzero(steps > 1.6 * usual)
+    ]

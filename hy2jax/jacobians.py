@@ -1,6 +1,6 @@
 """How sigma0 and position depend on each parameter: Jacobians and error budgets."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -51,7 +51,9 @@ def sensitivity(
     """
     settings = Settings(**options)
     with open_granule(granule, instrument, corrections, settings) as prepared:
-        stated = None if uncertainty is None else load_uncertainty(uncertainty, prepared.instrument, prepared.corrections)
+        stated = (
+            None if uncertainty is None else load_uncertainty(uncertainty, prepared.instrument, prepared.corrections)
+        )
         names = None if parameters is None else [*split_names(parameters), *(stated.labels if stated else ())]
         prepared = with_room_for(prepared, [*(names or ()), *(stated.labels if stated else ())])
         chosen = select(names, prepared.instrument, prepared.corrections)
@@ -60,7 +62,9 @@ def sensitivity(
         columns = collect(len(prepared.flags), _jacobian_pieces(prepared, settings, chosen))
     data = prepared.level1a
     columns |= {"time": to_utc(data.time), "beam": data.beam, "antenna_azimuth": data.antenna_azimuth}
-    dataset = xr.Dataset(coords={"parameter": list(chosen.labels)}, attrs={"hy2jax_input": data.source, "hy2jax_model": settings.model})
+    dataset = xr.Dataset(
+        coords={"parameter": list(chosen.labels)}, attrs={"hy2jax_input": data.source, "hy2jax_model": settings.model}
+    )
     for name in ("time", "beam", "antenna_azimuth", "latitude", "longitude"):
         dataset[name] = ("pulse", columns[name])
     for axis, unit in _AXES.items():
@@ -70,7 +74,9 @@ def sensitivity(
     return dataset if prepared.order is None else dataset.isel(pulse=np.argsort(prepared.order))
 
 
-def with_uncertainty(pieces: Iterator[Piece], granule: Granule, settings: Settings, source: Any) -> tuple[Iterator[Piece], str]:
+def with_uncertainty(
+    pieces: Iterator[Piece], granule: Granule, settings: Settings, source: Any
+) -> tuple[Iterator[Piece], str]:
     """Level 1B's pieces with the per-pulse errors that follow from `source`; and its covariance, as TOML."""
     stated = load_uncertainty(source, granule.instrument, granule.corrections)
     granule = with_room_for(granule, list(stated.labels))
@@ -81,7 +87,9 @@ def with_uncertainty(pieces: Iterator[Piece], granule: Granule, settings: Settin
         for (pulses, piece), (_, jacobians) in zip(pieces, _jacobian_pieces(granule, settings, chosen), strict=True):
             yield pulses, piece | _per_pulse(jacobians, root)
 
-    return extended(), tomli_w.dumps({"covariance": {"parameters": stated.labels, "matrix": stated.covariance.tolist()}})
+    return extended(), tomli_w.dumps(
+        {"covariance": {"parameters": stated.labels, "matrix": stated.covariance.tolist()}}
+    )
 
 
 def with_room_for(granule: Granule, labels: list[str]) -> Granule:
@@ -97,7 +105,9 @@ def _jacobian_pieces(granule: Granule, settings: Settings, chosen: Selection) ->
     return run_blocks(granule, settings.runtime, kernel, shared_of(granule))
 
 
-def observed(shared: Shared, rows: Rows, chosen: Selection, model: str, shift: Array, least_snr: float = -np.inf) -> Any:
+def observed(
+    shared: Shared, rows: Rows, chosen: Selection, model: str, shift: Array, least_snr: float = -np.inf
+) -> Any:
     """For shifted parameters, each pulse's: |sigma0| in dB, up to a constant; place; and whether its sigma0 counts."""
     instrument, corrections = chosen.shifted(shared.instrument, shared.corrections, shift)
 
@@ -108,7 +118,11 @@ def observed(shared: Shared, rows: Rows, chosen: Selection, model: str, shift: A
             factor, valid = result.sigma0, result.valid & (flags == 0) & (result.snr > least_snr)
         elif sigma0 is not None:
             factor = recalibration(instrument, corrections, shared.track, cell, pulse)
-        return DB * jnp.log(jnp.where(valid & (factor != 0), abs(factor), 1)), (cell.point, cell.normal, cell.valid), valid
+        return (
+            DB * jnp.log(jnp.where(valid & (factor != 0), abs(factor), 1)),
+            (cell.point, cell.normal, cell.valid),
+            valid,
+        )
 
     return map_rows(one_pulse, instrument, corrections, shared.track, *rows, model=model)
 
@@ -122,11 +136,16 @@ def _jacobian_rows(shared: Shared, rows: Rows, chosen: Selection, model: str) ->
 
     def column(direction: Array) -> list[Array]:
         decibels, moved = along(direction)
-        return [jnp.where(valid, decibels, jnp.nan), *(jnp.where(located, part, jnp.nan) for part in east_north(normal, moved))]
+        return [
+            jnp.where(valid, decibels, jnp.nan),
+            *(jnp.where(located, part, jnp.nan) for part in east_north(normal, moved)),
+        ]
 
     columns = jax.lax.map(column, jnp.eye(len(chosen)))
     place = (jnp.where(located, jnp.degrees(angle), jnp.nan) for angle in latitude_longitude(normal))
-    jacobians = {axis: jnp.moveaxis(values.astype(jnp.float32), 0, -1) for axis, values in zip(_AXES, columns, strict=True)}
+    jacobians = {
+        axis: jnp.moveaxis(values.astype(jnp.float32), 0, -1) for axis, values in zip(_AXES, columns, strict=True)
+    }
     return jacobians | dict(zip(("latitude", "longitude"), place, strict=True))
 
 
@@ -159,13 +178,27 @@ def _rms(values: np.ndarray) -> np.ndarray:
     return np.sqrt(np.nansum(np.square(values), axis=0, dtype=float) / np.where(count, count, np.nan))
 
 
-def _add_budget(dataset: xr.Dataset, columns: Columns, chosen: Selection, uncertainty: Uncertainty, stated: bool) -> None:
+def _add_budget(
+    dataset: xr.Dataset, columns: Columns, chosen: Selection, uncertainty: Uncertainty, stated: bool
+) -> None:
     root = _root(chosen, uncertainty)
     tolerance = np.linalg.norm(root, axis=1)
     sigma0, east, north = (_rms(columns[axis]) for axis in _AXES)
-    dataset["tolerance"] = ("parameter", tolerance, {"long_name": "one standard deviation" if stated else "an assumed error"})
-    dataset["sigma0_error_db"] = ("parameter", sigma0 * tolerance, {"long_name": "rms effect of one tolerance on sigma0, in dB"})
-    dataset["position_error"] = ("parameter", np.hypot(east, north) * tolerance, {"long_name": "rms effect of one tolerance", "units": "m"})
+    dataset["tolerance"] = (
+        "parameter",
+        tolerance,
+        {"long_name": "one standard deviation" if stated else "an assumed error"},
+    )
+    dataset["sigma0_error_db"] = (
+        "parameter",
+        sigma0 * tolerance,
+        {"long_name": "rms effect of one tolerance on sigma0, in dB"},
+    )
+    dataset["position_error"] = (
+        "parameter",
+        np.hypot(east, north) * tolerance,
+        {"long_name": "rms effect of one tolerance", "units": "m"},
+    )
     if stated:
         for name, values in _per_pulse(columns, root).items():
             dataset[name] = ("pulse", values, FIELDS[name][1])

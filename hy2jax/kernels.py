@@ -75,7 +75,9 @@ def run_blocks(
         return item[0].pulses, {name: item[0].unpack(np.asarray(values)) for name, values in outputs.items()}
 
     wanted = powers and granule.level1a.read_power is not None
-    items = ((block, granule.powers(block.pulses) if wanted else None) for block in blocks(granule.bounds, runtime.rows))
+    items = (
+        (block, granule.powers(block.pulses) if wanted else None) for block in blocks(granule.bounds, runtime.rows)
+    )
     return runtime.stream(work, items)
 
 
@@ -117,7 +119,12 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
             outputs["sigma0"] = jnp.where(flags == 0, sigma0 * recalibration(*shared[:3], cell, pulse), jnp.nan)
         outputs["quality_flag"] = flags | _flag(Flag.DO_NOT_USE, flags != 0)
         if shared.land is not None:
-            outputs["ground"] = ground_ellipse(shared.instrument, cell, pulse), cell.latitude, cell.longitude, cell.valid
+            outputs["ground"] = (
+                ground_ellipse(shared.instrument, cell, pulse),
+                cell.latitude,
+                cell.longitude,
+                cell.valid,
+            )
         return outputs
 
     outputs = map_rows(one_pulse, *shared[:3], *rows, model=model)
@@ -137,7 +144,9 @@ def _geometry(cell: Cell) -> Outputs:
     return {name: jnp.where(cell.valid, values, jnp.nan) for name, values in outputs.items()}
 
 
-def _radiometry(shared: Shared, cell: Cell, pulse: Pulse, flags: Array, powers: Powers, model: str) -> tuple[Array, Outputs]:
+def _radiometry(
+    shared: Shared, cell: Cell, pulse: Pulse, flags: Array, powers: Powers, model: str
+) -> tuple[Array, Outputs]:
     if shared.receiver is None or shared.record is None:
         raise ValueError("slice powers need a receiver record")
     result = backscatter(*shared[:3], shared.receiver, pulse, powers, model, cell)

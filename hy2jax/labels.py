@@ -13,7 +13,16 @@ from hy2jax.errors import InputError, suggest
 from hy2jax.model.fastmath import Value
 from hy2jax.model.parameters import HARMONICS, Corrections, Instrument
 
-POINTING = ("roll_deg", "pitch_deg", "yaw_deg", "mount_roll_deg", "mount_pitch_deg", "time_s", "look_deg", "azimuth_deg")
+POINTING = (
+    "roll_deg",
+    "pitch_deg",
+    "yaw_deg",
+    "mount_roll_deg",
+    "mount_pitch_deg",
+    "time_s",
+    "look_deg",
+    "azimuth_deg",
+)
 GAIN = ("gain_db", "waveguide_loss_db", "loop_loss_db", "zenith_attenuation_db", *HARMONICS, "drift_db_per_day")
 _BEAM = ("beamwidth_elevation_deg", "beamwidth_azimuth_deg", "reference_range_m")
 _RADAR = ("frequency_hz", "pulse_width_s", "gate_width_s", "prf_hz", "chirp_rate_hz_per_s", "slice_width_hz")
@@ -40,7 +49,9 @@ class Selection:
         return tuple(dict.fromkeys(key for key, _ in self.items))
 
     def values(self, instrument: Instrument, corrections: Corrections) -> np.ndarray:
-        return np.array([np.asarray(_held(key, instrument, corrections))[() if at is None else at] for key, at in self.items])
+        return np.array(
+            [np.asarray(_held(key, instrument, corrections))[() if at is None else at] for key, at in self.items]
+        )
 
     def shifted(self, instrument: Instrument, corrections: Corrections, by: Value) -> tuple[Instrument, Corrections]:
         """Both, with `by` added to the chosen values. A NumPy vector gives NumPy's arrays, and a traced one JAX's."""
@@ -59,7 +70,9 @@ class Selection:
 
 def split_names(names: Names) -> list[str]:
     """Names from a list, or from text with commas between them."""
-    return [word for item in ([names] if isinstance(names, str) else names) for word in re.split(r"[,;\s]+", item) if word]
+    return [
+        word for item in ([names] if isinstance(names, str) else names) for word in re.split(r"[,;\s]+", item) if word
+    ]
 
 
 def select(
@@ -77,7 +90,9 @@ def select(
     for name in known if names is None else split_names(names):
         match = re.fullmatch(r"(\w+)(?:\[(\d{1,6})\])?", name)
         if not match or match[1] not in known:
-            raise InputError(source, f"'{name}' is no parameter that can be chosen here; {suggest(name.split('[')[0], known)}")
+            raise InputError(
+                source, f"'{name}' is no parameter that can be chosen here; {suggest(name.split('[')[0], known)}"
+            )
         shape = np.shape(_held(match[1], instrument, corrections))
         every: list[int | None] = list(range(shape[0])) if shape else [None]
         if match[2] and int(match[2]) not in every:

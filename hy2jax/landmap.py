@@ -58,7 +58,11 @@ def coarsened_to(mask: Mask, cell: float) -> Mask:
     """The means, as float32, of the largest square groups of cells that are within `cell` metres."""
     factor = _factor(mask, cell)
     rows, columns = (size // factor for size in mask.values.shape)
-    wide = mask.values[: rows * factor].reshape(rows, factor, -1).sum(axis=1, dtype=np.uint16 if factor <= 16 else np.uint32)
+    wide = (
+        mask.values[: rows * factor]
+        .reshape(rows, factor, -1)
+        .sum(axis=1, dtype=np.uint16 if factor <= 16 else np.uint32)
+    )
     total = sum(wide[:, start : columns * factor : factor] for start in range(factor))
     shift = (factor - 1) / 2
     south, west = mask.south + shift * mask.row_step, mask.west + shift * mask.column_step
@@ -93,7 +97,9 @@ def _from_file(path: str | None, changed: int, blur: float, cell: float, reach: 
 def _build(mask: Mask, blur: float, cell: float, reach: float) -> LandMap:
     mask = coarsened_to(mask, cell)
     levels = np.clip(np.rint(_blurred(mask, blur)), 0, 255).astype(np.uint8)
-    return LandMap(raster_of(mask, levels), np.float64(blur), _surroundings(mask._replace(values=levels), reach), np.float64(reach))
+    return LandMap(
+        raster_of(mask, levels), np.float64(blur), _surroundings(mask._replace(values=levels), reach), np.float64(reach)
+    )
 
 
 def _factor(mask: Mask, cell: float) -> int:
@@ -128,7 +134,13 @@ def _surroundings(mask: Mask, reach: float) -> Raster:
     mask = coarsened_to(mask, reach / 2.5)
     height = 2 * int(reach / (mask.row_step * _METRES_PER_DEGREE) + 0.5) + 1
     poleward = np.radians(np.minimum(np.abs(_latitudes(mask)) + reach / _METRES_PER_DEGREE, 90))
-    widths = 2 * np.minimum(reach / (mask.column_step * _METRES_PER_DEGREE * np.cos(poleward)) + 0.5, mask.values.shape[1]).astype(int) + 1
+    widths = (
+        2
+        * np.minimum(
+            reach / (mask.column_step * _METRES_PER_DEGREE * np.cos(poleward)) + 0.5, mask.values.shape[1]
+        ).astype(int)
+        + 1
+    )
     near = []
     for present in (mask.values > 0.25, mask.values < 254.75):
         present = ndimage.maximum_filter1d(present, height, axis=0, mode="nearest")

@@ -26,7 +26,9 @@ class Outcome(NamedTuple):
 
 def expand(sources: Any) -> list[Any]:
     """Granules from one or more datasets, files, folders and glob patterns; each file once."""
-    single = isinstance(sources, str | os.PathLike) or not isinstance(sources, Iterable) or hasattr(sources, "data_vars")
+    single = (
+        isinstance(sources, str | os.PathLike) or not isinstance(sources, Iterable) or hasattr(sources, "data_vars")
+    )
     found: dict[Any, Any] = {}
     for source in [sources] if single else sources:
         if not isinstance(source, str | os.PathLike):
@@ -86,12 +88,16 @@ def worker_environments(count: int, device: str | None) -> list[dict[str, str]]:
     if (device or "").lower().startswith("cpu"):
         return [environment | {"JAX_PLATFORMS": "cpu"} for environment in environments]
     if ":" in (device or ""):
-        raise InputError("device", "each worker takes its own GPU; say 'gpu', and choose cards with CUDA_VISIBLE_DEVICES")
+        raise InputError(
+            "device", "each worker takes its own GPU; say 'gpu', and choose cards with CUDA_VISIBLE_DEVICES"
+        )
     cards = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(count)))).split(",")
     if device and len(cards) < count:
         raise InputError("workers", f"{count} workers need a GPU each, and CUDA_VISIBLE_DEVICES lists {len(cards)}")
     cards += [""] * count
-    return [environment | {"CUDA_VISIBLE_DEVICES": card} for environment, card in zip(environments, cards, strict=False)]
+    return [
+        environment | {"CUDA_VISIBLE_DEVICES": card} for environment, card in zip(environments, cards, strict=False)
+    ]
 
 
 def core_count() -> int:

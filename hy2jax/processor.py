@@ -21,7 +21,16 @@ from hy2jax.landmap import footprint_size, land_map
 from hy2jax.timescales import to_utc
 
 Progress = Callable[[int, int], None]  # of the work done, and the work in all
-_TELEMETRY = ("kp_a", "kp_b", "kp_c", "attenuation_db", "first_slice", "total_power", "calibration_power", "noise_power")
+_TELEMETRY = (
+    "kp_a",
+    "kp_b",
+    "kp_c",
+    "attenuation_db",
+    "first_slice",
+    "total_power",
+    "calibration_power",
+    "noise_power",
+)
 _UNCERTAINTY = ("sigma0_uncertainty_db", "position_uncertainty")
 _CREDITS = ("institution", "project", "license", "acknowledgement", "naming_authority", "comment")
 
@@ -71,12 +80,16 @@ def process_file(
             netcdf.write_dataset(product.to_dataset(prepared.order), output)
 
 
-def product_of(granule: Granule, settings: Settings, uncertainty: Any = None, progress: Progress | None = None) -> Product:
+def product_of(
+    granule: Granule, settings: Settings, uncertainty: Any = None, progress: Progress | None = None
+) -> Product:
     data, runtime = granule.level1a, settings.runtime
     absent = {*(() if data.read_power else _TELEMETRY), *(() if uncertainty is not None else _UNCERTAINTY)}
     absent |= {"signal"} if data.signal is None else set()
     land = land_map(settings.land_mask, footprint_size(granule)) if len(data.time) else None
-    pieces = run_blocks(granule, runtime, runtime.over_rows(level1b_rows, model=settings.model), shared_of(granule, land))
+    pieces = run_blocks(
+        granule, runtime, runtime.over_rows(level1b_rows, model=settings.model), shared_of(granule, land)
+    )
     attrs = _provenance(granule, settings)
     if uncertainty is not None:
         from hy2jax.jacobians import with_uncertainty
@@ -99,7 +112,10 @@ def _completed(granule: Granule, pieces: Iterator[Piece], progress: Progress | N
         copied = {name: getattr(data, name) for name in ("beam", "pulse_type", "mode", "antenna_azimuth", "signal")}
         piece |= {name: values[pulses] for name, values in copied.items() if values is not None}
         piece |= {"time": to_utc(data.time[pulses]), "polarization": codes.take(piece["beam"].view(np.uint8))}
-        yield pulses, dict.fromkeys(("sigma0", "snr", "kp"), np.broadcast_to(np.nan, pulses.stop - pulses.start)) | piece
+        yield (
+            pulses,
+            dict.fromkeys(("sigma0", "snr", "kp"), np.broadcast_to(np.nan, pulses.stop - pulses.start)) | piece,
+        )
         if progress:
             progress(pulses.stop, len(data.time))
 
@@ -107,7 +123,9 @@ def _completed(granule: Granule, pieces: Iterator[Piece], progress: Progress | N
 def _provenance(granule: Granule, settings: Settings) -> dict[str, Any]:
     """Enough to repeat the run: `hy2jax_instrument` and `hy2jax_corrections` are the text of those TOML files."""
     given, name = granule.level1a.attrs, granule.instrument.name
-    credits = {key: value for key, value in given.items() if key in _CREDITS or key.startswith(("creator_", "publisher_"))}
+    credits = {
+        key: value for key, value in given.items() if key in _CREDITS or key.startswith(("creator_", "publisher_"))
+    }
     step = f"hy2jax {version('hy2jax')} process, model {settings.model}, from {Path(granule.source).name}"
     return {
         **credits,

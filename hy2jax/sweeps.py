@@ -1,13 +1,11 @@
 """Sweeps: the whole change in sigma0 and position as one or two parameters move, by `vmap`."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Unpack
+from collections.abc import Mapping, Sequence
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import tomli_w
 import xarray as xr
 from jax import Array
 
@@ -17,16 +15,9 @@ from hy2jax.inputs import Options, Settings, open_granule
 from hy2jax.io import netcdf
 from hy2jax.io.corrections import CorrectionsLike
 from hy2jax.io.instrument import InstrumentLike
-from hy2jax.io.level1b import FIELDS, Columns, Piece
-from hy2jax.io.uncertainty import Uncertainty, load_uncertainty
-from hy2jax.kernels import Outputs, Rows, Shared, collect, run_blocks, shared_of
-from hy2jax.labels import Names, Selection, harmonics_in, select, split_names
-from hy2jax.model.ellipsoid import east_north, latitude_longitude
-from hy2jax.model.geolocation import Cell, Pulse
-from hy2jax.model.radiometry import Powers, backscatter, recalibration
-from hy2jax.model.rows import map_rows
-from hy2jax.timescales import to_utc
 from hy2jax.jacobians import DB, observed, with_room_for
+from hy2jax.kernels import Outputs, Rows, Shared, shared_of
+from hy2jax.labels import Selection, select
 
 _MOST_SWEEP_POINTS = 10_000
 _SWEEP_ROWS = 128
@@ -53,7 +44,9 @@ def sweep(
         chosen = select(list(offsets), prepared.instrument, prepared.corrections, source="sweep")
         if not prepared.usable.any():
             raise InputError(prepared.source, "has no usable pulse")
-        moved = [np.isin(chosen.labels, select(name, prepared.instrument, prepared.corrections).labels) for name in offsets]
+        moved = [
+            np.isin(chosen.labels, select(name, prepared.instrument, prepared.corrections).labels) for name in offsets
+        ]
         shifts = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(grids)) @ np.array(moved, float)
         shared = (shared_of(prepared), _some_rows(prepared))
     found = settings.runtime.map(_swept, shared, shifts, 16, chosen=chosen, model=settings.model)
@@ -63,7 +56,10 @@ def sweep(
         "sigma0_rms_change_db": "rms change of sigma0, in dB",
         "position_rms_change_m": "rms displacement of the cells, in m",
     }
-    variables = {name: (dims, found[name].reshape(*map(len, grids), beams), {"long_name": about}) for name, about in meanings.items()}
+    variables = {
+        name: (dims, found[name].reshape(*map(len, grids), beams), {"long_name": about})
+        for name, about in meanings.items()
+    }
     coords = {**dict(zip(offsets, grids, strict=True)), "beam": list(prepared.instrument.beams.names)}
     return xr.Dataset(variables, coords, {"hy2jax_input": prepared.source, "hy2jax_model": settings.model})
 
@@ -74,7 +70,12 @@ def _some_rows(granule: Granule) -> Rows:
     some = np.resize(np.random.default_rng(0).permutation(usable)[:_SWEEP_ROWS], _SWEEP_ROWS)
     index, data = index[some], granule.level1a
     powers = granule.powers(index) if data.read_power else None
-    return Rows(jax.tree.map(lambda values: values[some], pulses), granule.flags[index], powers, None if data.sigma0 is None else data.sigma0[index])
+    return Rows(
+        jax.tree.map(lambda values: values[some], pulses),
+        granule.flags[index],
+        powers,
+        None if data.sigma0 is None else data.sigma0[index],
+    )
 
 
 def _swept(shared: tuple[Shared, Rows], shifts: Array, chosen: Selection, model: str) -> Outputs:

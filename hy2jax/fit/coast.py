@@ -70,7 +70,9 @@ class CoastTerm:
         self.views: list[CoastView] = []  # at the start and now
         self.informed = 0  # pulses in patches that have a contrast
         self._place: np.ndarray | None = None
-        _, patch = np.unique(np.column_stack([sample.columns["granule"], sample.columns["patch"]]), axis=0, return_inverse=True)
+        _, patch = np.unique(
+            np.column_stack([sample.columns["granule"], sample.columns["patch"]]), axis=0, return_inverse=True
+        )
         count = np.bincount(patch.ravel())
         slot = np.arange(PATCH_PULSES)
         self.present = slot < count[:, None]
@@ -103,7 +105,10 @@ class CoastTerm:
         whitened = self.problem.runtime.map(whiten_patches, (self.variances, self.footprint), patches, 32)
         rows = np.where(valid[..., None], whitened.rows, [LOST] + [0] * patches.jacobian.shape[2])[self.present]
         misfit, weight = np.zeros((2, len(sample)))
-        misfit[index[self.present]], weight[index[self.present]] = whitened.misfit[self.present], whitened.weight[self.present]
+        misfit[index[self.present]], weight[index[self.present]] = (
+            whitened.misfit[self.present],
+            whitened.weight[self.present],
+        )
         self.views[1:] = [CoastView(at["latitude"], at["longitude"], at["value"] + misfit, weight)]
         self.informed = int(np.count_nonzero(weight))
         misfits = [
@@ -130,7 +135,9 @@ class CoastTerm:
         return False
 
 
-def _fraction(state: State, columns: dict[str, Array], shared: Any, shift: Array, model: str) -> tuple[Array, dict[str, Array]]:
+def _fraction(
+    state: State, columns: dict[str, Array], shared: Any, shift: Array, model: str
+) -> tuple[Array, dict[str, Array]]:
     """The land fraction that the pulse should read, with its footprint moved along and across the look direction."""
     land, blur, sea_slope = shared
     instrument, corrections, track, pulse, cell = state
@@ -141,7 +148,9 @@ def _fraction(state: State, columns: dict[str, Array], shared: Any, shift: Array
     ahead: Vector = cell.normal.cross(right)
     ellipse = ellipse._replace(centre=ellipse.centre + ahead * shift[0] + right * shift[1])
     if telemetry:  # sigma0 from all slices, which see the whole footprint and not an off-centre part of it
-        constant = radar_constant(instrument, corrections, track, pulse, attenuation_of(instrument, corrections, cell, pulse))
+        constant = radar_constant(
+            instrument, corrections, track, pulse, attenuation_of(instrument, corrections, cell, pulse)
+        )
         measured = constant * columns["echo"].sum() / jnp.maximum(slice_integrals(instrument, cell, pulse).sum(), 1e-30)
     else:
         measured = columns["measured"]

@@ -47,7 +47,9 @@ class EchoTerm:
         # A ratio of noisy sums is pulled toward the noisier slices; this removes that to second order.
         self.centroid = centroid + (variance * (place - centroid[:, None])).sum(axis=1)
         self.noise = noise / total[:, None]
-        self.metres_per_slice = float(radar.slice_width_hz / chirp_shift(radar, 1.0)) if radar.chirp_rate_hz_per_s else 0.0
+        self.metres_per_slice = (
+            float(radar.slice_width_hz / chirp_shift(radar, 1.0)) if radar.chirp_rate_hz_per_s else 0.0
+        )
 
     def linearise(self, corrections: Corrections) -> Linear:
         sample, beam = self.sample, self.sample.pulses.beam
@@ -77,7 +79,9 @@ def sea_slopes(instrument: Instrument) -> np.ndarray:
 
 def _centroid(state: State, columns: Any, slopes: Array, nuisance: Array, model: str) -> tuple[Array, dict[str, Array]]:
     """The echo's mean slice index. The nuisances add to the sea's slope and to the reference range."""
-    cell = state.cell._replace(beam=state.cell.beam._replace(reference_range=state.cell.beam.reference_range + nuisance[1]))
+    cell = state.cell._replace(
+        beam=state.cell.beam._replace(reference_range=state.cell.beam.reference_range + nuisance[1])
+    )
     slices = slice_integrals(state.instrument, cell, state.pulse, of_beam(slopes, state.pulse.beam) + nuisance[0])
     shares = slices / jnp.maximum(slices.sum(), 1e-30)
     reported = {"shares": shares, "secant": 1 / cell.cos_incidence, "valid": shares.sum() > 0.5}

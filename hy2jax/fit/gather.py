@@ -64,7 +64,9 @@ class Plan:
         if self.targets is None and self.winds is None:
             return samples
         if granule.instrument.radar is None or (data.read_power is None and data.sigma0 is None):
-            raise InputError(granule.source, "has no sigma0 from a radar, so there is nothing to compare with a reference")
+            raise InputError(
+                granule.source, "has no sigma0 from a radar, so there is nothing to compare with a reference"
+            )
         targets = [] if self.targets is None else load_targets(self.targets, granule.instrument)
         if areas := [target for target in targets if isinstance(target, Region)]:
             samples["regions"] = choose_regions(granule, cells, areas, size, self.most("regions"))
@@ -116,7 +118,9 @@ def gather(
         held = [(number, part.samples[kind]) for number, part in enumerate(parts) if len(part.samples.get(kind, ()))]
         if held:
             samples[kind] = merged([replace(s, columns=s.columns | {"granule": np.full(len(s), n)}) for n, s in held])
-    return replace(parts[0], samples=samples, sources=[part.sources[0] for part in parts], failures=list(map(str, errors)))
+    return replace(
+        parts[0], samples=samples, sources=[part.sources[0] for part in parts], failures=list(map(str, errors))
+    )
 
 
 def describe(names: list[str]) -> str:
@@ -130,7 +134,8 @@ def _check_alike(parts: list[Evidence]) -> None:
     for part in parts[1:]:
         if kind(part) != kind(parts[0]):
             raise InputError(
-                part.sources[0], f"differs from {parts[0].sources[0]} in its instrument, or in being telemetry; fit them apart"
+                part.sources[0],
+                f"differs from {parts[0].sources[0]} in its instrument, or in being telemetry; fit them apart",
             )
 
 

@@ -19,9 +19,9 @@ from hy2jax.io.gmf import GmfLike
 from hy2jax.io.instrument import InstrumentLike
 from hy2jax.io.targets import TargetsLike
 from hy2jax.io.uncertainty import stated_uncertainty
+from hy2jax.labels import GAIN, POINTING, Names, split_names
 from hy2jax.model.ellipsoid import GM
 from hy2jax.timescales import SECOND
-from hy2jax.labels import GAIN, POINTING, Names, split_names
 
 METHODS = {"coast": ("coast",), "echo": ("echo",), "both": ("coast", "echo"), "targets": ()}
 Progress = Callable[[str, int, int | None], None]  # of a stage's name, the work done, and the work in all if known
@@ -112,7 +112,9 @@ def _fit(
     if request.window not in (None, "orbit") and not (isinstance(request.window, int | float) and request.window >= 1):
         raise InputError("window", f"must be 'orbit' or a number of seconds, not {request.window!r}")
     references, progress = request.references, request.progress
-    plan = Plan(instrument, corrections, request.settings, frozenset(request.kinds), references.targets, references.winds)
+    plan = Plan(
+        instrument, corrections, request.settings, frozenset(request.kinds), references.targets, references.winds
+    )
     evidence = gather(granules, plan, workers, scheduler, progress and partial(progress, "reading"))
     tables = [references.targets] if isinstance(references.targets, str | os.PathLike) else references.targets or []
     inputs = [*evidence.sources, instrument, corrections, references.winds, *tables, *request.settings.files.values()]

@@ -57,7 +57,9 @@ class OceanTerm:
 
     def linearise(self, corrections: Corrections) -> Linear:
         sample, beam = self.sample, self.sample.pulses.beam
-        at = self.problem.predict(_over_sea, corrections, sample, sample.measurement | {"wind": sample.columns["wind"]}, self.tables)
+        at = self.problem.predict(
+            _over_sea, corrections, sample, sample.measurement | {"wind": sample.columns["wind"]}, self.tables
+        )
         if self.bias is None:
             self.weight = self._weights(at["direction"], at["speed"])
             self.bias = self._bias(at)
@@ -100,7 +102,10 @@ class OceanTerm:
             return sigma0, self._weights(direction, speed) * (speed < _STORM)
 
         def scatter(first: np.ndarray, second: np.ndarray) -> float:
-            roots = [np.sqrt(np.maximum(values / self._mean(values, at["valid"] * 1.0)[beam], 0)) for values in (first, second)]
+            roots = [
+                np.sqrt(np.maximum(values / self._mean(values, at["valid"] * 1.0)[beam], 0))
+                for values in (first, second)
+            ]
             return float(np.median(np.abs(roots[0] - roots[1])[at["valid"]]))
 
         if self.stated_error is None:

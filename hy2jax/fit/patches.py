@@ -94,7 +94,16 @@ def _whiten(variances: Array, footprint: Array, patch: Patch) -> Whitened:
     alike = same_beam * jnp.exp(2 * (patch.look @ patch.look.T - 1))
     lands, seas, slopes = jnp.outer(on_land, on_land), jnp.outer(at_sea, at_sea), slope @ slope.T
     white = [used * 1.0, (on_land + at_sea) ** 2, jnp.sum(slope**2, axis=1)]
-    shared = [lands * fine, lands * middle, lands * trend, lands * alike, seas * middle, seas * alike, slopes * fine, slopes]
+    shared = [
+        lands * fine,
+        lands * middle,
+        lands * trend,
+        lands * alike,
+        seas * middle,
+        seas * alike,
+        slopes * fine,
+        slopes,
+    ]
     free_levels = same_beam * sum(jnp.outer(part * used, part * used) for part in (patch.fraction, 1 - patch.fraction))
     diagonal = sum(variance * part for variance, part in zip(variances, white, strict=False)) + ~used + 1e-6
     covariance = sum(variance * part for variance, part in zip(variances[3:], shared, strict=True))

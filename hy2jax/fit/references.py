@@ -26,7 +26,9 @@ _REPLY_SCATTER = 0.02  # of a transponder, from pulse to pulse
 _CLUTTER_SCATTER = 0.3
 
 
-def expected_reading(state: State, columns: dict[str, Array], sigma0: Array, model: str) -> tuple[Array, dict[str, Array]]:
+def expected_reading(
+    state: State, columns: dict[str, Array], sigma0: Array, model: str
+) -> tuple[Array, dict[str, Array]]:
     """What a pulse should read over ground of this sigma0, and what it did read: `process` in reverse.
 
     The fit scales the prediction and never the noisy reading, which keeps its averages linear and unbiased.
@@ -37,7 +39,11 @@ def expected_reading(state: State, columns: dict[str, Array], sigma0: Array, mod
         return sigma0 * gain, {"reading": columns["measured"], "gain": gain}
     window = window_of(instrument, cell, pulse, model)
     gain = window.integral / _constant(state)
-    return sigma0 * gain, {"reading": summed(radar_of(instrument), columns["echo"], window), "gain": gain, "valid": window.holds_echo}
+    return sigma0 * gain, {
+        "reading": summed(radar_of(instrument), columns["echo"], window),
+        "gain": gain,
+        "valid": window.holds_echo,
+    }
 
 
 def _constant(state: State) -> Array:
@@ -45,7 +51,9 @@ def _constant(state: State) -> Array:
     return radar_constant(instrument, corrections, track, pulse, attenuation_of(instrument, corrections, cell, pulse))
 
 
-def choose_regions(granule: Granule, cells: Columns, targets: list[Region], size: tuple[float, float], most: int) -> Sample:
+def choose_regions(
+    granule: Granule, cells: Columns, targets: list[Region], size: tuple[float, float], most: int
+) -> Sample:
     """Pulses whose footprints lie inside a target and on no coast, lake or wide river."""
     target = np.full(len(cells["usable"]), -1)
     clear = cells["usable"] & ((cells["wide_land"] > 0.98) | (cells["wide_land"] < 0.02) | np.isnan(cells["wide_land"]))
@@ -87,7 +95,10 @@ class RegionTerm:
         ratio = np.where(at["valid"], at["reading"] / at["value"], 1)
         deviation = max(float(np.std(ratio)), 0.003)
         errors = [-PER_DB * error for error in self.errors.values()]
-        rows = np.column_stack([ratio - 1, -at["jacobian"] / at["value"][:, None], *errors]) * (at["valid"] / deviation)[:, None]
+        rows = (
+            np.column_stack([ratio - 1, -at["jacobian"] / at["value"][:, None], *errors])
+            * (at["valid"] / deviation)[:, None]
+        )
         place = sample.columns["latitude"], sample.columns["longitude"]
         texture = at["valid"] * min(PER_DB * _TEXTURE_DB / deviation, 1)
         rows = without_common_error(rows, regions(*place, 1.0), texture)
@@ -97,10 +108,14 @@ class RegionTerm:
 
 def _over_region(state: State, columns: dict[str, Array], shared: None, nuisance: Array, model: str) -> Any:
     off_incidence = jnp.degrees(state.cell.incidence) - columns["incidence_deg"]
-    return expected_reading(state, columns, from_decibels(columns["sigma0_db"] + columns["slope_db_per_deg"] * off_incidence), model)
+    return expected_reading(
+        state, columns, from_decibels(columns["sigma0_db"] + columns["slope_db_per_deg"] * off_incidence), model
+    )
 
 
-def choose_transponders(granule: Granule, cells: Columns, targets: list[Transponder], size: tuple[float, float]) -> Sample:
+def choose_transponders(
+    granule: Granule, cells: Columns, targets: list[Transponder], size: tuple[float, float]
+) -> Sample:
     """The pulses around each transponder, with a ring that sees only the ground; a pass that misses it gives none."""
     latitude, longitude = np.radians(cells["latitude"]), np.radians(cells["longitude"])
     target, nearest = np.full(len(latitude), -1), np.full(len(latitude), 6 * size[1])
@@ -127,7 +142,9 @@ class TransponderTerm:
         self.view = np.unique(self.visit * 256 + sample.pulses.beam, return_inverse=True)[1]
         self.errors = {f"cross-section {n}": targets[n].uncertainty_db * (target == n) for n in np.unique(target)}
         radar = radar_of(problem.instrument)
-        self.noise = np.linalg.norm(sample.columns["noise"], axis=1) / np.sqrt(radar.slice_width_hz * radar.pulse_width_s)
+        self.noise = np.linalg.norm(sample.columns["noise"], axis=1) / np.sqrt(
+            radar.slice_width_hz * radar.pulse_width_s
+        )
 
     def linearise(self, corrections: Corrections) -> Linear:
         at = self.problem.predict(_reply, corrections, self.sample, {"point": self.points})

@@ -60,9 +60,13 @@ class Request:
     progress: Callable[[str, int, int | None], None] | None
 
 
-def fit_evidence(evidence: Evidence, request: Request, inputs: list[Any], earlier: Uncertainty | None, quiet: bool = False) -> Fit:
+def fit_evidence(
+    evidence: Evidence, request: Request, inputs: list[Any], earlier: Uncertainty | None, quiet: bool = False
+) -> Fit:
     samples = {kind: sample for kind, sample in evidence.samples.items() if len(sample) >= _FEWEST.get(kind, 1)}
-    targets = [] if request.references.targets is None else load_targets(request.references.targets, evidence.instrument)
+    targets = (
+        [] if request.references.targets is None else load_targets(request.references.targets, evidence.instrument)
+    )
     notes = _what_is_lacking(evidence, samples, request, targets)
     names = split_names(request.free) if request.free else _separable(samples)
     start = _start(evidence, names, samples, earlier)
@@ -85,14 +89,18 @@ def fit_evidence(evidence: Evidence, request: Request, inputs: list[Any], earlie
         for words in unseen
     ]
     pairs = [pair for pair in entangled(free.labels, covariance) if not any(pair[0] in words for words in unseen)]
-    notes += [f"{first} and {second} are barely separated (correlation {value:+.4f})." for first, second, value in pairs]
+    notes += [
+        f"{first} and {second} are barely separated (correlation {value:+.4f})." for first, second, value in pairs
+    ]
     if not solution.converged:
         notes.append(f"The fit did not converge in {MOST_ITERATIONS} iterations; do not rely on it.")
     for note in [] if quiet else notes:
         warn(describe(evidence.sources), note)
     if isinstance(ocean, OceanTerm) and ocean.bias is not None:
         raised = ", ".join(f"{value:+.2f}" for value in 10 * np.log10(ocean.bias))
-        notes.append(f"Wind errors of {ocean.wind_error:.2f} m/s a component raise the modelled sea by {raised} dB; this is removed.")
+        notes.append(
+            f"Wind errors of {ocean.wind_error:.2f} m/s a component raise the modelled sea by {raised} dB; this is removed."
+        )
     error_m, shift_m = _in_metres(problem, samples["swath"], start, solution.corrections, covariance)
     times = np.concatenate([term.sample.columns["time"] for term in terms.values()])
     views = coast.views if isinstance(coast, CoastTerm) and not quiet else []
@@ -112,7 +120,9 @@ def fit_evidence(evidence: Evidence, request: Request, inputs: list[Any], earlie
         span=tuple(to_utc(np.array([times.min(), times.max()]))),
         granules=evidence.sources,
         failures=evidence.failures,
-        _details=Details(evidence.instrument, solution.history, misfits, views, request.settings.land_mask, inputs, earlier),
+        _details=Details(
+            evidence.instrument, solution.history, misfits, views, request.settings.land_mask, inputs, earlier
+        ),
     )
 
 
@@ -125,12 +135,16 @@ def _what_is_lacking(evidence: Evidence, samples: dict[str, Sample], request: Re
     for kind, shape in (("regions", Region), ("transponders", Transponder)):
         crossed = set(samples[kind].columns["target"].tolist()) if kind in samples else set()
         own = [target for target in targets if isinstance(target, shape)]
-        reference += [f"no pulse crosses the target '{t.name}'" for number, t in enumerate(own) if number not in crossed]
+        reference += [
+            f"no pulse crosses the target '{t.name}'" for number, t in enumerate(own) if number not in crossed
+        ]
     has_reference = bool({"regions", "transponders", "ocean"} & set(samples))
     if request.allowed != POINTING and not has_reference:
         raise InputError(describe(evidence.sources), f"has nothing to calibrate against: {'; '.join(reference)}")
     if not has_reference and not {"coast", "echo"} & set(samples):
-        raise InputError(describe(evidence.sources), f"has nothing to fit pointing to: {'; '.join(pointing + reference)}")
+        raise InputError(
+            describe(evidence.sources), f"has nothing to fit pointing to: {'; '.join(pointing + reference)}"
+        )
     notes = [f"{cause[0].upper()}{cause[1:]}." for cause in pointing + reference]
     if "echo" in samples and not {"coast", "transponders"} & set(samples):
         notes.append("This is an echo-only fit. It measures range, and barely sees azimuth_deg, yaw_deg or time_s.")
@@ -146,17 +160,25 @@ def _separable(samples: dict[str, Sample]) -> list[str]:
     return names + (["azimuth_deg"] if {"coast", "transponders"} & set(samples) else [])
 
 
-def _start(evidence: Evidence, names: list[str], samples: dict[str, Sample], earlier: Uncertainty | None) -> Corrections:
+def _start(
+    evidence: Evidence, names: list[str], samples: dict[str, Sample], earlier: Uncertainty | None
+) -> Corrections:
     """The given corrections, with room for the free harmonics, and a drift epoch in the middle of the data."""
     harmonics = harmonics_in([*names, *(earlier.labels if earlier else ())])
     start = evidence.corrections.expanded(evidence.instrument.beam_count, harmonics)
     if "drift_db_per_day" in names and not start.drift_epoch_day and not start.drift_db_per_day:
-        days = [sample.track.day[sample.pulses.knot] for kind, sample in samples.items() if kind in ("regions", "ocean", "transponders")]
+        days = [
+            sample.track.day[sample.pulses.knot]
+            for kind, sample in samples.items()
+            if kind in ("regions", "ocean", "transponders")
+        ]
         start = replace(start, drift_epoch_day=np.round(np.concatenate(days).mean() * 86_400) / 86_400)
     return start
 
 
-def _terms(problem: Problem, evidence: Evidence, samples: dict[str, Sample], request: Request, targets: list[Any]) -> dict[str, Term]:
+def _terms(
+    problem: Problem, evidence: Evidence, samples: dict[str, Sample], request: Request, targets: list[Any]
+) -> dict[str, Term]:
     given = request.references
     terms: dict[str, Term] = {}
     if "coast" in samples:
@@ -175,12 +197,21 @@ def _terms(problem: Problem, evidence: Evidence, samples: dict[str, Sample], req
     return terms
 
 
-def _in_metres(problem: Problem, swath: Sample, start: Corrections, fitted: Corrections, covariance: np.ndarray) -> tuple[float, float]:
+def _in_metres(
+    problem: Problem, swath: Sample, start: Corrections, fitted: Corrections, covariance: np.ndarray
+) -> tuple[float, float]:
     """Over the swath: the rms location error that the covariance implies, and the rms distance from the start."""
     if not set(problem.free.keys) & set(POINTING):
         return 0.0, 0.0
     (before, _, _), (after, jacobian, valid) = (
-        problem.runtime.map(_places, (problem.instrument, at, swath.padded_track), swath.pulses, 1024, free=problem.free, model=problem.model)
+        problem.runtime.map(
+            _places,
+            (problem.instrument, at, swath.padded_track),
+            swath.pulses,
+            1024,
+            free=problem.free,
+            model=problem.model,
+        )
         for at in (start, fitted)
     )
     variance = np.einsum("pcm,mn,pcn->p", jacobian, covariance, jacobian)

@@ -13,7 +13,6 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.granule.receiver import powers_before_agc
 from hy2jax.io.level1b import Columns
 from hy2jax.model.geolocation import Pulse
-
 from hy2jax.model.track import Track
 from hy2jax.timescales import SECOND
 

@@ -17,7 +17,13 @@ from jax import Array
 from hy2jax.fit.terms import Linear, Misfit, Problem, Term
 from hy2jax.model.parameters import Corrections
 
-PRIORS = {"time_s": 2.0, "zenith_attenuation_db": 0.5, "rotary_cos_db": 2.0, "rotary_sin_db": 2.0, "drift_db_per_day": 1.0}
+PRIORS = {
+    "time_s": 2.0,
+    "zenith_attenuation_db": 0.5,
+    "rotary_cos_db": 2.0,
+    "rotary_sin_db": 2.0,
+    "drift_db_per_day": 1.0,
+}
 _PRIOR_BY_UNIT = {"deg": 1.0, "db": 10.0}
 _STUDENT = 8.0  # degrees of freedom of the robust loss
 _LONGEST_STEP = 0.5  # priors
@@ -104,7 +110,10 @@ def _step(problem: Problem, system: System, place: np.ndarray) -> tuple[np.ndarr
     hessian = (system.jacobian.T * weight) @ system.jacobian + np.eye(width)
     basis = np.linalg.inv(np.linalg.cholesky(hessian)).T
     spare = 2 ** int(np.ceil(np.log2(max(count, 4096)))) - count  # few sizes, so few compilations
-    rows = [np.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1)) for values in (system.residual, system.jacobian @ basis, system.softness)]
+    rows = [
+        np.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1))
+        for values in (system.residual, system.jacobian @ basis, system.softness)
+    ]
     with problem.runtime.scope():
         found = problem.runtime.compile(_minimise)(*rows, basis, np.pad(place, (0, width - len(place))))
     return basis @ np.asarray(found), hessian

@@ -90,14 +90,18 @@ class Problem:
         return self.runtime.map(_with_gradients, common, (sample.pulses, columns), _PART, **static)
 
 
-def _with_gradients(common: Any, batch: Any, prediction: Prediction, free: Selection, model: str, nuisances: int) -> Any:
+def _with_gradients(
+    common: Any, batch: Any, prediction: Prediction, free: Selection, model: str, nuisances: int
+) -> Any:
     nominal, start, track, shared = common
 
     def one_pulse(pulse: Pulse, columns: dict[str, Array]) -> dict[str, Array]:
         def value_of(shift: Array, nuisance: Array) -> tuple[Array, dict[str, Array]]:
             instrument, corrections = free.shifted(nominal, start, shift)
             cell = locate(instrument, corrections, track, pulse, model)
-            value, more = prediction(State(instrument, corrections, track, pulse, cell), columns, shared, nuisance, model)
+            value, more = prediction(
+                State(instrument, corrections, track, pulse, cell), columns, shared, nuisance, model
+            )
             return value, {**more, "value": value, "valid": cell.valid & more.get("valid", True)}
 
         gradients, outputs = jax.grad(value_of, (0, 1), has_aux=True)(jnp.zeros(len(free)), jnp.zeros(nuisances))
@@ -120,7 +124,9 @@ def linear_from(
 ) -> Linear:
     """From the columns: residual, the Jacobian, then one for each named shared error."""
     first = rows.shape[1] - len(errors)
-    return Linear(rows[:, 0], rows[:, 1:first], region, robust, misfits, dict(zip(errors, rows[:, first:].T, strict=True)))
+    return Linear(
+        rows[:, 0], rows[:, 1:first], region, robust, misfits, dict(zip(errors, rows[:, first:].T, strict=True))
+    )
 
 
 def misfit_of(title: str, sample: Sample, value: np.ndarray, weight: np.ndarray) -> Misfit:

@@ -103,7 +103,9 @@ def prepare_granule(data: Level1A, instrument: Instrument, corrections: Correcti
         knots = knots_around(data.source, np.zeros(1), np.zeros(1), 1.0, 0.0)
         receiver = Receiver(*np.ones((4, 1))) if data.read_power else None
         empty, track = np.zeros(0), track_on(knots, 0, [], [])
-        return Granule(instrument, corrections, track, receiver, None, data, flags, empty, empty, knots, np.zeros(1, int))
+        return Granule(
+            instrument, corrections, track, receiver, None, data, flags, empty, empty, knots, np.zeros(1, int)
+        )
     time_s = float(corrections.time_s)
     epoch, step, attitude = _time_base(data)
     seconds = seconds_since(data.time, epoch)
@@ -126,7 +128,9 @@ def prepare_granule(data: Level1A, instrument: Instrument, corrections: Correcti
     record = _record(data, seconds, flags, timed, knots) if data.read_power else None
     receiver = record and Receiver(*(padded(np.where(np.isfinite(table), table, 1)) for table in record[:4]))
     track = track_on(knots, epoch, orbit, attitude)
-    return Granule(instrument, corrections, track, receiver, order, data, flags, seconds, spin_rate, knots, bounds, record)
+    return Granule(
+        instrument, corrections, track, receiver, order, data, flags, seconds, spin_rate, knots, bounds, record
+    )
 
 
 def _check_match(data: Level1A, instrument: Instrument) -> None:
@@ -134,7 +138,9 @@ def _check_match(data: Level1A, instrument: Instrument) -> None:
         if data.sigma0 is None and data.signal is None:
             raise InputError(data.source, "has none of the variables 'slice_power', 'sigma0' and 'signal'")
     elif instrument.radar is None:
-        raise InputError(data.source, f"holds slice powers, but the instrument '{instrument.name}' has no [radar] table")
+        raise InputError(
+            data.source, f"holds slice powers, but the instrument '{instrument.name}' has no [radar] table"
+        )
     elif data.slice_count != instrument.radar.slice_count:
         expected = instrument.radar.slice_count
         raise InputError(data.source, f"has {data.slice_count} slices, but '{instrument.name}' has {expected}")
@@ -222,12 +228,24 @@ def _in_order(
         return data, seconds, flags, None
     if not timing.is_chronological(time, data.beam[index]):
         order = np.argsort(seconds, kind="stable")
-        columns = ("time", "beam", "antenna_azimuth", "pulse_type", "mode", "agc_gain", "doppler_command", "sigma0", "signal")
+        columns = (
+            "time",
+            "beam",
+            "antenna_azimuth",
+            "pulse_type",
+            "mode",
+            "agc_gain",
+            "doppler_command",
+            "sigma0",
+            "signal",
+        )
         moved = {name: getattr(data, name)[order] for name in columns if getattr(data, name) is not None}
         reader = data.read_power and data.read_power(slice(None))[order].__getitem__
         data, seconds, flags = replace(data, read_power=reader, **moved), seconds[order], flags[order]
     index = np.flatnonzero(flags & np.uint16(Flag.BAD_TIME | Flag.NO_EPHEMERIS) == 0)
-    _mark(flags, Flag.BAD_TIME, index[timing.out_of_order(seconds[index], data.beam[index], data.antenna_azimuth[index])])
+    _mark(
+        flags, Flag.BAD_TIME, index[timing.out_of_order(seconds[index], data.beam[index], data.antenna_azimuth[index])]
+    )
     return data, seconds, flags, order
 
 

@@ -43,7 +43,9 @@ def receiver_record(granule: Level1A, seconds: np.ndarray, timed: np.ndarray | N
 
     floor = np.nan_to_num(np.interp(time, knots, noise[:, 0]))
     signal = total - floor
-    is_calibration = _without_outliers(signal, sound & (granule.pulse_type[index] == CALIBRATION) & (signal > floor / 4))
+    is_calibration = _without_outliers(
+        signal, sound & (granule.pulse_type[index] == CALIBRATION) & (signal > floor / 4)
+    )
     calibration, _ = _smoothed(time[is_calibration], signal[is_calibration, None], CALIBRATION_WINDOW, knots)
     return Record(noise[:, 0], shape, count, calibration[:, 0], index[~(is_noise | is_calibration)])
 

@@ -61,7 +61,10 @@ def spin_rates(seconds: np.ndarray, azimuth: np.ndarray) -> tuple[np.ndarray, np
     if len(seconds) < 2:
         return None
     turned, taken, spread = np.concatenate(
-        [_chunk_sums(seconds[at : at + 65_537], azimuth[at : at + 65_537]) for at in range(0, len(seconds) - 1, 65_536)],
+        [
+            _chunk_sums(seconds[at : at + 65_537], azimuth[at : at + 65_537])
+            for at in range(0, len(seconds) - 1, 65_536)
+        ],
         axis=1,
     )
     known = np.flatnonzero(taken > 0)

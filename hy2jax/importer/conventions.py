@@ -49,18 +49,28 @@ class ConventionCheck:
 
     def __str__(self) -> str:
         best = self.best
-        found = {"nadir": best.nadir, "rotation order": best.rotation_order, "azimuth sense": best.azimuth_sense, "model": best.model}
+        found = {
+            "nadir": best.nadir,
+            "rotation order": best.rotation_order,
+            "azimuth sense": best.azimuth_sense,
+            "model": best.model,
+        }
         decided = [f"{key} {value}" for key, value in found.items() if key not in self.undecided]
         offsets = ", ".join(f"{label} {value:+.3f}" for label, value in self.offsets.items() if abs(value) >= 5e-4)
         lines = [
             f"The file's own geolocation differs from ours by a median {self.ours.difference_m:,.0f} m.",
             f"Best match: {', '.join(decided) or 'none stands out'}. It leaves {best.residual_m:,.0f} m after constant offsets ({offsets or 'none'}).",
         ]
-        return "\n".join(lines + ([f"This granule cannot decide: {', '.join(self.undecided)}."] if self.undecided else []))
+        return "\n".join(
+            lines + ([f"This granule cannot decide: {', '.join(self.undecided)}."] if self.undecided else [])
+        )
 
 
 def check_conventions(
-    granule: netcdf.Source, instrument: InstrumentLike | None = None, corrections: CorrectionsLike = None, **options: Unpack[Options]
+    granule: netcdf.Source,
+    instrument: InstrumentLike | None = None,
+    corrections: CorrectionsLike = None,
+    **options: Unpack[Options],
 ) -> ConventionCheck:
     """Compare the geolocation that `import_granule` kept with ours, under every convention.
 
@@ -68,19 +78,26 @@ def check_conventions(
     constant offsets are fitted away.
     """
     settings = Settings(**options)
-    with netcdf.opened(granule) as dataset, open_granule(dataset, instrument, corrections, replace(settings, model="full")) as data:
+    with (
+        netcdf.opened(granule) as dataset,
+        open_granule(dataset, instrument, corrections, replace(settings, model="full")) as data,
+    ):
         theirs = [netcdf.numbers(data.source, netcdf.require(dataset, name)) for name in REFERENCE]
     places = geodetic_to_earth_fixed(theirs[0], theirs[1], np.zeros(len(theirs[0])))
     places = places if data.order is None else places[data.order]
     usable = np.flatnonzero(data.usable & np.isfinite(places).all(axis=1))
     if len(usable) < 20:
-        raise InputError(data.source, f"has {len(usable)} usable pulses with a geolocation of their own; the check needs 20")
+        raise InputError(
+            data.source, f"has {len(usable)} usable pulses with a geolocation of their own; the check needs 20"
+        )
     index = np.random.default_rng(0).choice(usable, _PULSES)
     sensor, pulses, runtime = data.instrument, data.pulses(index), settings.runtime
     free = select(_OFFSETS, sensor, data.corrections)
     reversed_pulses = pulses._replace(azimuth=-pulses.azimuth, spin_rate=-pulses.spin_rate)
     tilted = data.level1a.attitude is not None or any(getattr(data.corrections, key) for key in _OFFSETS[:3])
-    orders = sorted(ROTATION_ORDERS if tilted else [sensor.rotation_order], key=lambda order: order != sensor.rotation_order)
+    orders = sorted(
+        ROTATION_ORDERS if tilted else [sensor.rotation_order], key=lambda order: order != sensor.rotation_order
+    )
     models = sorted(MODELS if sensor.radar else [settings.model], key=lambda model: model != settings.model)
     nadirs = sorted(NADIRS, key=lambda nadir: nadir != sensor.nadir)
 
@@ -101,7 +118,9 @@ def check_conventions(
             close = distance <= 5 * np.median(distance)
             rows = jacobian[close].reshape(-1, len(free))
             ridge = np.eye(len(free)) * 1e-7 * np.mean(rows**2) * len(rows)  # shares out the offsets that are the same
-            shift = np.clip(shift - np.linalg.solve(rows.T @ rows + ridge, rows.T @ residual[close].ravel() + ridge @ shift), -3, 3)
+            shift = np.clip(
+                shift - np.linalg.solve(rows.T @ rows + ridge, rows.T @ residual[close].ravel() + ridge @ shift), -3, 3
+            )
             residual = misfit(shift)
         medians = (float(np.median(np.linalg.norm(values, axis=1))) for values in (start, residual))
         return Convention(nadir, order, sense, model, *medians), shift

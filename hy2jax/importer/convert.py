@@ -17,7 +17,7 @@ from hy2jax.io.atomic import PathLike
 from hy2jax.io.ephemeris import geodetic_to_earth_fixed
 from hy2jax.io.instrument import InstrumentLike, built_in_name, instrument_from_table, instrument_table, load_instrument
 from hy2jax.io.level1a import Ephemeris, build_level1a
-from hy2jax.timescales import NAT, SECOND, to_utc
+from hy2jax.timescales import NAT, SECOND
 
 Arrays = dict[str, np.ndarray]
 
@@ -37,10 +37,7 @@ def import_granule(file: PathLike, mapping: PathLike, instrument: InstrumentLike
         platform = plan.platform or netcdf.attribute(source.attrs, "platform", "platform_short_name", "satellite_name")
     attrs = {"source": f"imported from {Path(file).name}", "history": f"hy2jax import, mapping {path.name}"}
     attrs |= {"platform": built_in_name(platform) or str(platform)} if platform else {}
-    scales = {name: _stored_times(variables, name) for name in ("time", "ephemeris_time", "attitude_time") if name in variables}
     dataset = build_level1a(variables, attrs | _instrument(instrument, plan, path))
-    for name, scale in scales.items():
-        dataset[name].attrs |= scale
     if units and not frames.in_decibels:
         dataset["signal"].attrs["units"] = str(units)
     dataset.encoding["source"] = str(file)
@@ -61,7 +58,9 @@ class _Frames:
         self.time = source.times(plan.time)
         self.shape = self.values.shape[:-1] if self.kind == "slice_power" else self.values.shape
         if len(self.shape) not in (1, 2):
-            raise InputError(source.name, f"'{entry.variable}' has the shape {self.values.shape}; pulses need one or two dimensions")
+            raise InputError(
+                source.name, f"'{entry.variable}' has the shape {self.values.shape}; pulses need one or two dimensions"
+            )
         if self.time.ndim == 1 and len(self.shape) == 2 and len(self.time) == self.shape[1] != self.shape[0]:
             self.values, self.shape = self.values.swapaxes(0, 1), self.shape[::-1]
         limits.check(source.name, "pulses", np.prod(self.shape), limits.PULSES)
@@ -71,11 +70,18 @@ class _Frames:
         plan, source = self.plan, self.source
         time = self._pulse_times()
         columns = {"time": time, "antenna_azimuth": self._azimuths(time), self.kind: self._measurement()}
-        columns |= {name: self._codes(entry) for name in ("beam", "pulse_type", "mode") if (entry := getattr(plan, name))}
+        columns |= {
+            name: self._codes(entry) for name in ("beam", "pulse_type", "mode") if (entry := getattr(plan, name))
+        }
         numbers = [("agc_gain", plan.agc_gain, "dB"), ("doppler_command", plan.doppler_command, "Hz")]
         if own := plan.geolocation:
-            numbers += [("reference_latitude", own.latitude, "degree"), ("reference_longitude", own.longitude, "degree")]
-        columns |= {name: self._spread(entry.variable, source.numbers(entry, unit)) for name, entry, unit in numbers if entry}
+            numbers += [
+                ("reference_latitude", own.latitude, "degree"),
+                ("reference_longitude", own.longitude, "degree"),
+            ]
+        columns |= {
+            name: self._spread(entry.variable, source.numbers(entry, unit)) for name, entry, unit in numbers if entry
+        }
         return {name: values.reshape(-1, *values.shape[len(self.shape) :]) for name, values in columns.items()}
 
     def _spread(self, name: str, values: np.ndarray) -> np.ndarray:
@@ -89,7 +95,9 @@ class _Frames:
         try:
             return np.broadcast_to(values, self.shape).copy()
         except ValueError as error:
-            raise InputError(self.source.name, f"'{name}' has the shape {values.shape}, and the pulses {self.shape}") from error
+            raise InputError(
+                self.source.name, f"'{name}' has the shape {values.shape}, and the pulses {self.shape}"
+            ) from error
 
     def _pulse_times(self) -> np.ndarray:
         entry = self.plan.time
@@ -98,11 +106,17 @@ class _Frames:
             need = "each frame, so the mapping needs" if per_frame else "each pulse, so the mapping must not give"
             raise InputError(self.source.name, f"'{entry.variable}' has a time for {need} 'time.pulse_interval_s'")
         time = self._spread(entry.variable, self.time)
-        return np.where(time == NAT, NAT, time + np.rint(self.place * (entry.pulse_interval_s or 0) * SECOND).astype(np.int64))
+        return np.where(
+            time == NAT, NAT, time + np.rint(self.place * (entry.pulse_interval_s or 0) * SECOND).astype(np.int64)
+        )
 
     def _azimuths(self, time: np.ndarray) -> np.ndarray:
         entry = self.plan.antenna_azimuth
-        angle = self._spread(entry.variable, self.source.numbers(entry, "degree")) if entry.variable else entry.start_deg or 0
+        angle = (
+            self._spread(entry.variable, self.source.numbers(entry, "degree"))
+            if entry.variable
+            else entry.start_deg or 0
+        )
         angle = np.asarray(angle, float) + self.place * (entry.step_deg or 0)
         if entry.rate_deg_per_s is not None and (known := time[time != NAT]).size:
             origin = time[..., :1] if entry.variable else known[0]  # a variable gives each frame's start
@@ -130,7 +144,9 @@ class _Frames:
         with np.errstate(over="ignore"):
             values = 10 ** (self.values / 10) if self.in_decibels else self.values.copy()
         if self.kind == "sigma0" and not self.in_decibels and np.mean(values < -1) > 0.25:
-            raise InputError(self.source.name, f"'{entry.variable}' is mostly below -1, so it is not linear; set 'decibels = true'")
+            raise InputError(
+                self.source.name, f"'{entry.variable}' is mostly below -1, so it is not linear; set 'decibels = true'"
+            )
         if entry.negative:
             values[self._spread(entry.negative.variable, self.source.test(entry.negative))] *= -1
         for test in entry.invalid:
@@ -138,7 +154,9 @@ class _Frames:
         return values
 
 
-def _series(source: SourceFile, time: np.ndarray, entry: schema.Variable, unit: str, width: tuple[int, ...] = ()) -> np.ndarray:
+def _series(
+    source: SourceFile, time: np.ndarray, entry: schema.Variable, unit: str, width: tuple[int, ...] = ()
+) -> np.ndarray:
     """A variable with one value, or one vector, for each of these times."""
     values = source.numbers(entry, unit).astype(float)
     if width and values.shape != (*time.shape, *width) and values.shape == (*width, *time.shape):
@@ -161,7 +179,9 @@ def _ephemeris(source: SourceFile, plan: schema.Mapping, frame_time: np.ndarray)
     if entry.latitude:
         place = vectors(None, [entry.latitude, entry.longitude, entry.height], ["degree", "degree", "m"])
         if not (place[:, 2] > 50e3).any():
-            raise InputError(source.name, "the spacecraft's height is under 50 km; give the mapping's height units = \"km\"")
+            raise InputError(
+                source.name, "the spacecraft's height is under 50 km; give the mapping's height units = \"km\""
+            )
         arrays = {"position": geodetic_to_earth_fixed(*place.T)}
     else:
         arrays = {"position": vectors(entry.position, [entry.x, entry.y, entry.z], ["m"] * 3)}
@@ -175,19 +195,10 @@ def _attitude(source: SourceFile, plan: schema.Mapping, frame_time: np.ndarray) 
     if (entry := plan.attitude) is None:
         return {}
     time = source.times(entry.time) if entry.time else frame_time
-    angles = {f"platform_{name}": _series(source, time, getattr(entry, name), "degree") for name in ("roll", "pitch", "yaw")}
+    angles = {
+        f"platform_{name}": _series(source, time, getattr(entry, name), "degree") for name in ("roll", "pitch", "yaw")
+    }
     return angles | {"attitude_time": time.ravel()}
-
-
-def _stored_times(variables: Arrays, name: str) -> dict[str, str]:
-    """Turn a variable's TAI into UTC, unless a leap second falls in it, which only TAI can hold; and say which."""
-    tai = variables[name]
-    variables[name] = to_utc(tai)
-    offsets = (tai - variables[name].view(np.int64))[tai != NAT]
-    if not offsets.size or np.ptp(offsets) != SECOND:
-        return {}
-    variables[name] = tai.view("datetime64[ns]")
-    return {"time_scale": "TAI"}
 
 
 def _instrument(given: InstrumentLike | None, plan: schema.Mapping, path: Path) -> dict[str, str]:

@@ -46,7 +46,9 @@ class Test(_Named):
     @model_validator(mode="before")
     @classmethod
     def _one_bit(cls, value: Any) -> Any:
-        return {"bits" if key == "bit" else key: item for key, item in value.items()} if isinstance(value, dict) else value
+        return (
+            {"bits" if key == "bit" else key: item for key, item in value.items()} if isinstance(value, dict) else value
+        )
 
 
 class Time(Variable):

@@ -38,7 +38,9 @@ class SourceFile:
             raise InputError(self.name, "an entry of the mapping names no 'variable'")
         wanted = [name.strip("/")] if name.startswith("/") or not self.group else [f"{self.group}/{name}", name]
         for path in wanted:
-            matches = [path] if path in self.variables else [key for key in self.variables if key.lower() == path.lower()]
+            matches = (
+                [path] if path in self.variables else [key for key in self.variables if key.lower() == path.lower()]
+            )
             if len(matches) == 1:
                 return self.variables[matches[0]]
         raise InputError(self.name, f"has no variable '{name}'; {suggest(name, list(self.variables)[:500])}")
@@ -56,7 +58,9 @@ class SourceFile:
         values, attrs = self.stored(entry.variable), _attributes(self.variable(entry.variable))
         if entry.index is not None:
             if not values.ndim or entry.index >= values.shape[-1]:
-                raise InputError(self.name, f"'{entry.variable}' has the shape {values.shape}, and so no index {entry.index}")
+                raise InputError(
+                    self.name, f"'{entry.variable}' has the shape {values.shape}, and so no index {entry.index}"
+                )
             values = values[..., entry.index]
 
         def setting(given: float | str | None, usual: tuple[str, ...]) -> Any:
@@ -84,7 +88,9 @@ class SourceFile:
         if values.dtype.kind not in "biuf" or (bits and values.dtype.kind == "f"):
             raise InputError(self.name, f"'{name}' must hold whole numbers, not {values.dtype}")
         if bits and max(bits) >= 8 * values.itemsize:
-            raise InputError(self.name, f"'{name}' has {8 * values.itemsize} bits, counted from 0, and so no bit {max(bits)}")
+            raise InputError(
+                self.name, f"'{name}' has {8 * values.itemsize} bits, counted from 0, and so no bit {max(bits)}"
+            )
         whole = np.where(np.abs(values) < 2e18, values, -1).astype(np.int64)
         return sum((whole >> bit & 1) << place for place, bit in enumerate(bits)) if bits else whole  # type: ignore[return-value]
 
@@ -107,13 +113,20 @@ class SourceFile:
     def _text_times(self, entry: mapping.Time, values: np.ndarray, scale: str) -> np.ndarray:
         if values.dtype == "S1" and values.ndim:
             values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
-        texts = [(item.decode("latin-1") if isinstance(item, bytes) else str(item)).strip("\0 ") for item in values.ravel()]
+        texts = [
+            (item.decode("latin-1") if isinstance(item, bytes) else str(item)).strip("\0 ") for item in values.ravel()
+        ]
         tai = parse_times([_by_format(text, entry.format) for text in texts] if entry.format else texts, scale)
         unread = [texts[index] for index in np.flatnonzero(tai == NAT)]
         if len(unread) > len(texts) / 2:
-            raise InputError(self.name, f"'{entry.variable}' holds times such as '{unread[0][:60]}'; {FORMS}, or give a 'format'")
+            raise InputError(
+                self.name, f"'{entry.variable}' holds times such as '{unread[0][:60]}'; {FORMS}, or give a 'format'"
+            )
         if unread:
-            warn(self.name, f"{len(unread)} time(s) in '{entry.variable}' cannot be read, such as '{unread[0][:60]}'; they are flagged")
+            warn(
+                self.name,
+                f"{len(unread)} time(s) in '{entry.variable}' cannot be read, such as '{unread[0][:60]}'; they are flagged",
+            )
         return tai.reshape(values.shape)
 
 
@@ -124,7 +137,9 @@ def open_source(path: PathLike, group: str = "") -> Iterator[SourceFile]:
     try:
         root = netCDF4.Dataset(path)
     except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
-        raise InputError(path, f"cannot be read as HDF5 or netCDF; it is truncated or of another format ({error})") from error
+        raise InputError(
+            path, f"cannot be read as HDF5 or netCDF; it is truncated or of another format ({error})"
+        ) from error
     with root:
         root.set_auto_maskandscale(False)
         root.set_auto_chartostring(False)

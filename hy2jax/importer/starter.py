@@ -20,9 +20,17 @@ def starter_mapping(variables: dict[str, dict[str, Any]]) -> str:
 
     def table(title: str, names: dict[str, str | None]) -> list[str]:
         complete = all(names.values())
-        return ["", f"{'' if complete else '# '}[{title}]", *(("" if complete or not n else "# ") + entry(k, n) for k, n in names.items())]
+        return [
+            "",
+            f"{'' if complete else '# '}[{title}]",
+            *(("" if complete or not n else "# ") + entry(k, n) for k, n in names.items()),
+        ]
 
-    kinds = {"slice_power": r"slice.*pow|pow.*slice", "sigma0": r"sigma_?(0|naught)$|nrcs|backscatter", "signal": r"tb|bright|signal"}
+    kinds = {
+        "slice_power": r"slice.*pow|pow.*slice",
+        "sigma0": r"sigma_?(0|naught)$|nrcs|backscatter",
+        "signal": r"tb|bright|signal",
+    }
     kind, measured = next(((key, name) for key, pattern in kinds.items() if (name := guess(pattern))), ("sigma0", None))
     pulses = variables[measured]["shape"][: -1 if kind == "slice_power" else None] if measured else ()
     frames = [pulses[:1]] if pulses else None
@@ -37,7 +45,9 @@ def starter_mapping(variables: dict[str, dict[str, Any]]) -> str:
         *(["# pulse_interval_s = ?  # needed, for the times are those of frames"] if per_frame else []),
         "",
         "[beam]",
-        entry("variable", beam) if (beam := guess(r"beam", per_pulse)) else "constant = 0  # or pattern = [0, 1], or variable and bits",
+        entry("variable", beam)
+        if (beam := guess(r"beam", per_pulse))
+        else "constant = 0  # or pattern = [0, 1], or variable and bits",
         "",
         "[antenna_azimuth]",
         entry("variable", azimuth) if azimuth else "# start_deg = ?\n# step_deg = ?",
@@ -46,8 +56,13 @@ def starter_mapping(variables: dict[str, dict[str, Any]]) -> str:
     if kind == "slice_power":
         lines += table("agc_gain", {"variable": guess(r"agc|gain")})
     cartesian = {axis: guess(rf"^({_CRAFT}_?)?({axis}_?pos\w*|pos\w*_?{axis}|{axis})$", frames) for axis in "xyz"}
-    geodetic = {key: guess(rf"{_CRAFT}.*({word})", frames) for key, word in (("latitude", "lat"), ("longitude", "lon"), ("height", "alt|height"))}
+    geodetic = {
+        key: guess(rf"{_CRAFT}.*({word})", frames)
+        for key, word in (("latitude", "lat"), ("longitude", "lon"), ("height", "alt|height"))
+    }
     lines += table("ephemeris", geodetic if all(geodetic.values()) and not all(cartesian.values()) else cartesian)
     lines += table("attitude", {angle: guess(angle, frames) for angle in ("roll", "pitch", "yaw")})
-    lines += table("geolocation", {"latitude": guess(r"(^|_)lat", per_pulse), "longitude": guess(r"(^|_)lon", per_pulse)})
+    lines += table(
+        "geolocation", {"latitude": guess(r"(^|_)lat", per_pulse), "longitude": guess(r"(^|_)lon", per_pulse)}
+    )
     return "\n".join(lines) + "\n"

@@ -3,13 +3,24 @@
 import os
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 
-from hy2jax.errors import InputError
+from hy2jax.errors import Hy2jaxError, InputError
 from hy2jax.io.atomic import PathLike, check_output
+
+
+@dataclass
+class Batch:
+    """What became of each granule."""
+
+    written: list[Path] = field(default_factory=list)
+    skipped: list[Path] = field(default_factory=list)  # outputs that were already finished
+    failed: dict[Path, Hy2jaxError] = field(default_factory=dict)  # by input
+    conventions: dict[Path, Any] = field(default_factory=dict)  # of an import: each output's `check_conventions`
 
 
 def output_paths(sources: list[Any], output: PathLike, level: str, others: Iterable[object]) -> list[tuple[Path, Path]]:
@@ -29,14 +40,20 @@ def output_paths(sources: list[Any], output: PathLike, level: str, others: Itera
         raise InputError(place, "is a file; the output is a folder, or a file whose name ends in .nc")
     targets = {source: place / f"{re.sub(r'(?i)_l1a$', '', source.stem)}{level}.nc" for source in sources}
     products = {target.resolve() for source, target in targets.items() if target.resolve() != source.resolve()}
-    pairs = [(source, target) for source, target in targets.items() if not (source.resolve() in products and _is_ours(source, level))]
+    pairs = [
+        (source, target)
+        for source, target in targets.items()
+        if not (source.resolve() in products and _is_ours(source, level))
+    ]
     inputs = {_identity(item) for item in [*(source for source, _ in pairs), *others]} - {None}
     taken: dict[Path, Path] = {}
     for source, target in pairs:
         if _identity(target) in inputs:
             check_output(target, [target])
         if taken.setdefault(target, source) != source:
-            raise InputError(source, f"would be written to {target}, as would {taken[target]}; rename one, or run them apart")
+            raise InputError(
+                source, f"would be written to {target}, as would {taken[target]}; rename one, or run them apart"
+            )
     return pairs
 
 

@@ -18,7 +18,10 @@ from hy2jax.timescales import DAY, NAT, SECOND, to_utc
 
 _COLUMNS = {
     **TIME_COLUMNS,
-    **{axis: (f"{axis}_pos", f"pos_{axis}", f"position_{axis}", f"{axis}_ecef", f"ecef_{axis}", f"r{axis}") for axis in "xyz"},
+    **{
+        axis: (f"{axis}_pos", f"pos_{axis}", f"position_{axis}", f"{axis}_ecef", f"ecef_{axis}", f"r{axis}")
+        for axis in "xyz"
+    },
     **{f"v{axis}": (f"{axis}_vel", f"vel_{axis}", f"velocity_{axis}", f"{axis}_dot") for axis in "xyz"},
     "latitude": ("lat",),
     "longitude": ("lon",),
@@ -62,7 +65,9 @@ def _from_csv(path: PathLike, text: str, time_scale: str | None) -> Ephemeris:
         angles = (table.numbers(name, "degree") for name in ("latitude", "longitude"))
         position = geodetic_to_earth_fixed(next(angles), next(angles), table.numbers("height", "m"))
     else:
-        raise InputError(path, "is no SP3, OEM or TLE file, and as CSV it needs x, y and z, or latitude, longitude and height")
+        raise InputError(
+            path, "is no SP3, OEM or TLE file, and as CSV it needs x, y and z, or latitude, longitude and height"
+        )
     moving = table.has("vx", "vy", "vz")
     velocity = np.column_stack([table.numbers(f"v{axis}", "m s-1") for axis in "xyz"]) if moving else None
     return Ephemeris(str(path), time, position, velocity)
@@ -75,8 +80,13 @@ def _from_tle(source: str, text: str, pulse_times: np.ndarray, satellite: str) -
     elements = min(sets, key=lambda item: abs(int(tle.epoch_of(item).astype(np.int64)) - middle))
     age = abs(int(tle.epoch_of(elements).astype(np.int64)) - middle) / DAY
     if age > _TLE_DAYS:
-        raise InputError(source, f"its nearest epoch is {age:.0f} days from the granule; a TLE is useless after {_TLE_DAYS}")
-    warn(source, f"a TLE is good to about 1 km at its epoch, and this one is {age:.1f} days from it; do not fit pointing with it")
+        raise InputError(
+            source, f"its nearest epoch is {age:.0f} days from the granule; a TLE is useless after {_TLE_DAYS}"
+        )
+    warn(
+        source,
+        f"a TLE is good to about 1 km at its epoch, and this one is {age:.1f} days from it; do not fit pointing with it",
+    )
     known = np.append(known[np.abs(known - middle) < _TLE_DAYS * DAY], middle)
     time = np.arange(known.min() - 30 * _TLE_STEP, known.max() + 31 * _TLE_STEP, _TLE_STEP)
     elapsed = to_utc(np.array([middle]))[0] + (time - middle).astype("timedelta64[ns]")  # smooth across a leap second

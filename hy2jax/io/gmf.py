@@ -26,7 +26,8 @@ def read_gmf(path: PathLike) -> np.ndarray:
                 raise InputError(path, "holds negative or missing values; a model function's sigma0 is linear")
             return table
     raise InputError(
-        path, f"is not a KNMI table of {' x '.join(map(str, SHAPE))} values: {len(raw):,} bytes, where {_BYTES + 8:,} are due"
+        path,
+        f"is not a KNMI table of {' x '.join(map(str, SHAPE))} values: {len(raw):,} bytes, where {_BYTES + 8:,} are due",
     )
 
 
@@ -36,8 +37,14 @@ def beam_tables(gmf: GmfLike, instrument: Instrument) -> np.ndarray:
     wanted = instrument.beams.polarizations
     for name, polarization in zip(instrument.beams.names, wanted, strict=True):
         if polarization not in given:
-            raise InputError("model function", f"there is no table for the beam '{name}' ({polarization or 'no polarization'})")
-    tables = {key: value if isinstance(value, np.ndarray) else read_gmf(value) for key, value in given.items() if key in wanted}
+            raise InputError(
+                "model function", f"there is no table for the beam '{name}' ({polarization or 'no polarization'})"
+            )
+    tables = {
+        key: value if isinstance(value, np.ndarray) else read_gmf(value)
+        for key, value in given.items()
+        if key in wanted
+    }
     return np.stack([tables[polarization] for polarization in wanted])
 
 

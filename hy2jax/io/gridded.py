@@ -75,7 +75,9 @@ class Field:
         covered = (tai >= times[0]) & (tai <= times[-1]) & (step <= max(_LONGEST_STEP, 2 * np.median(np.diff(times))))
         if len(tai) and not covered.any():
             held, wanted = (" to ".join(map(iso, to_utc(np.array([t.min(), t.max()])))) for t in (self.times, tai))
-            raise InputError(self.source, f"'{self.variable.name}' ({held}) does not cover the granule's time ({wanted})")
+            raise InputError(
+                self.source, f"'{self.variable.name}' ({held}) does not cover the granule's time ({wanted})"
+            )
         place = np.where(covered, before + (tai - times[before]) / step, -9)
         needed = np.unique(np.concatenate([before[covered], before[covered] + 1]))
         return [*((int(order[at]), np.maximum(1 - abs(place - at), 0)) for at in needed), (~covered, None)]
@@ -93,8 +95,14 @@ def open_field(dataset: xr.Dataset, names: tuple[str, ...], unit: str | None = N
     only = sole and len(gridded) == 1 and netcdf.find(dataset, *names) is None
     variable = gridded[0] if only else netcdf.require(dataset, *names)
     time = netcdf.find(dataset, "valid_time", "time")
-    along = time.dims if time is not None and time.ndim == 1 and time.dims[0] in variable.dims and names[0] != "land" else ()
-    variable = variable.squeeze([dim for dim in variable.dims if dim not in (*along, *plane) and variable.sizes[dim] == 1])
+    along = (
+        time.dims
+        if time is not None and time.ndim == 1 and time.dims[0] in variable.dims and names[0] != "land"
+        else ()
+    )
+    variable = variable.squeeze(
+        [dim for dim in variable.dims if dim not in (*along, *plane) and variable.sizes[dim] == 1]
+    )
     if set(variable.dims) != {*along, *plane}:
         raise InputError(source, f"'{variable.name}' has the dimensions {variable.dims}, not {(*along, *plane)}")
     times = None

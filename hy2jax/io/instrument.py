@@ -18,7 +18,14 @@ from hy2jax.model.parameters import Beams, Instrument, Radar
 BUILT_IN = ("HY-2A", "HY-2B", "HY-2C", "HY-2D")
 DATA = Path(__file__).parent.parent / "data"
 POLARIZATIONS = ("unknown", "HH", "VV", "HV", "VH", "H", "V")
-BEAM_KEYS = ("look_deg", "azimuth_deg", "gain_db", "beamwidth_elevation_deg", "beamwidth_azimuth_deg", "reference_range_m")
+BEAM_KEYS = (
+    "look_deg",
+    "azimuth_deg",
+    "gain_db",
+    "beamwidth_elevation_deg",
+    "beamwidth_azimuth_deg",
+    "reference_range_m",
+)
 
 InstrumentLike = Instrument | PathLike
 _Decibels = Annotated[Number, Field(ge=-250, le=250)]
@@ -48,7 +55,9 @@ class _Radar(Schema):
 
 class _Beam(Schema):
     name: str = ""
-    polarization: Annotated[Literal["", "HH", "VV", "HV", "VH", "H", "V"], BeforeValidator(lambda v: str(v).strip().upper())] = ""
+    polarization: Annotated[
+        Literal["", "HH", "VV", "HV", "VH", "H", "V"], BeforeValidator(lambda v: str(v).strip().upper())
+    ] = ""
     look_deg: Annotated[Number, Field(ge=0, le=180)]
     azimuth_deg: Annotated[Number, Field(ge=-360, le=360)] = 0.0
     gain_db: Annotated[Number, Field(ge=-20, le=80)] | None = None
@@ -60,8 +69,12 @@ class _Beam(Schema):
 
 class _Instrument(Schema):
     name: str = ""
-    nadir: Annotated[Literal["geocentric", "geodetic"], BeforeValidator(lambda v: str(v).strip().lower())] = "geocentric"
-    rotation_order: Annotated[Literal["123", "132", "213", "231", "312", "321"], BeforeValidator(lambda v: str(v).strip())] = "213"
+    nadir: Annotated[Literal["geocentric", "geodetic"], BeforeValidator(lambda v: str(v).strip().lower())] = (
+        "geocentric"
+    )
+    rotation_order: Annotated[
+        Literal["123", "132", "213", "231", "312", "321"], BeforeValidator(lambda v: str(v).strip())
+    ] = "213"
     assumed: list[str] = []
     radar: _Radar | None = None
     beams: Annotated[list[_Beam], Field(min_length=1, max_length=limits.BEAMS)]

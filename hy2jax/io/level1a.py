@@ -10,7 +10,7 @@ import xarray as xr
 from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.io import netcdf
-from hy2jax.timescales import to_utc
+from hy2jax.timescales import NAT, SECOND, to_utc
 
 FORMAT_VERSION = 1
 ECHO, CALIBRATION, NOISE = 0, 1, 2
@@ -18,6 +18,7 @@ PULSE_TYPES = ("echo", "calibration", "noise")
 MODES = ("measurement", "test", "external_calibration")
 REFERENCE = ("reference_latitude", "reference_longitude")
 _ANGLES = ("platform_roll", "platform_pitch", "platform_yaw")
+_HOUR = 3600 * SECOND
 _READ_WHOLE = 32_000_000  # slice powers, beyond which they are read block by block
 
 _LAYOUT: dict[str, tuple[tuple[str, ...], str | None, str]] = {
@@ -83,38 +84,58 @@ class Level1A:
 
 
 def build_level1a(variables: dict[str, np.ndarray], attrs: dict[str, Any]) -> xr.Dataset:
-    """A Level 1A dataset from arrays in the format's names, units and order of dimensions. Times are datetime64."""
+    """A Level 1A dataset from arrays in the format's names, units and order of dimensions.
+
+    Times are UTC datetime64, or TAI nanoseconds. Those become UTC unless a leap second falls among them, which only
+    TAI can hold; the variable's `time_scale` then says so.
+    """
     dataset = xr.Dataset(attrs={**attrs, "hy2jax_level1a_version": FORMAT_VERSION})
     for name, values in variables.items():
         dims, unit, meaning = _LAYOUT[name]
-        dataset[name] = (dims, values, {"long_name": meaning, **({"units": unit} if unit else {})})
+        about = {"long_name": meaning, **({"units": unit} if unit else {})}
+        if name.endswith("time") and values.dtype.kind == "i":
+            tai, values = values, to_utc(values)
+            offsets = (tai - values.view(np.int64))[tai != NAT]
+            if offsets.size and np.ptp(offsets) == SECOND:
+                values, about["time_scale"] = tai.view("datetime64[ns]"), "TAI"
+        dataset[name] = (dims, values, about)
     return dataset
 
 
 def open_level1a(source: netcdf.Source) -> xr.Dataset:
     """Read a Level 1A granule into memory, decoded and in the format's own names and units.
 
-    Times are UTC. Those that the file gives in GPS time or TAI are converted.
+    Times are UTC, whatever the file's own scale; but across a leap second they are TAI, and `time_scale` says so.
     """
     with netcdf.opened(source) as dataset:
         granule = read_level1a(dataset)
         variables = {name: getattr(granule, name) for name in _LAYOUT if getattr(granule, name, None) is not None}
-        variables["time"] = to_utc(granule.time)
         if granule.read_power:
             variables["slice_power"] = granule.read_power(slice(None))
         for name in REFERENCE:
             if (found := netcdf.find(dataset, name)) is not None:
                 variables[name] = netcdf.numbers(granule.source, found)
-    if orbit := granule.ephemeris:
-        variables |= {"ephemeris_time": to_utc(orbit.time), "position": orbit.position}
-        variables |= {} if orbit.velocity is None else {"velocity": orbit.velocity}
-    if attitude := granule.attitude:
-        variables |= {"attitude_time": to_utc(attitude.time), **dict(zip(_ANGLES, attitude.angles.T, strict=True))}
-    clean = build_level1a(variables, granule.attrs)
+    clean = build_level1a(variables | navigation_variables(granule), granule.attrs)
     if "signal" in clean:
         clean["signal"].attrs["units"] = granule.signal_units
     clean.encoding["source"] = granule.source
     return clean
+
+
+def navigation_variables(granule: Level1A, trim: bool = False) -> dict[str, np.ndarray]:
+    """The ephemeris and attitude for `build_level1a`. With `trim`, only what lies within an hour of the pulses."""
+    series: list[dict[str, Any]] = []
+    if orbit := granule.ephemeris:
+        series.append({"ephemeris_time": orbit.time, "position": orbit.position, "velocity": orbit.velocity})
+    if attitude := granule.attitude:
+        series.append({"attitude_time": attitude.time, **dict(zip(_ANGLES, attitude.angles.T, strict=True))})
+    known = granule.time[granule.time != NAT]
+    variables = {}
+    for columns in series:
+        time = next(iter(columns.values()))
+        near = (time > known.min() - _HOUR) & (time < known.max() + _HOUR) if trim and known.size else slice(None)
+        variables |= {name: values[near] for name, values in columns.items() if values is not None}
+    return variables
 
 
 def is_level1a(dataset: xr.Dataset) -> bool:

@@ -27,7 +27,9 @@ _MEASURED, _QUALITY, _AUXILIARY = "physicalMeasurement", "qualityInformation", "
 _SIGMA0 = "surface_backwards_scattering_coefficient_of_radar_wave"
 
 
-def _field(dtype: str, meaning: str, units: str | None, kind: str = _AUXILIARY, **more: Any) -> tuple[str, dict[str, Any]]:
+def _field(
+    dtype: str, meaning: str, units: str | None, kind: str = _AUXILIARY, **more: Any
+) -> tuple[str, dict[str, Any]]:
     return dtype, {"long_name": meaning, **({"units": units} if units else {}), "coverage_content_type": kind, **more}
 
 
@@ -64,7 +66,9 @@ FIELDS = {
     "total_power": _field("f4", "this pulse's power in all slices, before the AGC", "1"),
     "calibration_power": _field("f4", "smoothed calibration power Pcal, before the AGC", "1"),
     "noise_power": _field("f4", "smoothed noise power in all slices, before the AGC", "1"),
-    "sigma0_uncertainty_db": _field("f4", "standard deviation of sigma0 from the parameters, in dB", "0.1 lg(re 1)", _QUALITY),
+    "sigma0_uncertainty_db": _field(
+        "f4", "standard deviation of sigma0 from the parameters, in dB", "0.1 lg(re 1)", _QUALITY
+    ),
     "position_uncertainty": _field("f4", "root mean square location error from the parameters", "m", _QUALITY),
     "quality_flag": _field(
         "i2",
@@ -105,7 +109,9 @@ class Product:
             file.createDimension("pulse", self.count)
             for name, (dtype, about) in self.variables.items():
                 stored = np.dtype("f8" if name == "time" else dtype)
-                variable = file.createVariable(name, stored, "pulse", fill_value=np.nan if stored.kind == "f" else False)
+                variable = file.createVariable(
+                    name, stored, "pulse", fill_value=np.nan if stored.kind == "f" else False
+                )
                 variable.setncatts(about if name in COORDINATES else {**about, "coordinates": " ".join(COORDINATES)})
             file.set_auto_maskandscale(False)
             for pulses, piece in self.pieces:

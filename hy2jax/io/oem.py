@@ -32,7 +32,9 @@ def parse_oem(source: str, text: str) -> Ephemeris:
     if len(objects) > 1:
         raise InputError(source, f"holds several objects ({', '.join(sorted(map(str, objects)))}); it must hold one")
     time, state = np.zeros(0, np.int64), np.zeros((0, 6))
-    for own_time, own_state in sorted((_states(source, part) for part in segments if part.rows), key=lambda part: part[0].min()):
+    for own_time, own_state in sorted(
+        (_states(source, part) for part in segments if part.rows), key=lambda part: part[0].min()
+    ):
         earlier = time < own_time.min()
         time, state = np.concatenate([time[earlier], own_time]), np.concatenate([state[earlier], own_state])
     return Ephemeris(source, time, state[:, :3] * 1e3, state[:, 3:] * 1e3)

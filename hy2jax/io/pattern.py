@@ -40,7 +40,11 @@ def _gain(path: str, widths: list[float], peak_db: float) -> Gain:
     elevation, azimuth, decibels, absolute = (_netcdf if Path(path).suffix.lower() in (".nc", ".nc4") else _csv)(path)
     axes, places = zip(*(np.unique(angles, return_inverse=True) for angles in (elevation, azimuth)), strict=True)
     cells = len(axes[0]) * len(axes[1])
-    if min(map(len, axes)) < 4 or cells != len(decibels) or len(np.unique(places[0] * len(axes[1]) + places[1])) != cells:
+    if (
+        min(map(len, axes)) < 4
+        or cells != len(decibels)
+        or len(np.unique(places[0] * len(axes[1]) + places[1])) != cells
+    ):
         raise InputError(path, "must give each pair of at least four elevations and four azimuths exactly once")
     if not (np.isfinite(elevation + azimuth) & (decibels < np.inf)).all():
         raise InputError(path, "has missing values")
@@ -48,14 +52,20 @@ def _gain(path: str, widths: list[float], peak_db: float) -> Gain:
     table[places] = decibels - (peak_db if absolute else 0)
     if abs(table.max()) > 3:
         raise InputError(
-            path, f"peaks {table.max():+.1f} dB from the beam's gain; 'gain_db' is relative to that, and 'gain_dbi' is absolute"
+            path,
+            f"peaks {table.max():+.1f} dB from the beam's gain; 'gain_db' is relative to that, and 'gain_dbi' is absolute",
         )
     if max(table[[0, -1]].max(), table[:, [0, -1]].max()) > table.max() + _EDGE_DB:
-        raise InputError(path, f"must reach out to where the gain is {-_EDGE_DB:.0f} dB down, on every side, and be in dB")
+        raise InputError(
+            path, f"must reach out to where the gain is {-_EDGE_DB:.0f} dB down, on every side, and be in dB"
+        )
     spline = RectBivariateSpline(axes[0] / widths[0], axes[1] / widths[1], 10 ** (table / 10))
 
     def gain(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        inside = [(at * width >= axis[0]) & (at * width <= axis[-1]) for at, width, axis in zip((x, y), widths, axes, strict=True)]
+        inside = [
+            (at * width >= axis[0]) & (at * width <= axis[-1])
+            for at, width, axis in zip((x, y), widths, axes, strict=True)
+        ]
         return np.maximum(spline(x, y), 0) * np.outer(*inside)
 
     return gain

@@ -30,7 +30,9 @@ def parse_sp3(source: str, text: str) -> Ephemeris:
         raise InputError(source, f"is in the frame {frame[0]}, and an SP3 orbit must be Earth-fixed")
     system = next((line.split()[3:4] for line in lines if line.startswith("%c")), ["ccc"])
     if not system or system[0] not in _SYSTEMS:
-        raise InputError(source, f"its first %c line states no known time system ({', '.join(list(_SYSTEMS)[:4])}, TAI, UTC, ...)")
+        raise InputError(
+            source, f"its first %c line states no known time system ({', '.join(list(_SYSTEMS)[:4])}, TAI, UTC, ...)"
+        )
     stamps: list[str] = []
     records: dict[str, dict[str, dict[int, list[float]]]] = {}
     for number, line in enumerate(lines, 1):
@@ -61,11 +63,15 @@ def _vector(source: str, number: int, line: str) -> list[float]:
     for fields in ([line[start : start + 14] for start in (4, 18, 32)], line[4:].split()[:3]):
         if len(fields) == 3 and all(re.fullmatch(r" *-?\d{0,8}\.\d{6,12}", field, re.ASCII) for field in fields):
             return [float(field) for field in fields]
-    raise InputError(source, f"line {number}: a record needs three numbers with six decimals; is it cut short? {line[:80]!r}")
+    raise InputError(
+        source, f"line {number}: a record needs three numbers with six decimals; is it cut short? {line[:80]!r}"
+    )
 
 
 def _satellite(source: str, records: dict[str, dict[str, dict[int, list[float]]]]) -> dict[str, dict[int, list[float]]]:
-    radii = {name: 1e3 * np.linalg.norm(list(own["P"].values()), axis=1).max() for name, own in records.items() if own["P"]}
+    radii = {
+        name: 1e3 * np.linalg.norm(list(own["P"].values()), axis=1).max() for name, own in records.items() if own["P"]
+    }
     low = [name for name, radius in radii.items() if len(radii) == 1 or radius < _LOW_ORBIT]
     if len(low) != 1:
         held = f"the satellites {', '.join(list(radii)[:12])}" if radii else "no position"

@@ -12,7 +12,7 @@ import numpy as np
 from hy2jax import limits
 from hy2jax.errors import InputError, suggest
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.netcdf import UNITS, plain, time_units, count_to_stamps, unit_factor
+from hy2jax.io.netcdf import UNITS, count_to_stamps, plain, time_units, unit_factor
 from hy2jax.io.text import plain_punctuation, read_text
 from hy2jax.io.times import FORMS, parse_times
 from hy2jax.timescales import NAT, SCALES, to_tai
@@ -57,7 +57,13 @@ class Table:
             bare = text.lstrip("'").rstrip("°")
             if (grouped := _GROUPED.fullmatch(bare)) and grouped[1] != mark:
                 bare = bare.replace(grouped[1], "")
-            bare = bare.replace(",", ".") if mark == "," and "." not in bare else bare if mark == "." or "." not in bare else ""
+            bare = (
+                bare.replace(",", ".")
+                if mark == "," and "." not in bare
+                else bare
+                if mark == "." or "." not in bare
+                else ""
+            )
             if not _NUMBER.fullmatch(bare):
                 raise self.error(row, key, f"is not a number with the decimal mark '{mark}'")
             values[row] = float(bare.lower().replace("d", "e"))
@@ -77,13 +83,17 @@ class Table:
             raise InputError(self.source, f"its header says that the times are {named}, but {scale.upper()} was given")
         hinted = re.search(r"(?i)\b(TAI|GPST)\b|\bGPS[ _]time|time[ _]?(scale|system)\W+GPS", self.preamble)
         if hinted and not named and not scale:
-            raise InputError(self.source, f"says '{hinted[0]}' above its header; name the column time_utc, time_gps or time_tai")
+            raise InputError(
+                self.source, f"says '{hinted[0]}' above its header; name the column time_utc, time_gps or time_tai"
+            )
         scale = named or (scale or "UTC").upper()
         if " since " in stated.lower():
             step, epoch = time_units(self.source, key, re.sub(r"(?i)[\s,]*(UTC|GPS|TAI)$", "", stated))
             return to_tai(count_to_stamps(self.numbers(key), step, epoch), scale)
         if stated and not named and not re.match(r"(?i)iso|yyyy", stated):
-            raise InputError(self.source, f"the times are in '{stated}'; they need UTC, GPS, TAI or 'seconds since DATE'")
+            raise InputError(
+                self.source, f"the times are in '{stated}'; they need UTC, GPS, TAI or 'seconds since DATE'"
+            )
         texts = self.cells[key]
         if "date" in self.cells and key != "date":
             texts = [f"{day} {clock}".strip() for day, clock in zip(self.cells["date"], texts, strict=True)]
@@ -94,7 +104,9 @@ class Table:
         return times
 
     def error(self, row: int, key: str, cause: str) -> InputError:
-        return InputError(self.source, f"line {self.lines[row]}: '{self.cells[key][row][:60]}' in the column '{key}' {cause}")
+        return InputError(
+            self.source, f"line {self.lines[row]}: '{self.cells[key][row][:60]}' in the column '{key}' {cause}"
+        )
 
     @cached_property
     def _decimal_mark(self) -> str:
@@ -112,7 +124,9 @@ class Table:
                 elif grouped[1] == ",":
                     doubtful = doubtful or (row, key)
         if not marks and doubtful and self.separator != ";":
-            raise self.error(*doubtful, "could have a decimal comma or a thousands separator; write decimals with a point")
+            raise self.error(
+                *doubtful, "could have a decimal comma or a thousands separator; write decimals with a point"
+            )
         return "," if marks == {","} or (not marks and doubtful) else "."
 
 
@@ -139,8 +153,12 @@ def read_table(path: PathLike, columns: Aliases, text: str | None = None) -> Tab
             units |= {key: word for key, word in bare.items() if word}  # a row of units under the header
             continue
         if len(row) <= max(places.values()) or any(row[width:]):
-            hint = "; decimal commas need another separator, such as ';'" if separator == "," and len(row) > width else ""
-            raise InputError(path, f"line {number} has {len(row)} field(s), where the header has {width}: {line[:80]!r}{hint}")
+            hint = (
+                "; decimal commas need another separator, such as ';'" if separator == "," and len(row) > width else ""
+            )
+            raise InputError(
+                path, f"line {number} has {len(row)} field(s), where the header has {width}: {line[:80]!r}{hint}"
+            )
         numbers.append(number)
         for key, place in places.items():
             cells[key].append(row[place])
@@ -154,7 +172,11 @@ def _split(path: PathLike, number: int, line: str, separator: str) -> list[str]:
         line = re.sub(r"(\d{4}[-/]\d\d?[-/]\d\d?) +(?=\d\d?:)", r"\1T", line.replace("\t", " ").strip())
         line = re.sub(r"(?<=\w) ([(\[])", r"\1", line)
     try:
-        fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) if '"' in line or separator == " " else line.split(separator)
+        fields = (
+            next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+            if '"' in line or separator == " "
+            else line.split(separator)
+        )
     except csv.Error as error:
         raise InputError(path, f"line {number} cannot be read: {error}") from error
     return [field.strip() for field in fields]
@@ -170,7 +192,9 @@ def _header(path: PathLike, lines: list[str], known: dict[str, str]) -> tuple[in
             if count > best and (separator != " " or count > len(titles) / 2):
                 best, found = count, (number, separator, titles)
     if found is None:
-        raise InputError(path, f"has no header line that names its columns, such as {', '.join(dict.fromkeys(known.values()))}")
+        raise InputError(
+            path, f"has no header line that names its columns, such as {', '.join(dict.fromkeys(known.values()))}"
+        )
     return found
 
 

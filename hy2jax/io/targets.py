@@ -129,7 +129,9 @@ def _target(path: PathLike, index: int, feature: dict[str, Any], instrument: Ins
     except (ValueError, TypeError, IndexError, KeyError, OverflowError, shapely.errors.ShapelyError) as error:
         raise InputError(path, f"{context}malformed {kind.lower()}: {error}") from error
     region = validated(_RegionProperties, properties, path, context)
-    lists = [_per_beam(path, context, region, key, instrument) for key in ("sigma0_db", "incidence_deg", "slope_db_per_deg")]
+    lists = [
+        _per_beam(path, context, region, key, instrument) for key in ("sigma0_db", "incidence_deg", "slope_db_per_deg")
+    ]
     if (abs(lists[0]) > 60).any() or (abs(lists[1] - 45) > 45).any() or (abs(lists[2]) > 5).any():
         raise InputError(path, f"{context}sigma0_db, incidence_deg or slope_db_per_deg is out of any plausible range")
     return Region(name, outline, lists[0], lists[1], lists[2], region.morning_minus_evening_db, region.uncertainty_db)

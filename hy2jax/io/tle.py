@@ -28,7 +28,9 @@ def parse_elements(source: object, text: str, satellite: str) -> list[Satrec]:
             raise InputError(source, f"line {number}: a TLE's first line is not followed by its second")
         for place, card in pair:
             if len(card) != 69 or not card.isascii() or card[68] != str(compute_checksum(card)):
-                raise InputError(source, f"line {place}: a TLE line has 69 columns and ends in its checksum; this one is damaged")
+                raise InputError(
+                    source, f"line {place}: a TLE line has 69 columns and ends in its checksum; this one is damaged"
+                )
         try:
             elements = Satrec.twoline2rv(line, pair[1][1])
         except ValueError as error:
@@ -37,8 +39,12 @@ def parse_elements(source: object, text: str, satellite: str) -> list[Satrec]:
             raise InputError(source, f"line {number}: the TLE describes no orbit")
         found.setdefault(elements.satnum, []).append(elements)
         title = numbered[at - 1][1].removeprefix("0 ") if at and not numbered[at - 1][1].startswith("2 ") else ""
-        names[elements.satnum] = _CATALOGUE.get(elements.satnum) or built_in_name(title) or title or str(elements.satnum)
-    chosen = [key for key in found if len(found) == 1 or names[key].lower() == (built_in_name(satellite) or satellite).lower()]
+        names[elements.satnum] = (
+            _CATALOGUE.get(elements.satnum) or built_in_name(title) or title or str(elements.satnum)
+        )
+    chosen = [
+        key for key in found if len(found) == 1 or names[key].lower() == (built_in_name(satellite) or satellite).lower()
+    ]
     if len(chosen) != 1:
         held = ", ".join(list(names.values())[:10]) or "no TLE"
         raise InputError(source, f"holds {held}; it needs one satellite, or one that is named '{satellite}'")

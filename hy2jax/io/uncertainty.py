@@ -33,7 +33,11 @@ class _Tolerances(RootModel[dict[str, list[Number]]]):
 
 def stated_uncertainty(source: Any) -> Uncertainty | None:
     """The covariance in a fit's file, if `source` is one."""
-    if source is None or isinstance(source, Corrections) or (stated := read_corrections_file(source).covariance) is None:
+    if (
+        source is None
+        or isinstance(source, Corrections)
+        or (stated := read_corrections_file(source).covariance) is None
+    ):
         return None
     matrix = np.array(stated.matrix).reshape(len(stated.parameters), len(stated.parameters))
     scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-150

@@ -194,6 +194,8 @@ def slice_integrals(instrument: Instrument, cell: Cell, pulse: Pulse, sigma0_slo
 
 def lean_with(footprint: Footprint, sigma0_slope: Value) -> tuple[Array, Array]:
     """`Footprint.lean` over a scene whose ln(sigma0) changes by `sigma0_slope` per radian of incidence."""
-    tangent = safe_sqrt((footprint.tilt_x / footprint.width_x) ** 2 + (footprint.tilt_y / footprint.width_y) ** 2 + 1e-9)
+    tangent = safe_sqrt(
+        (footprint.tilt_x / footprint.width_x) ** 2 + (footprint.tilt_y / footprint.width_y) ** 2 + 1e-9
+    )
     factor = footprint.bulge - 1 + sigma0_slope * (1 + footprint.bulge) / tangent
     return footprint.tilt_x * factor, footprint.tilt_y * factor

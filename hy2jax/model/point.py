@@ -10,7 +10,9 @@ from hy2jax.model.quadrature import two_way_gain
 from hy2jax.model.vector import Vector
 
 
-def point_response(instrument: Instrument, cell: Cell, pulse: Pulse, target: Vector, model: str = "full") -> tuple[Array, Array]:
+def point_response(
+    instrument: Instrument, cell: Cell, pulse: Pulse, target: Vector, model: str = "full"
+) -> tuple[Array, Array]:
     """`Gt Gr / R⁴`, which times a cross-section takes the place of `sigma0 I`; and the echo's frequency."""
     sight = target - cell.pose.position
     distance = jnp.sqrt(sight.dot(sight))

@@ -69,7 +69,9 @@ def backscatter(
     cell = locate(instrument, corrections, track, pulse, model) if cell is None else cell
     window = window_of(instrument, cell, pulse, model)
     signal_valid = is_sound(powers)
-    noise = at_pulse(receiver.noise, track, pulse) * summed(radar, jnp.asarray(receiver.noise_shape)[pulse.knot], window)
+    noise = at_pulse(receiver.noise, track, pulse) * summed(
+        radar, jnp.asarray(receiver.noise_shape)[pulse.knot], window
+    )
     received = summed(radar, powers.slice_power, window) * from_decibels(-powers.agc_gain_db)
     noise, echo = keep((noise, jnp.where(signal_valid, received - noise, noise)))
     attenuation_db = attenuation_of(instrument, corrections, cell, pulse)
@@ -106,7 +108,9 @@ def varying_loss_db(corrections: Corrections, track: Track, pulse: Pulse) -> Arr
     cosines, sines = jnp.atleast_1d(corrections.rotary_cos_db), jnp.atleast_1d(corrections.rotary_sin_db)
     sine, cosine = first = sincos(pulse.azimuth)
     for order in range(max(len(cosines), len(sines))):
-        loss += (cosines[order] * cosine if order < len(cosines) else 0) + (sines[order] * sine if order < len(sines) else 0)
+        loss += (cosines[order] * cosine if order < len(cosines) else 0) + (
+            sines[order] * sine if order < len(sines) else 0
+        )
         sine, cosine = sine * first[1] + cosine * first[0], cosine * first[1] - sine * first[0]
     return loss
 
@@ -170,7 +174,11 @@ def kp_terms(radar: Radar, echo_slices: Value, noise_pulses: Value) -> tuple[Arr
     """A, B and C of the SeaWinds form. In A the band is the echo's own, which does not fill the slices evenly."""
     gate = radar.pulse_width_s if radar.gate_width_s is None else radar.gate_width_s
     per_sample = 1 / (jnp.asarray(radar.slice_width_hz) * radar.slices_summed * gate)
-    return 1 / (echo_slices * (radar.slice_width_hz * radar.pulse_width_s)), 2 * per_sample, (1 + 1 / noise_pulses) * per_sample
+    return (
+        1 / (echo_slices * (radar.slice_width_hz * radar.pulse_width_s)),
+        2 * per_sample,
+        (1 + 1 / noise_pulses) * per_sample,
+    )
 
 
 def kp_of(terms: tuple[Array, Array, Array], snr: Value) -> Array:

@@ -88,9 +88,13 @@ def _echoes(world: World, pulses: Pulse, model: str, nodes: Nodes) -> tuple[Arra
         else:
             morning = (track.day[pulse.knot] + cell.longitude / (2 * np.pi)) % 1 < 0.5
             height = surface.height.at(cell.latitude, cell.longitude)
-            whole, slices = integrate(instrument, cell, pulse, model, nodes, partial(surface.sigma0, pulse.beam, morning), height)
+            whole, slices = integrate(
+                instrument, cell, pulse, model, nodes, partial(surface.sigma0, pulse.beam, morning), height
+            )
         if model == "paper":  # which takes the summed slices to hold the whole echo
-            slices *= whole / jnp.maximum(summed(radar, slices, window_of(instrument, cell, pulse, model)), 1e-3 * whole)
+            slices *= whole / jnp.maximum(
+                summed(radar, slices, window_of(instrument, cell, pulse, model)), 1e-3 * whole
+            )
         return jnp.maximum(slices, 0)
 
     def received(cell: Cell, pulse: Pulse, ground: Array) -> tuple[Array, Array, Array]:

@@ -58,7 +58,12 @@ def next_pass(elements: Satrec, start: np.datetime64, place: tuple[float, float]
 
 
 def navigation(
-    elements: Satrec, start: np.datetime64, duration_s: float, margin_s: float, yaw_amplitude_deg: float, rng: np.random.Generator
+    elements: Satrec,
+    start: np.datetime64,
+    duration_s: float,
+    margin_s: float,
+    yaw_amplitude_deg: float,
+    rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     """Exact fixes and the reported attitude, once a second. Yaw steering swings once an orbit."""
     seconds = np.arange(-np.ceil(margin_s), duration_s + margin_s + 1)
@@ -77,7 +82,12 @@ def navigation(
 
 
 def pulse_train(
-    instrument: Instrument, start: np.datetime64, duration_s: float, spin_deg_per_s: float, test: bool, rng: np.random.Generator
+    instrument: Instrument,
+    start: np.datetime64,
+    duration_s: float,
+    spin_deg_per_s: float,
+    test: bool,
+    rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     """Evenly spaced pulses, with the beams in turn, from an antenna that spins counter-clockwise."""
     prf = float(radar_of(instrument).prf_hz)

@@ -41,7 +41,9 @@ def simple_gmf() -> dict[str, np.ndarray]:
         steepness = slope * (np.clip(gmf.SPEEDS, 3, 25) / 8) ** -0.25  # a rough sea is flatter in incidence
         angle = np.radians(gmf.DIRECTIONS)[:, None]
         pattern = 1 + first * np.cos(angle) + second * np.cos(2 * angle)
-        tables[polarization] = (10 ** ((level + steepness * (gmf.INCIDENCES[:, None, None] - incidence)) / 10) * pattern).astype("f4")
+        tables[polarization] = (
+            10 ** ((level + steepness * (gmf.INCIDENCES[:, None, None] - incidence)) / 10) * pattern
+        ).astype("f4")
     return tables
 
 
@@ -110,9 +112,18 @@ class Scene:
             levels.append(np.broadcast_arrays(*np.where(np.isnan(known), levels[0][:3], known), daily))
         land_db = np.where(kind > 0, _FOREST_TEXTURE_DB * self._texture, self._land_db)
         simple = simple_gmf()
-        tables = beam_tables(self.gmf, instrument) if self.gmf else np.stack([simple["VV" if v else "HH"] for v in vertical])
+        tables = (
+            beam_tables(self.gmf, instrument) if self.gmf else np.stack([simple["VV" if v else "HH"] for v in vertical])
+        )
         weather = (*self._wind, self._cover, self.surface_height_m * self._field(5, 1.0, 1000))
-        return Surface(self._coast, _global(land_db), _global(kind), np.transpose(levels, (0, 2, 1)), *map(_global, weather), tables)  # type: ignore[call-arg, arg-type]
+        return Surface(
+            self._coast,
+            _global(land_db),
+            _global(kind),
+            np.transpose(levels, (0, 2, 1)),
+            *map(_global, weather),
+            tables,
+        )  # type: ignore[call-arg, arg-type]
 
     def _field(self, stream: int, step: float, scale_km: float) -> np.ndarray:
         """Gaussian noise of unit variance, smoothed by a Gaussian of this standard deviation at the equator."""
@@ -143,7 +154,9 @@ class Scene:
     @cached_property
     def _wind(self) -> tuple[np.ndarray, np.ndarray]:
         belts = -4.5 * np.cos(np.radians(_centres(_COARSE)[0]) * 4)[:, None].astype("f4")  # trades and westerlies
-        east, north = (5 * self._field(2 + 10 * n, _COARSE, 500) + 0.5 * self._field(3 + 10 * n, _COARSE, 40) for n in (0, 1))
+        east, north = (
+            5 * self._field(2 + 10 * n, _COARSE, 500) + 0.5 * self._field(3 + 10 * n, _COARSE, 40) for n in (0, 1)
+        )
         return east + belts, north
 
     @cached_property

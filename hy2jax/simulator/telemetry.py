@@ -65,7 +65,11 @@ def simulate(
     duration_s = duration_s if orbits is None else orbits * flight.period_s(elements)
     if not 2 / sensor.radar.prf_hz <= duration_s <= 1e6:
         raise InputError("duration", f"must be from two pulses to a million seconds, not {duration_s:g} s")
-    begin = elements_io.epoch_of(elements).astype("M8[s]").astype("M8[ns]") if start is None else parse_moment("start", start)
+    begin = (
+        elements_io.epoch_of(elements).astype("M8[s]").astype("M8[ns]")
+        if start is None
+        else parse_moment("start", start)
+    )
     if over is not None:
         begin = flight.after(flight.next_pass(elements, begin, over), -duration_s / 2)[()]
     rng = np.random.default_rng(seed)
@@ -81,7 +85,10 @@ def simulate(
     variables["mode"] = _modes(variables, MODES.index(mode), points)
     tones[variables["pulse_type"] == CALIBRATION] = _calibration_tone(sensor.radar)
     power = _received(sensor.radar, truth.loop_loss_db, ground, tones, rng if speckle else None)
-    power *= 10 ** (gain_drift_db / 10 * np.sin(2 * np.pi * seconds / flight.period_s(elements) + rng.uniform(0, 7)))[:, None]
+    power *= (
+        10
+        ** (gain_drift_db / 10 * np.sin(2 * np.pi * seconds / flight.period_s(elements) + rng.uniform(0, 7)))[:, None]
+    )
     variables["agc_gain"] = _agc_db(power, variables["mode"], sensor.beam_count)
     variables["slice_power"] = power * 10 ** (variables["agc_gain"][:, None] / 10)
     variables["position"] = variables["position"] + rng.normal(0, fix_noise_m, variables["position"].shape)
@@ -111,7 +118,9 @@ def _calibration_tone(radar: Radar) -> np.ndarray:
     return central / central.sum()
 
 
-def _received(radar: Radar, loop_error_db: float, ground: np.ndarray, tones: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+def _received(
+    radar: Radar, loop_error_db: float, ground: np.ndarray, tones: np.ndarray, rng: np.random.Generator | None
+) -> np.ndarray:
     """Slice powers before the AGC. The ground and the noise fade together, with a slice's time-bandwidth product."""
     calibration = _TRANSMIT_W * 10 ** (-(radar.loop_loss_db + loop_error_db) / 10)
     ripple = 1 + 0.02 * np.cos(0.9 * np.arange(radar.slice_count))

@@ -1,0 +1,4 @@
+from hy2jax.cli import main
+
+if __name__ == "__main__":
+    main()

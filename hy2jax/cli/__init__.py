@@ -1,0 +1,56 @@
+"""The `hy2jax` command. Each subcommand forwards to a public function, and imports JAX only when it runs."""
+
+import os
+import sys
+import warnings
+
+import typer
+
+from hy2jax.cli import fitting, looking, making
+from hy2jax.cli.console import show_error, show_warning
+from hy2jax.errors import Hy2jaxError, Hy2jaxWarning
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+)
+for name, command in {
+    "demo": making.demo,
+    "simulate": making.simulate,
+    "import": making.import_files,
+    "process": making.process,
+    "fit-pointing": fitting.fit_pointing,
+    "fit-gain": fitting.fit_gain,
+    "coast-check": looking.coast_check,
+    "sensitivity": looking.sensitivity,
+    "info": looking.info,
+    "plot": looking.plot,
+}.items():
+    app.command(name, no_args_is_help=name != "demo")(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"hy2jax {version('hy2jax')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(version: bool = typer.Option(False, "--version", callback=_show_version, help="Show the version.")) -> None:
+    """Locate and calibrate HY-2 scatterometer pulses, and fit their pointing and gain. Start with `hy2jax demo`."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A failure prints one message and exits with status 1; HY2JAX_TRACEBACK=1 shows where."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", Hy2jaxWarning)
+        warnings.showwarning = show_warning
+        try:
+            app(arguments, prog_name="hy2jax")
+        except Exception as error:
+            if os.environ.get("HY2JAX_TRACEBACK"):
+                raise
+            expected = isinstance(error, Hy2jaxError | OSError)
+            show_error(error if expected else f"failed unexpectedly with {error!r}; HY2JAX_TRACEBACK=1 shows where")
+            sys.exit(1)

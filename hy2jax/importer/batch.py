@@ -1,0 +1,74 @@
+"""Many source files to Level 1A files."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Unpack
+
+import xarray as xr
+
+from hy2jax.errors import InputError, warn
+from hy2jax.importer.conventions import ConventionCheck, check_conventions
+from hy2jax.importer.convert import import_granule
+from hy2jax.importer.mapping import load_mapping
+from hy2jax.inputs import Options, Settings, instrument_of, with_navigation
+from hy2jax.io.atomic import PathLike
+from hy2jax.io.batch import Batch, output_paths
+from hy2jax.io.corrections import CorrectionsLike
+from hy2jax.io.instrument import InstrumentLike
+from hy2jax.io.level1a import build_level1a, navigation_variables, read_level1a
+from hy2jax.io.netcdf import write_dataset
+from hy2jax.pool import expand, run_each
+
+
+def import_files(
+    files: Any,
+    mapping: PathLike,
+    output: PathLike,
+    instrument: InstrumentLike | None = None,
+    corrections: CorrectionsLike = None,
+    *,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Unpack[Options],
+) -> Batch:
+    """`import_granule` for files, folders and glob patterns. `output` is a folder or, for one file, a .nc file.
+
+    An `ephemeris` or `attitude` file is stored in each granule. A file's own geolocation is checked against ours, with
+    `corrections`, and the result is in the batch's `conventions`. A bad file is recorded there too, and stops nothing.
+    """
+    settings = Settings(**options)
+    others = [load_mapping(mapping)[1], instrument, corrections, *settings.files.values()]
+    pairs = output_paths(expand(files), output, "_l1a", others)
+
+    def convert(pair: tuple[Path, Path]) -> ConventionCheck | None:
+        granule = _with_files(import_granule(pair[0], mapping, instrument), settings)
+        write_dataset(granule, pair[1])
+        if "reference_latitude" not in granule:
+            return None
+        try:
+            return check_conventions(granule, None, corrections, model=settings.model, device=settings.device)
+        except InputError as error:
+            warn("its own geolocation is kept, but was not checked", str(error))
+            return None
+
+    batch = Batch()
+    for place, check, error in run_each(convert, pairs, [str(source) for source, _ in pairs]):
+        source, written = pairs[place]
+        if error is None:
+            batch.written.append(written)
+            batch.conventions |= {written: check} if check else {}
+        else:
+            batch.failed[source] = error
+        if progress:
+            progress(place + 1, len(pairs))
+    return batch
+
+
+def _with_files(granule: xr.Dataset, settings: Settings) -> xr.Dataset:
+    """With the part of the ephemeris and attitude files that lies near the pulses, in place of its own."""
+    if settings.ephemeris is None and settings.attitude is None:
+        return granule
+    data = read_level1a(granule, ephemeris=False, attitude=False)
+    added = build_level1a(
+        navigation_variables(with_navigation(data, instrument_of(data, None), settings), trim=True), {}
+    )
+    return granule.drop_dims(set(added.dims) & {"ephemeris", "attitude"}, errors="ignore").assign(added)

@@ -1,0 +1,106 @@
+"""`plot`: the map and the instrument's health for a granule, or the ranking and curves of a sensitivity study."""
+
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+from matplotlib.figure import Figure, SubFigure
+
+from hy2jax.errors import InputError
+from hy2jax.inputs import Options
+from hy2jax.inspection import granule_columns, health_series
+from hy2jax.io import netcdf
+from hy2jax.io.atomic import PathLike, check_output
+from hy2jax.io.corrections import CorrectionsLike
+from hy2jax.io.instrument import InstrumentLike
+from hy2jax.io.level1b import Columns
+from hy2jax.plots.maps import Box, box_around, draw_cells, literal, save
+from hy2jax.plots.sensitivity import sensitivity_figure, sweep_figure
+
+_MOST_BEAMS = 4
+
+
+def plot(
+    file: netcdf.Source,
+    output: PathLike | None = None,
+    instrument: InstrumentLike | None = None,
+    corrections: CorrectionsLike = None,
+    *,
+    region: Box | None = None,
+    **options: Unpack[Options],
+) -> Figure:
+    """Draw a Level 1A or 1B granule, a sensitivity study or a sweep; and save the figure if `output` is given.
+
+    `region` is the map's west, east, south and north, in degrees.
+    """
+    name = netcdf.source_name(file)
+    if output is not None:
+        check_output(output, [name])
+    if region is not None:
+        region = (region[0], region[1] + 360 * (region[1] < region[0]), region[2], region[3])
+        if not (region[0] < region[1] <= region[0] + 360 and -90 <= region[2] < region[3] <= 90):
+            raise InputError("region", "must be west, east, south and north, in degrees")
+    with netcdf.opened(file) as dataset:
+        if "sigma0_db_jacobian" in dataset:
+            figure = sensitivity_figure(dataset)
+        elif "sigma0_change_db" in dataset:
+            figure = sweep_figure(dataset)
+        else:
+            columns, about = granule_columns(dataset, instrument, corrections, **options)
+            figure = _granule_figure(name, columns, about, region, options.get("land_mask"))
+            kind = "simulated" if "simulated" in str(dataset.attrs.get("source")) else ""
+            figure.suptitle(literal(", ".join(filter(None, [Path(name).name, about["platform"], kind]))))
+    if output is not None:
+        save(figure, output)
+    return figure
+
+
+def decibels(sigma0: np.ndarray) -> np.ndarray:
+    """For display: a sigma0 at or below zero is drawn as the darkest value."""
+    return 10 * np.log10(np.maximum(sigma0, 1e-5))
+
+
+def _granule_figure(
+    name: str, columns: Columns, about: dict[str, str], region: Box | None, mask: netcdf.Source | None
+) -> Figure:
+    health = health_series(columns)
+    mapped = columns["usable"] & np.isfinite(columns["measurement"]) if "usable" in columns else np.zeros(0, bool)
+    if not mapped.any() and not health:
+        raise InputError(name, about.get("cannot be processed", "has no usable pulse and no receiver record to draw"))
+    heights = [height for height, wanted in ((6.0, mapped.any()), (2.4, health)) if wanted]
+    figure = Figure((12, sum(heights) + 0.4), layout="constrained")
+    parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    if mapped.any():
+        _draw_maps(parts[0], columns, mapped, about["quantity"], region, mask)
+    if health:
+        time = columns["time"][columns["timed"]]
+        step = max(1, len(time) // 5000) | 1
+        for axes, (title, values) in zip(
+            parts[-1].subplots(1, len(health), squeeze=False)[0], health.items(), strict=True
+        ):
+            axes.plot((time[::step] - time.min()) / np.timedelta64(1, "m"), values[::step], ".", markersize=1.5)
+            middle = np.nanmedian(values)
+            axes.set(
+                title=title,
+                xlabel="minutes",
+                ylim=(min(axes.get_ylim()[0], middle - 0.1), max(axes.get_ylim()[1], middle + 0.1)),
+            )
+            axes.ticklabel_format(useOffset=False)
+    return figure
+
+
+def _draw_maps(
+    part: SubFigure, columns: Columns, mapped: np.ndarray, quantity: str, region: Box | None, mask: netcdf.Source | None
+) -> None:
+    latitude, longitude, values = (columns[name][mapped] for name in ("latitude", "longitude", "measurement"))
+    beam = columns["beam"][mapped] if "beam" in columns else np.zeros(len(values))
+    values = decibels(values) if quantity == "sigma0" else values
+    low, high = np.quantile(values, [0.02, 0.998])
+    beams, box = np.unique(beam)[:_MOST_BEAMS], region or box_around(latitude, longitude)
+    wide = box[1] - box[0] > 1.9 * (box[3] - box[2])
+    panels = part.subplots(*((len(beams), 1) if wide else (1, len(beams))), squeeze=False).ravel()
+    for axes, index in zip(panels, beams, strict=True):
+        own = beam == index
+        dots = draw_cells(axes, latitude[own], longitude[own], values[own], box, mask, vmin=low, vmax=high)
+        axes.set_title(f"beam {index:.0f}")
+    part.colorbar(dots, ax=panels, shrink=0.8, label="sigma0 (dB)" if quantity == "sigma0" else "signal")

@@ -1,0 +1,87 @@
+"""Cells drawn over the coastline."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hy2jax.errors import InputError
+from hy2jax.io.atomic import PathLike, atomic_path
+from hy2jax.io.landmask import Mask, read_mask
+from hy2jax.io.netcdf import Source
+
+Box = tuple[float, float, float, float]  # west, east, south, north; east may pass 180
+_MOST_POINTS = 250_000
+_COAST_CELLS = 1500  # across a map
+
+
+def box_around(latitude: np.ndarray, longitude: np.ndarray) -> Box:
+    """The smallest box that holds the cells, across 180 degrees where that is shorter."""
+    west, east = min(
+        ((values.min(), values.max()) for values in (longitude, longitude % 360)),
+        key=lambda ends: round(ends[1] - ends[0], 3),
+    )
+    if east - west > 300:
+        return -180, 180, -90, 90
+    return west - 0.5, east + 0.5, max(latitude.min() - 0.5, -90), min(latitude.max() + 0.5, 90)
+
+
+def draw_cells(
+    axes: Axes,
+    latitude: np.ndarray,
+    longitude: np.ndarray,
+    values: np.ndarray,
+    box: Box,
+    land_mask: Source | None = None,
+    **style: Any,
+) -> Any:
+    """A dot for each cell in the box, sized to about fill the swath, with the coastline on top."""
+    west, east, south, north = box
+    longitude = (longitude - west) % 360 + west
+    shown = np.flatnonzero((longitude <= east) & (latitude >= south) & (latitude <= north) & np.isfinite(values))
+    shown = np.random.default_rng(0).permutation(shown)[:_MOST_POINTS]
+    filled = np.count_nonzero(np.histogram2d(longitude[shown], latitude[shown], 12, [box[:2], box[2:]])[0]) / 144
+    area = (
+        axes.get_position().width * axes.get_position().height * np.prod(axes.figure.bbox.size / axes.figure.dpi * 72)
+    )
+    size = float(np.clip(1.3 * area * filled / max(len(shown), 1), 0.6, 60))
+    dots = axes.scatter(longitude[shown], latitude[shown], size, values[shown], linewidths=0, rasterized=True, **style)
+    _draw_coast(axes, box, _built_in_mask() if land_mask is None else read_mask(land_mask))
+    axes.set(xlim=box[:2], ylim=box[2:], xlabel="longitude (°E)", ylabel="latitude (°N)")
+    axes.set_aspect(1 / max(np.cos(np.radians((south + north) / 2)), 0.3))
+    return dots
+
+
+def save(figure: Figure, output: PathLike) -> None:
+    """Write a figure atomically, in the format that its name says."""
+    kind = str(output).rpartition(".")[2].lower()
+    if kind not in ("png", "pdf", "svg", "jpg", "jpeg"):
+        raise InputError(output, "a picture's name must end in .png, .pdf, .svg or .jpg")
+    with atomic_path(output) as partial:
+        figure.savefig(partial, format=kind, dpi=110)
+
+
+def literal(text: object) -> str:
+    """Text that Matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+@cache
+def _built_in_mask() -> Mask:
+    return read_mask(None)
+
+
+def _draw_coast(axes: Axes, box: Box, mask: Mask) -> None:
+    west, east, south, north = box
+    stride = max(1, int((east - west) / mask.column_step / _COAST_CELLS))
+    latitude = mask.south + mask.row_step * np.arange(mask.values.shape[0])
+    longitude = (mask.west + mask.column_step * np.arange(mask.values.shape[1]) - west) % 360 + west
+    rows = np.flatnonzero((latitude >= south) & (latitude <= north))[::stride]
+    columns = np.argsort(longitude)[: np.count_nonzero(longitude <= east) : stride]
+    land = mask.values[np.ix_(rows, columns)]
+    if min(land.shape) > 1 and land.min() < 128 <= land.max():
+        axes.contour(
+            longitude[columns], latitude[rows], land, [127.5], colors="black", linewidths=0.8 if stride == 1 else 0.3
+        )

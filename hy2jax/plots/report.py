@@ -1,0 +1,109 @@
+"""A fit's report: one HTML page with its pictures inside it."""
+
+import base64
+from io import BytesIO
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from hy2jax.fit.covariance import correlation_of
+from hy2jax.fit.result import Details, Fit
+from hy2jax.fit.sample import regions
+from hy2jax.io.instrument import DATA
+from hy2jax.plots.curves import AZIMUTH_EDGES, binned, latitude_edges
+from hy2jax.plots.maps import draw_cells
+from hy2jax.timescales import iso
+
+_SITES = 2
+_SITE_DEG = 1.6  # half a map's side
+
+
+def report_html(fit: Fit, details: Details) -> str:
+    figures = {
+        "Coast before and after": _coast(details),
+        "Residuals": _residuals(details),
+        "Drift": _drift(fit),
+        "Convergence": _convergence(fit, details),
+    }
+    template = jinja2.Environment(autoescape=True).from_string((DATA / "report.html").read_text(encoding="utf-8"))
+    return template.render(
+        fit=fit,
+        instrument=details.instrument,
+        span=[iso(moment) for moment in fit.span],
+        rows=list(zip(fit.labels, fit.values, fit.deviations, correlation_of(fit.covariance), strict=True)),
+        pictures={title: _embedded(figure) for title, figure in figures.items() if figure is not None},
+    )
+
+
+def _embedded(figure: Figure) -> str:
+    picture = BytesIO()
+    figure.savefig(picture, format="png", dpi=90)
+    return base64.b64encode(picture.getvalue()).decode()
+
+
+def _coast(details: Details) -> Figure | None:
+    """The places with the most pulses that straddle a coast."""
+    if not details.views:
+        return None
+    after = details.views[-1]
+    interest = after.weight * np.clip(after.reading * (1 - after.reading), 0, None)
+    site = np.unique(regions(after.latitude, after.longitude, 2 * _SITE_DEG), return_inverse=True)[1]
+    best = np.argsort(-np.bincount(site, interest))[:_SITES]
+    figure = Figure((11, 4.6 * len(best)), layout="constrained")
+    panels = figure.subplots(len(best), 2, squeeze=False)
+    for row, number in zip(panels, best, strict=True):
+        latitude, longitude = (float(np.median(values[site == number])) for values in (after.latitude, after.longitude))
+        half = _SITE_DEG / max(np.cos(np.radians(latitude)), 0.3)
+        box = (longitude - half, longitude + half, max(latitude - _SITE_DEG, -90), min(latitude + _SITE_DEG, 90))
+        reading = np.where(after.weight > 0, after.reading, np.nan)
+        for axes, view, title in zip(row, (details.views[0], after), ("before", "after"), strict=True):
+            dots = draw_cells(
+                axes, view.latitude, view.longitude, reading, box, details.land_mask, vmin=0, vmax=1, cmap="BrBG_r"
+            )
+            axes.set_title(title)
+    figure.colorbar(dots, ax=panels, shrink=0.5, label="measurement, from the sea's level (0) to the land's (1)")
+    return figure
+
+
+def _residuals(details: Details) -> Figure:
+    figure = Figure((11, 2.5 * len(details.misfits)), layout="constrained")
+    for row, pair in zip(figure.subplots(len(details.misfits), 2, squeeze=False), details.misfits, strict=True):
+        for misfit, label in zip(pair, ("before", "after"), strict=True):
+            bins = ((misfit.azimuth_deg, AZIMUTH_EDGES), (misfit.latitude, latitude_edges(misfit.latitude)))
+            for axes, (x, edges) in zip(row, bins, strict=True):
+                axes.plot(*binned(x, misfit.value, edges, misfit.weight), ".-", label=label)
+        for axes, name in zip(row, ("antenna azimuth (°)", "latitude (°)"), strict=True):
+            axes.axhline(0, color="grey", linewidth=0.5)
+            axes.set(xlabel=name, title=pair[0].title)
+        row[0].legend()
+    return figure
+
+
+def _drift(fit: Fit) -> Figure | None:
+    if not fit.windows:
+        return None
+    hours = [
+        (window.span[0] + (window.span[1] - window.span[0]) / 2 - fit.span[0]) / np.timedelta64(1, "h")
+        for window in fit.windows
+    ]
+    figure = Figure((11, 2.2 * (rows := -(-len(fit.labels) // 2))), layout="constrained")
+    for index, label in enumerate(fit.labels):
+        axes = figure.add_subplot(rows, 2, index + 1, title=label, xlabel="hours from the start")
+        axes.errorbar(
+            hours, [w.values[index] for w in fit.windows], [w.deviations[index] for w in fit.windows], fmt="o"
+        )
+        axes.axhspan(*(fit.values[index] + np.array([-1, 1]) * fit.deviations[index]), color="grey", alpha=0.3)
+    return figure
+
+
+def _convergence(fit: Fit, details: Details) -> Figure:
+    figure = Figure((11, 3.2), layout="constrained")
+    values, steps = figure.subplots(1, 2)
+    iterations = np.arange(1, len(details.history) + 1)
+    values.plot(iterations, [entry["values"] for entry in details.history], ".-", label=fit.labels)
+    values.set(xlabel="iteration", ylabel="value")
+    steps.semilogy(iterations, [max(entry["step"], 1e-6) for entry in details.history], "k.-")
+    steps.set(xlabel="iteration", ylabel="step, in standard deviations")
+    figure.legend(loc="outside right center", fontsize="small")
+    return figure
