@@ -4,22 +4,19 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
+from hy2jax.distance import location_difference
 from hy2jax.fit.jobs import fit_pointing
 from hy2jax.fit.result import Fit
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.ephemeris import geodetic_to_earth_fixed
 from hy2jax.io.netcdf import write_dataset
-from hy2jax.plots.figures import decibels
 from hy2jax.plots.maps import draw_cells, save
 from hy2jax.processor import process
 from hy2jax.simulator.telemetry import simulate
 
 HAINAN = (19.2, 109.7)
-HIDDEN = {"roll_deg": 0.25, "pitch_deg": -0.35, "look_deg": [0.2, 0.15], "azimuth_deg": [0.4, 0.3]}
+HIDDEN = {"roll_deg": 0.3, "pitch_deg": -0.4, "look_deg": [0.1, 0.15], "azimuth_deg": [0.3, 0.2]}
 _BOX = (107.6, 111.8, 17.4, 21.9)
 
 
@@ -45,23 +42,14 @@ def demo(output: PathLike = "demo", progress: Callable[[str], None] = lambda sta
     write_dataset(after, level1b)
     progress("drawing")
     fit.report(report)
-    errors = [rms_distance(product, truth) for product in (before, after)]
+    errors = [location_difference(product, truth) for product in (before, after)]
     figure = Figure((12, 6.4), layout="constrained")
     panels = figure.subplots(1, 2)
     for axes, product, title, error in zip(panels, (before, after), ("before", "after"), errors, strict=True):
         place = product["latitude"].values, product["longitude"].values
-        dots = draw_cells(axes, *place, decibels(product["sigma0"].values), _BOX, vmin=-24, vmax=-8)
+        image = draw_cells(axes, *place, product["sigma0"].values, _BOX, vmin=0, vmax=0.12)
         axes.set_title(f"{title} the fit: {error:,.0f} m rms from the truth")
-    figure.colorbar(dots, ax=panels, shrink=0.8, label="sigma0 (dB), both beams")
+    figure.colorbar(image, ax=panels, shrink=0.8, label="sigma0 (linear), both beams")
     figure.suptitle("Simulated HY-2A pass over Hainan")
     save(figure, picture)
     return Demo(fit, errors[0], errors[1], files)
-
-
-def rms_distance(first: xr.Dataset, second: xr.Dataset) -> float:
-    """Between the cells of two products of one granule, in metres."""
-    places = [
-        geodetic_to_earth_fixed(item["latitude"].values, item["longitude"].values, np.zeros(1))
-        for item in (first, second)
-    ]
-    return float(np.sqrt(np.nanmean(np.sum((places[0] - places[1]) ** 2, axis=1))))

@@ -11,7 +11,7 @@ from jax import Array
 from hy2jax.fit.echo import PER_RADIAN, sea_slopes
 from hy2jax.fit.patches import START, Patch, updated_variances, whiten_patches
 from hy2jax.fit.sample import Sample, passes, regions, take, thinned
-from hy2jax.fit.terms import LOST, Linear, Problem, State, linear_from, misfit_of, without_common_error
+from hy2jax.fit.terms import LOST, Linear, Problem, State, linear_from, misfit_of, without_common_errors
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.level1b import Columns
 from hy2jax.model.ellipsoid import east_north
@@ -117,9 +117,7 @@ class CoastTerm:
         ]
         settled = self._adapt(at["place"], whitened)
         informed = (whitened.weight > 0)[self.present] | ~valid[self.present]
-        rows = rows[informed]
-        for _ in ("north", "east"):  # the last two columns
-            rows = without_common_error(rows[:, :-1], self.datum[informed], rows[:, -1])
+        rows = without_common_errors(rows[informed], [self.datum[informed]] * 2)
         return replace(linear_from(rows, list(errors), self.region[informed], misfits, True), settled=settled)
 
     def _adapt(self, place: np.ndarray, whitened: Any) -> bool:
@@ -146,7 +144,9 @@ def _fraction(
     at_sea = ground_ellipse(instrument, cell, pulse, telemetry, sea_slope[pulse.beam]).centre - ellipse.centre
     right = (cell.axes.z.cross(cell.normal) + cell.axes.y * 1e-9).unit()
     ahead: Vector = cell.normal.cross(right)
-    ellipse = ellipse._replace(centre=ellipse.centre + ahead * shift[0] + right * shift[1])
+    # Only the footprint's place informs the fit. Pointing also changes its shape a little, by way of the outermost
+    # slices, but a slightly wrong beamwidth would then pass for a wrong look angle.
+    ellipse = jax.lax.stop_gradient(ellipse)._replace(centre=ellipse.centre + ahead * shift[0] + right * shift[1])
     if telemetry:  # sigma0 from all slices, which see the whole footprint and not an off-centre part of it
         constant = radar_constant(
             instrument, corrections, track, pulse, attenuation_of(instrument, corrections, cell, pulse)

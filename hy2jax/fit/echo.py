@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 
 from hy2jax.fit.sample import Sample, regions, take, thinned
-from hy2jax.fit.terms import LOST, Linear, Problem, State, linear_from, misfit_of, without_common_error
+from hy2jax.fit.terms import LOST, Linear, Problem, State, linear_from, misfit_of, without_common_errors
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.level1b import Columns
-from hy2jax.model.footprint import chirp_shift, slice_integrals
+from hy2jax.model.fastmath import sincos
+from hy2jax.model.footprint import chirp_shift, footprint_of, slice_integrals
 from hy2jax.model.parameters import Corrections, Instrument, of_beam, radar_of
 
 ICE_FREE = 55.0  # degrees of latitude
@@ -21,7 +22,8 @@ _UNKNOWN_SLOPE = (-0.37, 0.2)
 _RANGE_ERROR = 10.0  # m; assumed: of a beam's reference range
 _SURFACE_HEIGHT = 25.0  # m: the geoid, which the model leaves out
 _SURFACE_DEG = 30.0  # the size of its features
-_REGION_DEG = 15.0
+_GRADIENT, _WEATHER_DEG = 1.2e-6, 6.0  # of ln(sigma0) per metre, which weather systems of this size give the sea
+_REGION_DEG = 12.0
 _LEAST_SNR = 0.3  # over all slices
 PER_RADIAN = np.log(10) / 10 * 180 / np.pi  # d ln(sigma0) per radian, for 1 dB per degree
 
@@ -63,11 +65,12 @@ class EchoTerm:
         for index, name in enumerate(self.problem.instrument.beams.names):
             errors[f"sea slope, {name}"] = by_slope * self.slopes[index, 1] * (beam == index)
             errors[f"reference range, {name}"] = by_range * _RANGE_ERROR * (beam == index)
-        rows = np.column_stack([misfit, -at["jacobian"], *errors.values()]) / deviation[:, None]
+        weather = (by_slope * at["metres_per_radian"] * _GRADIENT)[:, None] * at["look"]
+        height = by_range * _SURFACE_HEIGHT * at["secant"]
+        rows = np.column_stack([misfit, -at["jacobian"], *errors.values(), height, weather]) / deviation[:, None]
         rows[~at["valid"]] = [LOST] + [0] * (rows.shape[1] - 1)
         place = sample.columns["latitude"], sample.columns["longitude"]
-        height = at["valid"] * by_range * _SURFACE_HEIGHT * at["secant"] / deviation
-        rows = without_common_error(rows, regions(*place, _SURFACE_DEG), height)
+        rows = without_common_errors(rows, [regions(*place, size) for size in (_SURFACE_DEG, *[_WEATHER_DEG] * 2)])
         misfits = [misfit_of("echo, in range (m)", sample, misfit * self.metres_per_slice, at["valid"] / deviation**2)]
         return linear_from(rows, list(errors), regions(*place, _REGION_DEG), misfits, robust=True)
 
@@ -84,5 +87,12 @@ def _centroid(state: State, columns: Any, slopes: Array, nuisance: Array, model:
     )
     slices = slice_integrals(state.instrument, cell, state.pulse, of_beam(slopes, state.pulse.beam) + nuisance[0])
     shares = slices / jnp.maximum(slices.sum(), 1e-30)
-    reported = {"shares": shares, "secant": 1 / cell.cos_incidence, "valid": shares.sum() > 0.5}
+    footprint = footprint_of(cell)
+    reported = {
+        "shares": shares,
+        "secant": footprint.secant,
+        "metres_per_radian": cell.slant_range * footprint.secant / (1 + footprint.bulge),  # of incidence
+        "look": jnp.stack(sincos(cell.azimuth)),
+        "valid": shares.sum() > 0.5,
+    }
     return shares @ jnp.arange(len(shares), dtype=shares.dtype), reported

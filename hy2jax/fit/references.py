@@ -9,7 +9,7 @@ import shapely
 from jax import Array
 
 from hy2jax.fit.sample import Sample, passes, regions, take, thinned
-from hy2jax.fit.terms import Linear, Problem, State, linear_from, misfit_of, without_common_error
+from hy2jax.fit.terms import Linear, Problem, State, linear_from, misfit_of, without_common_errors
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.level1b import Columns
 from hy2jax.io.targets import Region, Transponder
@@ -101,7 +101,7 @@ class RegionTerm:
         )
         place = sample.columns["latitude"], sample.columns["longitude"]
         texture = at["valid"] * min(PER_DB * _TEXTURE_DB / deviation, 1)
-        rows = without_common_error(rows, regions(*place, 1.0), texture)
+        rows = without_common_errors(np.column_stack([rows, texture]), [regions(*place, 1.0)])
         misfits = [misfit_of("extended targets (dB)", sample, (ratio - 1) / PER_DB, at["valid"] * 1.0)]
         return linear_from(rows, list(self.errors), regions(*place, 2.0), misfits)
 
@@ -163,7 +163,7 @@ class TransponderTerm:
         deviation *= max(1.0, float(np.sqrt(np.mean((misfit / deviation)[strong] ** 2)))) if strong.any() else 1.0
         errors = [-PER_DB * error * reply for error in self.errors.values()]
         rows = np.column_stack([misfit, -at["jacobian"], *errors]) * (at["valid"] / deviation)[:, None]
-        rows = without_common_error(rows, self.view, at["valid"] * clutter / deviation)
+        rows = without_common_errors(np.column_stack([rows, at["valid"] * clutter / deviation]), [self.view])
         relative = misfit / np.maximum(reply, 1e-3 * reply.max() + 1e-300) / PER_DB
         misfits = [misfit_of("transponders (dB)", self.sample, relative, at["valid"] * (reply / deviation) ** 2)]
         return linear_from(rows, list(self.errors), self.visit, misfits)

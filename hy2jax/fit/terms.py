@@ -110,13 +110,17 @@ def _with_gradients(
     return jax.vmap(one_pulse)(*batch)
 
 
-def without_common_error(rows: np.ndarray, group: np.ndarray, loading: np.ndarray) -> np.ndarray:
-    """Whiten (pulse, column) rows of unit variance that also share one error in each group, of `loading` times one."""
-    _, group = np.unique(group, return_inverse=True)
-    power = np.bincount(group, loading**2)
-    shrink = 1 / (1 + power + np.sqrt(1 + power))
-    sums = np.column_stack([np.bincount(group, loading * column) for column in rows.T])
-    return rows - loading[:, None] * (shrink[:, None] * sums)[group]
+def without_common_errors(rows: np.ndarray, groupings: list[np.ndarray]) -> np.ndarray:
+    """Whiten (pulse, column) rows of unit variance that also share errors within groups.
+
+    There is one trailing column for each grouping: the effect of one deviation of its error. Those columns are used up.
+    """
+    for grouping in reversed(groupings):
+        rows, loading, group = rows[:, :-1], rows[:, -1], np.unique(grouping, return_inverse=True)[1]
+        power = np.bincount(group, loading**2)
+        sums = np.column_stack([np.bincount(group, loading * column) for column in rows.T]) if len(rows) else rows
+        rows = rows - loading[:, None] * (sums / (1 + power + np.sqrt(1 + power))[:, None])[group]
+    return rows
 
 
 def linear_from(

@@ -55,7 +55,7 @@ def plot(
     return figure
 
 
-def decibels(sigma0: np.ndarray) -> np.ndarray:
+def _decibels(sigma0: np.ndarray) -> np.ndarray:
     """For display: a sigma0 at or below zero is drawn as the darkest value."""
     return 10 * np.log10(np.maximum(sigma0, 1e-5))
 
@@ -94,13 +94,15 @@ def _draw_maps(
 ) -> None:
     latitude, longitude, values = (columns[name][mapped] for name in ("latitude", "longitude", "measurement"))
     beam = columns["beam"][mapped] if "beam" in columns else np.zeros(len(values))
-    values = decibels(values) if quantity == "sigma0" else values
-    low, high = np.quantile(values, [0.02, 0.998])
+    shown = _decibels if quantity == "sigma0" else np.asarray
+    low, high = shown(
+        np.quantile(values[values > 0] if quantity == "sigma0" and values.max() > 0 else values, [0.03, 0.998])
+    )
     beams, box = np.unique(beam)[:_MOST_BEAMS], region or box_around(latitude, longitude)
     wide = box[1] - box[0] > 1.9 * (box[3] - box[2])
     panels = part.subplots(*((len(beams), 1) if wide else (1, len(beams))), squeeze=False).ravel()
     for axes, index in zip(panels, beams, strict=True):
         own = beam == index
-        dots = draw_cells(axes, latitude[own], longitude[own], values[own], box, mask, vmin=low, vmax=high)
+        image = draw_cells(axes, latitude[own], longitude[own], values[own], box, mask, shown, vmin=low, vmax=high)
         axes.set_title(f"beam {index:.0f}")
-    part.colorbar(dots, ax=panels, shrink=0.8, label="sigma0 (dB)" if quantity == "sigma0" else "signal")
+    part.colorbar(image, ax=panels, shrink=0.8, label="sigma0 (dB)" if quantity == "sigma0" else "signal")

@@ -1,11 +1,13 @@
 """Cells drawn over the coastline."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
 
 from hy2jax.errors import InputError
 from hy2jax.io.atomic import PathLike, atomic_path
@@ -13,7 +15,7 @@ from hy2jax.io.landmask import Mask, read_mask
 from hy2jax.io.netcdf import Source
 
 Box = tuple[float, float, float, float]  # west, east, south, north; east may pass 180
-_MOST_POINTS = 250_000
+_PIXELS = 700
 _COAST_CELLS = 1500  # across a map
 
 
@@ -35,23 +37,32 @@ def draw_cells(
     values: np.ndarray,
     box: Box,
     land_mask: Source | None = None,
+    shown: Callable[[np.ndarray], np.ndarray] = np.asarray,
     **style: Any,
 ) -> Any:
-    """A dot for each cell in the box, sized to about fill the swath, with the coastline on top."""
+    """The cells' local mean, as an image about as fine as their spacing allows, with the coastline on top.
+
+    `shown` turns each mean into the value drawn, so that sigma0 can be averaged linearly and shown in dB.
+    """
     west, east, south, north = box
     longitude = (longitude - west) % 360 + west
-    shown = np.flatnonzero((longitude <= east) & (latitude >= south) & (latitude <= north) & np.isfinite(values))
-    shown = np.random.default_rng(0).permutation(shown)[:_MOST_POINTS]
-    filled = np.count_nonzero(np.histogram2d(longitude[shown], latitude[shown], 12, [box[:2], box[2:]])[0]) / 144
-    area = (
-        axes.get_position().width * axes.get_position().height * np.prod(axes.figure.bbox.size / axes.figure.dpi * 72)
+    inside = (longitude <= east) & (latitude >= south) & (latitude <= north) & np.isfinite(values)
+    squeeze = max(np.cos(np.radians((south + north) / 2)), 0.3)
+    pixel = max((east - west) * squeeze, north - south) / _PIXELS
+    bins = [max(2, round(side / pixel)) for side in (north - south, (east - west) * squeeze)]
+    count, total = (
+        np.histogram2d(latitude[inside], longitude[inside], bins, [box[2:], box[:2]], weights=weights)[0]
+        for weights in (None, values[inside])
     )
-    size = float(np.clip(1.3 * area * filled / max(len(shown), 1), 0.6, 60))
-    dots = axes.scatter(longitude[shown], latitude[shown], size, values[shown], linewidths=0, rasterized=True, **style)
+    filled = np.count_nonzero(np.histogram2d(latitude[inside], longitude[inside], 12, [box[2:], box[:2]])[0]) / 144
+    spacing = np.sqrt(count.size * filled / max(inside.sum(), 1))
+    count, total = (gaussian_filter(grid, 0.6 * spacing) for grid in (count, total))
+    mean = total / np.where(count > 0.08 / max(spacing, 1) ** 2, count, np.nan)
+    image = axes.imshow(shown(mean), origin="lower", extent=box, **style)
     _draw_coast(axes, box, _built_in_mask() if land_mask is None else read_mask(land_mask))
     axes.set(xlim=box[:2], ylim=box[2:], xlabel="longitude (°E)", ylabel="latitude (°N)")
-    axes.set_aspect(1 / max(np.cos(np.radians((south + north) / 2)), 0.3))
-    return dots
+    axes.set_aspect(1 / squeeze)
+    return image
 
 
 def save(figure: Figure, output: PathLike) -> None:

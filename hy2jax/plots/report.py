@@ -58,11 +58,11 @@ def _coast(details: Details) -> Figure | None:
         box = (longitude - half, longitude + half, max(latitude - _SITE_DEG, -90), min(latitude + _SITE_DEG, 90))
         reading = np.where(after.weight > 0, after.reading, np.nan)
         for axes, view, title in zip(row, (details.views[0], after), ("before", "after"), strict=True):
-            dots = draw_cells(
+            image = draw_cells(
                 axes, view.latitude, view.longitude, reading, box, details.land_mask, vmin=0, vmax=1, cmap="BrBG_r"
             )
             axes.set_title(title)
-    figure.colorbar(dots, ax=panels, shrink=0.5, label="measurement, from the sea's level (0) to the land's (1)")
+    figure.colorbar(image, ax=panels, shrink=0.5, label="measurement, from the sea's level (0) to the land's (1)")
     return figure
 
 

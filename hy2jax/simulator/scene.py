@@ -25,6 +25,7 @@ from hy2jax.model.quadrature import Ground
 _FINE, _COARSE = 0.125, 0.25  # degrees: the grids of the land, and of the weather
 _COAST_CELL = 4700.0  # m
 _LAND_SLOPE = -0.11  # dB per degree of incidence
+_DESERTS = ((24, 20, 8, 37), (-25, 130, 6, 12))  # centre and half sizes in degrees: Sahara and Arabia, Australia
 _FOREST_TEXTURE_DB = 0.15
 # Incidence; sigma0 averaged over direction at 3, 7, 10 and 15 m/s; its slope in dB per degree; two harmonics.
 _SEA = {
@@ -146,9 +147,11 @@ class Scene:
 
     @cached_property
     def _land_db(self) -> np.ndarray:
-        latitude = np.abs(_centres(_FINE)[0])[:, None]
-        deserts = -4 * np.exp(-(((latitude - 24) / 6) ** 2)) * (self._field(6, _FINE, 1200) > 0).astype("f4")
-        climate = 1.5 * self._field(1, _FINE, 400) + ndimage.uniform_filter1d(deserts, 40, mode="wrap")
+        latitude, longitude = _centres(_FINE)
+        climate = 1.5 * self._field(1, _FINE, 400)
+        for north, east, height, width in _DESERTS:
+            apart = (longitude - east + 180) % 360 - 180
+            climate -= 4.5 * np.outer(np.exp(-(((latitude - north) / height) ** 4)), np.exp(-((apart / width) ** 4)))
         return (climate + self.land_texture_db * self._texture).astype("f4")
 
     @cached_property
