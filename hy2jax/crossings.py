@@ -86,7 +86,7 @@ def _along(points: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 
 def _crossings(raster: Raster, columns: Columns, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of one beam: how far inland the measured coast lies, the inland direction (east, north), and the nearest pulse."""
+    """Of one beam: how far inland the measured coast lies, which way inland is (east, north), and the pulse."""
     vectors = _unit_vectors(columns, index)
     spacing = float(np.median(np.linalg.norm(np.diff(vectors, axis=0), axis=1))) if len(index) > 1 else 0.0
     stride = int(np.ceil(_LEAST_SPACING / MEAN_RADIUS / max(spacing, 1e-9)))
@@ -122,7 +122,7 @@ def _crossings(raster: Raster, columns: Columns, index: np.ndarray) -> tuple[np.
 
 
 def _systematic(columns: Columns, distance: np.ndarray, inland: np.ndarray, pulse: np.ndarray) -> tuple[float, float]:
-    """The mean square of the best shift along and across the look, to first order in antenna azimuth; and of its error."""
+    """Mean squares of the best shift along and across the look, with one harmonic in azimuth, and of its error."""
     if "azimuth_angle" not in columns or "antenna_azimuth" not in columns:
         return np.nan, np.nan
     look, scan = (np.radians(columns[name][pulse]) for name in ("azimuth_angle", "antenna_azimuth"))

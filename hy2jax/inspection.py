@@ -34,7 +34,7 @@ def info(
     corrections: CorrectionsLike = None,
     **options: Unpack[Options],
 ) -> dict[str, Any]:
-    """A summary of a Level 1A or 1B granule; or, for any other HDF5 or netCDF file, its variables and a starter mapping."""
+    """A summary of a Level 1A or 1B granule; or any other HDF5 or netCDF file's variables, and a starter mapping."""
     if not isinstance(file, xr.Dataset):
         with open_source(file) as source:
             variables = {name: describe(variable) for name, variable in source.variables.items()}

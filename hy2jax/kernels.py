@@ -127,7 +127,7 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
             )
         return outputs
 
-    outputs = map_rows(one_pulse, *shared[:3], *rows, model=model)
+    outputs = map_rows(one_pulse, *shared[:3], rows.pulses, *rows[1:], model=model)
     if shared.land is not None:
         outputs["land_fraction"] = land_fractions(shared.land, *outputs.pop("ground"))
     return {name: values.astype(jax.dtypes.canonicalize_dtype(FIELDS[name][0])) for name, values in outputs.items()}

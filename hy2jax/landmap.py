@@ -87,7 +87,7 @@ def _from_file(path: str | None, changed: int, blur: float, cell: float, reach: 
         return _build(read_mask(path), blur, cell, reach)
     stored = cache_folder() / f"land-{_CACHE_VERSION}-{blur:.0f}-{cell:.0f}-{reach:.0f}.npz"
     with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), stored.open("rb") as file:
-        return jax.tree.structure(_SHAPE).unflatten(list(np.load(file).values()))
+        return jax.tree.unflatten(jax.tree.structure(_SHAPE), list(np.load(file).values()))
     built = _build(read_mask(None), blur, cell, reach)
     with suppress(InputError), atomic_path(stored) as partial, partial.open("wb") as file:
         np.savez(file, *jax.tree.leaves(built))

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Callable
 
 import typer
 
@@ -13,7 +14,7 @@ from hy2jax.errors import Hy2jaxError, Hy2jaxWarning
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
-for name, command in {
+_COMMANDS: dict[str, Callable[..., None]] = {
     "demo": making.demo,
     "simulate": making.simulate,
     "import": making.import_files,
@@ -24,7 +25,8 @@ for name, command in {
     "sensitivity": looking.sensitivity,
     "info": looking.info,
     "plot": looking.plot,
-}.items():
+}
+for name, command in _COMMANDS.items():
     app.command(name, no_args_is_help=name != "demo")(command)
 
 

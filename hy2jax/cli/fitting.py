@@ -90,9 +90,7 @@ def show_fit(fit: Any) -> None:
     used = ", ".join(f"{count:,} {kind}" for kind, count in fit.pulses.items())
     print(f"{'Converged' if fit.converged else 'Did NOT converge'} in {fit.iterations} iterations. Pulses: {used}.")
     if fit.location_error_m:
-        print(
-            f"Cells moved {fit.location_shift_m:,.0f} m rms; the free parameters leave {fit.location_error_m:,.0f} m rms."
-        )
+        print(f"Cells moved {fit.location_shift_m:,.0f} m rms; the fit leaves {fit.location_error_m:,.0f} m rms.")
     for window in fit.windows:
         print(f"From {window.span[0].astype('M8[s]')}:", *(f"{value:+.4f}" for value in window.values))
 

@@ -20,9 +20,7 @@ def coast_check(
     """Measure a product's location error from where its scans cross the coast."""
     check = hy2jax.coast_check(file, land_mask=land_mask)
     print(f"{check.crossings:,} coast crossings lie a median {check.median_m:,.0f} m from the mapped coast.")
-    print(
-        f"Systematic location error: {check.systematic_m:,.0f} m rms (scatter alone gives {check.systematic_error_m:,.0f} m)."
-    )
+    print(f"Systematic error: {check.systematic_m:,.0f} m rms (scatter gives {check.systematic_error_m:,.0f} m).")
 
 
 @reads_granules("land_mask")

@@ -47,8 +47,11 @@ def choose_coast(granule: Granule, cells: Columns, size: tuple[float, float], mo
     coastal = cells["usable"] & (wide > 0.015) & (wide < 0.985)
     temperate = coastal & (np.abs(cells["latitude"]) < POLAR)
     index = np.flatnonzero(temperate if temperate.sum() > min(1000, 0.05 * coastal.sum()) else coastal)
-    side = float(np.clip(8 * np.sqrt(size[0] * size[1]) / 111e3, 0.75, 3))
-    patch = passes(regions(cells["latitude"][index], cells["longitude"][index], side), granule.level1a.time[index])
+    place, time = (cells["latitude"][index], cells["longitude"][index]), granule.level1a.time[index]
+    # A patch is some footprints wide, and wider where pulses are so sparse that it could not fix its two levels.
+    per_square_degree = np.quantile(np.bincount(passes(regions(*place, 1.0), time), minlength=1), 0.8)
+    side = max(8 * np.sqrt(size[0] * size[1]) / 111e3, np.sqrt(PATCH_PULSES / max(per_square_degree, 1)))
+    patch = passes(regions(*place, float(np.clip(side, 0.75, 4))), time)
     count = np.bincount(patch)
     spread = np.bincount(patch, wide[index] ** 2) / count - (np.bincount(patch, wide[index]) / count) ** 2
     worthy = thinned(np.flatnonzero((count >= 24) & (spread > 0.07**2)), max(1, most // PATCH_PULSES))

@@ -47,7 +47,7 @@ def inseparable(labels: tuple[str, ...], covariance: np.ndarray, priors: np.ndar
         named = np.flatnonzero(np.abs(direction) > 0.02 * np.abs(direction).max())
         weights = direction[named] * priors[named] / (direction * priors)[named[0]]
         words = [
-            f"{'-' if weight < 0 else '+'} {'' if abs(abs(weight) - 1) < 0.02 else f'{abs(weight):.2g} '}{labels[index]}"
+            f"{'+-'[int(weight < 0)]} {abs(weight):.2g} {labels[index]}".replace(" 1 ", " ")
             for index, weight in zip(named, weights, strict=True)
         ]
         combinations.append(" ".join(words).removeprefix("+ "))

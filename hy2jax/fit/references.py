@@ -78,11 +78,14 @@ class RegionTerm:
             key: np.array([getattr(region, key) for region in targets])[target, beam]
             for key in ("sigma0_db", "incidence_deg", "slope_db_per_deg")
         }
-        self.errors = {}
+        self.errors: dict[str, np.ndarray] = {}
         for number in np.unique(target):
             region, here = targets[number], target == number
             for index in np.unique(beam[here]):
-                self.errors[f"level {number} {index}"] = region.uncertainty_db * (here & (beam == index))
+                # Targets are surveyed by the same means, so half of each one's variance is taken as common to all.
+                error = region.uncertainty_db * np.sqrt(0.5) * (here & (beam == index))
+                self.errors[f"level {number} {index}"] = error
+                self.errors[f"survey {index}"] = self.errors.get(f"survey {index}", 0) + error
             self.columns["sigma0_db"][here] += (region.morning_minus_evening_db or 0) * daily[here]
             if region.morning_minus_evening_db is not None:
                 self.errors[f"daily {number}"] = _KNOWN_DAILY_DB * daily * here

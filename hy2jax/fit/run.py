@@ -99,7 +99,7 @@ def fit_evidence(
     if isinstance(ocean, OceanTerm) and ocean.bias is not None:
         raised = ", ".join(f"{value:+.2f}" for value in 10 * np.log10(ocean.bias))
         notes.append(
-            f"Wind errors of {ocean.wind_error:.2f} m/s a component raise the modelled sea by {raised} dB; this is removed."
+            f"Wind errors of {ocean.wind_error:.2f} m/s would raise the modelled sea by {raised} dB; this is removed."
         )
     error_m, shift_m = _in_metres(problem, samples["swath"], start, solution.corrections, covariance)
     times = np.concatenate([term.sample.columns["time"] for term in terms.values()])

@@ -65,7 +65,8 @@ def solve(
     free = problem.free
     priors = np.array([PRIORS.get(key) or _PRIOR_BY_UNIT[key.rsplit("_", 1)[1]] for key, _ in free.items])
     place, last_step, damping = np.zeros(len(free)), np.zeros(len(free)), 1.0
-    corrections, history, before, converged = start, [], [], False
+    corrections, history, converged = start, [], False
+    before: list[Misfit] = []
     for iteration in range(MOST_ITERATIONS):
         linears = [term.linearise(corrections) for term in terms.values()]
         misfits = [misfit for linear in linears for misfit in linear.misfits]

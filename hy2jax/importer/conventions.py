@@ -59,7 +59,8 @@ class ConventionCheck:
         offsets = ", ".join(f"{label} {value:+.3f}" for label, value in self.offsets.items() if abs(value) >= 5e-4)
         lines = [
             f"The file's own geolocation differs from ours by a median {self.ours.difference_m:,.0f} m.",
-            f"Best match: {', '.join(decided) or 'none stands out'}. It leaves {best.residual_m:,.0f} m after constant offsets ({offsets or 'none'}).",
+            f"Best match: {', '.join(decided) or 'none stands out'}.",
+            f"It leaves {best.residual_m:,.0f} m after constant offsets ({offsets or 'none'}).",
         ]
         return "\n".join(
             lines + ([f"This granule cannot decide: {', '.join(self.undecided)}."] if self.undecided else [])

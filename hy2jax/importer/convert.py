@@ -63,7 +63,7 @@ class _Frames:
             )
         if self.time.ndim == 1 and len(self.shape) == 2 and len(self.time) == self.shape[1] != self.shape[0]:
             self.values, self.shape = self.values.swapaxes(0, 1), self.shape[::-1]
-        limits.check(source.name, "pulses", np.prod(self.shape), limits.PULSES)
+        limits.check(source.name, "pulses", int(np.prod(self.shape)), limits.PULSES)
         self.place = np.broadcast_to(np.arange(self.shape[-1]), self.shape)  # of each pulse in its frame
 
     def pulses(self) -> Arrays:

@@ -49,7 +49,7 @@ def _from_quaternions(table: Table, order: str) -> np.ndarray:
     if np.quantile(tilt, 0.75) > _MOST_TILT:
         raise InputError(
             table.source,
-            f"its quaternions tilt the body up to {tilt.max():.0f} degrees from nadir; they must turn the body into the "
+            f"its quaternions tilt the body {tilt.max():.0f} degrees from nadir; they must turn the body into the "
             "orbit frame, not into an inertial one, and the scalar part is the column qw, q0 or q4",
         )
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # gimbal lock, where any choice is right

@@ -27,7 +27,7 @@ class _Covariance(Schema):
 
     @model_validator(mode="after")
     def _is_square(self) -> Self:
-        if any(len(row) != len(self.parameters) for row in [self.matrix, *self.matrix]):
+        if {len(self.matrix), *map(len, self.matrix)} != {len(self.parameters)}:
             raise ValueError("the matrix needs one row and one column for each parameter")
         return self
 
@@ -83,10 +83,10 @@ def load_corrections(source: CorrectionsLike, instrument: Instrument | None = No
     if instrument is None:
         return corrections
     for key in PER_BEAM:
-        if np.shape(values.get(key)) not in ((), (instrument.beam_count,)):
+        if (shape := np.shape(values.get(key, 0.0))) not in ((), (instrument.beam_count,)):
             raise InputError(
                 "corrections" if isinstance(source, Corrections | Mapping) else source,
-                f"'{key}' has {np.size(values[key])} value(s), but '{instrument.name}' has {instrument.beam_count} beam(s)",
+                f"'{key}' has {shape[0]} value(s), but '{instrument.name}' has {instrument.beam_count} beam(s)",
             )
     return corrections.expanded(instrument.beam_count)
 

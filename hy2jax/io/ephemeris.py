@@ -85,7 +85,7 @@ def _from_tle(source: str, text: str, pulse_times: np.ndarray, satellite: str) -
         )
     warn(
         source,
-        f"a TLE is good to about 1 km at its epoch, and this one is {age:.1f} days from it; do not fit pointing with it",
+        f"a TLE is good to about 1 km at its epoch, and this is {age:.1f} days from it; do not fit pointing with it",
     )
     known = np.append(known[np.abs(known - middle) < _TLE_DAYS * DAY], middle)
     time = np.arange(known.min() - 30 * _TLE_STEP, known.max() + 31 * _TLE_STEP, _TLE_STEP)

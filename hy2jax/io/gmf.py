@@ -27,12 +27,12 @@ def read_gmf(path: PathLike) -> np.ndarray:
             return table
     raise InputError(
         path,
-        f"is not a KNMI table of {' x '.join(map(str, SHAPE))} values: {len(raw):,} bytes, where {_BYTES + 8:,} are due",
+        f"is not a KNMI table of {' x '.join(map(str, SHAPE))} values: {len(raw):,} bytes, not {_BYTES + 8:,}",
     )
 
 
 def beam_tables(gmf: GmfLike, instrument: Instrument) -> np.ndarray:
-    """A table for each beam. Files are given by polarisation, as "HH=FILE", with hh or vv in their names, or as a folder."""
+    """A table for each beam, from a mapping by polarisation, "HH=FILE", files named with hh or vv, or a folder."""
     given = {key.upper(): value for key, value in gmf.items()} if isinstance(gmf, Mapping) else _by_polarization(gmf)
     wanted = instrument.beams.polarizations
     for name, polarization in zip(instrument.beams.names, wanted, strict=True):

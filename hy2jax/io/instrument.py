@@ -157,5 +157,5 @@ def instrument_from_table(table: dict[str, Any], path: Path) -> Instrument:
         polarizations=tuple(beam.polarization for beam in file.beams),
         pattern_files=files,
     )
-    radar = file.radar and Radar(**file.radar.model_dump())
+    radar = Radar(**file.radar.model_dump()) if file.radar else None
     return Instrument(beams, radar, file.name or path.stem, file.nadir, file.rotation_order, tuple(file.assumed))

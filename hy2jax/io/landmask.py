@@ -15,7 +15,7 @@ _CELLS_PER_DEGREE = 48
 
 
 class Mask(NamedTuple):
-    """The land in each cell, from 0 to 255, with both axes rising. Positions are the first cell's centre, in degrees."""
+    """Each cell's land, from 0 to 255, with both axes rising. Positions are the first cell's centre, in degrees."""
 
     values: np.ndarray
     south: float

@@ -109,7 +109,9 @@ def open_level1a(source: netcdf.Source) -> xr.Dataset:
     """
     with netcdf.opened(source) as dataset:
         granule = read_level1a(dataset)
-        variables = {name: getattr(granule, name) for name in _LAYOUT if getattr(granule, name, None) is not None}
+        variables: dict[str, np.ndarray] = {
+            name: getattr(granule, name) for name in _LAYOUT if getattr(granule, name, None) is not None
+        }
         if granule.read_power:
             variables["slice_power"] = granule.read_power(slice(None))
         for name in REFERENCE:

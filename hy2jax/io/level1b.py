@@ -137,7 +137,7 @@ class _Extent:
     def midnight(self) -> np.datetime64:
         """The epoch of the stored times, which is fixed from its first use."""
         if self._midnight is None:
-            self._midnight = np.datetime64(min(self.bounds["time"], default=np.datetime64("2000-01-01")), "D")
+            self._midnight = min(self.bounds["time"], default=np.datetime64("2000-01-01")).astype("datetime64[D]")
         return self._midnight
 
     def include(self, piece: Columns) -> None:

@@ -53,7 +53,7 @@ def _gain(path: str, widths: list[float], peak_db: float) -> Gain:
     if abs(table.max()) > 3:
         raise InputError(
             path,
-            f"peaks {table.max():+.1f} dB from the beam's gain; 'gain_db' is relative to that, and 'gain_dbi' is absolute",
+            f"peaks {table.max():+.1f} dB from the beam's gain; 'gain_db' is relative, and 'gain_dbi' absolute",
         )
     if max(table[[0, -1]].max(), table[:, [0, -1]].max()) > table.max() + _EDGE_DB:
         raise InputError(

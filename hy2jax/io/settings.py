@@ -60,7 +60,7 @@ def parse_toml(text: str, path: object) -> dict[str, Any]:
 
 
 def validated(schema: type[Table], content: Mapping[str, Any], source: object, context: str = "") -> Table:
-    """`content` as an instance of `schema`. An unknown key is reported first, for it is often a missing one misspelt."""
+    """`content` as an instance of `schema`. An unknown key comes first, for it is often a missing one misspelt."""
     try:
         return schema.model_validate(content)
     except ValidationError as error:

@@ -13,7 +13,8 @@ from hy2jax.timescales import DAY, NAT, SECOND, to_tai
 _TIME = re.compile(
     r"""(?P<year>\d{4})
     (?: [-/.年](?P<month>\d\d?)[-/.月](?P<day>\d\d?)日? | (?P<packed>\d{4}) | [-/:]?(?P<ordinal>\d{3}) )
-    (?: (?:[T_:\-/]|,?\s+)?(?P<hour>\d\d?)(?P<colon>:?)(?P<minute>\d\d)(?:(?P=colon)(?P<second>\d\d?)(?:[.,](?P<fraction>\d*))?)? )?
+    (?: (?:[T_:\-/]|,?\s+)?(?P<hour>\d\d?)(?P<colon>:?)(?P<minute>\d\d)
+        (?:(?P=colon)(?P<second>\d\d?)(?:[.,](?P<fraction>\d*))?)? )?
     \s*(?P<half>[AP]M)?
     \s*(?: (?P<scale>Z|UTC|GMT|GPS|TAI) | (?P<zone>[-+]\d\d)(?::?(?P<zone_minute>\d\d))? )?""",
     re.VERBOSE | re.IGNORECASE | re.ASCII,
@@ -44,7 +45,7 @@ def parse_moment(name: str, value: Any) -> np.datetime64:
     if isinstance(value, datetime) and value.tzinfo:
         value = value.astimezone(UTC).replace(tzinfo=None)
     if not isinstance(value, str):
-        return np.asarray(value).astype("datetime64[ns]")[()]
+        return np.datetime64(value, "ns")
     parsed = _parse(value.strip(), "UTC")
     if parsed is None or parsed[2] != "UTC":
         raise InputError(name, f"'{value}' is not a UTC time; {FORMS}")

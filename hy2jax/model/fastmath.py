@@ -25,10 +25,15 @@ def horner(coefficients: Any, x: Value) -> Array:
     return total
 
 
+def _powers(series: Any) -> list[float]:
+    """Python's floats, which take the precision of whatever they meet."""
+    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
 def _series(function: Callable[[np.ndarray], np.ndarray], reach: float, terms: int) -> list[float]:
     """An even function on [-reach, reach] as a near-minimax polynomial in x squared."""
     fit = np.polynomial.Chebyshev.interpolate(lambda square: function(np.sqrt(square)), terms - 1, [0, reach**2])
-    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return _powers(fit)
 
 
 def _normal_logit_series() -> list[float]:
@@ -36,7 +41,7 @@ def _normal_logit_series() -> list[float]:
     z = np.linspace(0.01, _NORMAL_REACH, 200)
     tail = np.array([math.erfc(value / 2**0.5) / 2 for value in z])
     fit = np.polynomial.Chebyshev.fit(z**2, np.log((1 - tail) / tail) / z, 9, w=z * tail + 1e-7)
-    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return _powers(fit)
 
 
 _NORMAL_REACH = 6.5

@@ -43,15 +43,15 @@ class Raster(NamedTuple):
     row_step: Value
     column_step: Value
 
-    def index(self, latitude: Value, longitude: Value) -> list[Array]:
+    def indices(self, latitude: Value, longitude: Value) -> list[Array]:
         middle = self.column_step * (np.shape(self.values)[1] - 1) / 2
         east = longitude - (self.west + middle)
         east = east - 2 * np.pi * jnp.floor(east * (0.5 / np.pi) + 0.5) + middle
         return [(latitude - self.south) / self.row_step, east / self.column_step]
 
     def at(self, latitude: Value, longitude: Value) -> Array:
-        return multilinear(self.values, self.index(latitude, longitude))
+        return multilinear(self.values, self.indices(latitude, longitude))
 
     def nearest(self, latitude: Value, longitude: Value) -> Array:
-        row, column = (jnp.floor(at + 0.5).astype(jnp.int32) for at in self.index(latitude, longitude))
+        row, column = (jnp.floor(at + 0.5).astype(jnp.int32) for at in self.indices(latitude, longitude))
         return jnp.asarray(self.values).at[row, column].get(mode="clip", wrap_negative_indices=False)

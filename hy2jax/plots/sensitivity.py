@@ -12,7 +12,7 @@ _MOST_PULSES = 200_000
 
 
 def sensitivity_figure(study: xr.Dataset) -> Figure:
-    """For sigma0 and for position: the ranking, and the leading parameters' rms effect around the scan and the orbit."""
+    """For sigma0 and position: the ranking, and the leading parameters' rms effect around the scan and the orbit."""
     step = max(1, study.sizes["pulse"] // _MOST_PULSES) | 1
     labels, tolerance = [str(label) for label in study["parameter"].values], study["tolerance"].values
     sigma0, east, north = (

@@ -22,7 +22,7 @@ _SEARCH_DAYS = 14
 
 
 def elements_for(instrument: Instrument, file: PathLike | None) -> Satrec:
-    """The elements in `file`, or the built-in ones of this satellite; HY-2A's for an instrument that is none of them."""
+    """The elements in `file`, or this satellite's built-in ones; HY-2A's for an instrument that has none."""
     name = built_in_name(instrument.name) or (instrument.name if file else "HY-2A")
     return tle.parse_elements(file, read_text(file or tle.BUILT_IN, limits.TABLE_BYTES), name)[-1]
 

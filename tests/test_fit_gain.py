@@ -1,0 +1,173 @@
+"""Gain against extended targets, the ocean and transponders."""
+
+import json
+import tomllib
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import DATA, ROOT, errors_of, run, shared
+
+import hy2jax
+from hy2jax.io.gmf import read_gmf
+
+GAIN = {"gain_db": [0.5, -0.3]}
+ROTARY = {"rotary_cos_db": [0.2, 0.0]}
+TRANSPONDERS = ROOT / "calibration" / "transponders.geojson"
+BOX = [[[-180, -80], [180, -80], [180, 80], [-180, 80], [-180, -80]]]
+
+
+def target(folder, coordinates=BOX, kind="Polygon", **changes):
+    properties = {
+        "sigma0_db": [-15, -15],
+        "incidence_deg": [41, 48],
+        "slope_db_per_deg": 0,
+        "uncertainty_db": 0.2,
+    } | changes
+    feature = {"type": "Feature", "properties": properties, "geometry": {"type": kind, "coordinates": coordinates}}
+    (folder / "target.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": [feature]}))
+    return folder / "target.geojson"
+
+
+@pytest.fixture(scope="module")
+def scene():
+    return hy2jax.Scene(2, targets=["rainforest", TRANSPONDERS])
+
+
+@pytest.fixture(scope="module")
+def forests(scene):
+    places = enumerate([(-4.0, -67.5), (-0.3, 23.5)])
+    return [
+        hy2jax.simulate("HY-2A", GAIN | ROTARY, over=place, duration_s=330, scene=scene, seed=seed)
+        for seed, place in places
+    ]
+
+
+def test_one_pass_over_each_rainforest(forests):
+    fit = hy2jax.fit_gain(forests, free="gain_db,rotary_cos_db[0]")
+    assert np.abs(fit.values - [0.5, -0.3, 0.2]) * [2, 2, 1] == pytest.approx(0, abs=0.03)
+    assert (2 * fit.deviations[:2] > 0.25).all()  # the references' own 0.3 dB, of which half the variance is common
+
+
+def test_gain_and_losses_are_named_as_inseparable(forests):
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="cannot separate"):
+        fit = hy2jax.fit_gain(forests, corrections=ROTARY, free="gain_db,waveguide_loss_db")
+    assert fit.inseparable == ["gain_db[0] + gain_db[1] + waveguide_loss_db"]
+    assert fit.deviations.min() > 3
+    assert fit.values[0] - fit.values[2] == pytest.approx(0.5, abs=0.02)
+
+
+def test_averages_are_linear_and_the_slope_has_its_sign(tmp_path):
+    """At -30 dB a tenth of the pulses are negative; a mean in dB would be far off."""
+    granule = hy2jax.simulate(scene=-30.0, duration_s=200)
+    product = hy2jax.process(granule)
+    incidence = [float(product.incidence_angle[beam::2].mean()) - 2 for beam in (0, 1)]
+    path = target(tmp_path, sigma0_db=[-30, -30], incidence_deg=incidence, slope_db_per_deg=-0.1)
+    for source in (
+        granule,
+        granule.drop_vars(["slice_power", "agc_gain"]).assign(sigma0=("pulse", product.sigma0.values)),
+    ):
+        fit = hy2jax.fit_gain(source, targets=path)
+        assert 2 * fit.values == pytest.approx([0.2, 0.2], abs=0.08)
+
+
+def test_drift_comes_back_and_process_applies_it(tmp_path, capsys):
+    truth = {"drift_db_per_day": 0.02, "drift_epoch": "2025-10-01T00:00:00Z"}
+    for day in (3, 13):
+        hy2jax.simulate("HY-2A", truth, scene=-15.0, duration_s=20, start=f"2025-10-{day:02}").to_netcdf(
+            tmp_path / f"{day}.nc"
+        )
+    (tmp_path / "earlier.toml").write_text('roll_deg = 0.0\n[covariance]\nparameters = ["roll_deg"]\nmatrix = [[1e-6]]')
+    choices = [
+        "--targets",
+        target(tmp_path),
+        "--free",
+        "gain_db,drift_db_per_day",
+        "--corrections",
+        tmp_path / "earlier.toml",
+    ]
+    assert run(capsys, "fit-gain", tmp_path, "-o", tmp_path / "fit.toml", *choices)[0] == 0
+    saved = tomllib.loads((tmp_path / "fit.toml").read_text())
+    assert saved["drift_db_per_day"] == pytest.approx(0.02, abs=0.002)
+    assert saved["uncertainty"]["roll_deg"] == pytest.approx(1e-3)
+    assert float(hy2jax.process(tmp_path / "13.nc", corrections=tmp_path / "fit.toml").sigma0.mean()) == pytest.approx(
+        10**-1.5, rel=0.004
+    )
+
+
+@pytest.fixture(scope="module")
+def ocean(scene):
+    granule = hy2jax.simulate("HY-2A", GAIN, over=(-20, -120), duration_s=700, scene=scene)
+    return granule, scene.winds(*granule.time.values[[0, -1]])
+
+
+def test_the_ocean_with_wind_errors_and_either_grid_convention(ocean):
+    granule, winds = ocean
+    noisy = winds + np.random.default_rng(0).normal(0, 1.5, winds.u10.shape[1:]) * xr.Dataset({"u10": 1, "v10": 0})
+    noisy["v10"] += np.random.default_rng(1).normal(0, 1.5, winds.u10.shape[1:])
+    fit = hy2jax.fit_gain(granule, winds=noisy, gmf=hy2jax.simple_gmf())
+    assert 2 * errors_of(fit, GAIN) == pytest.approx(0, abs=0.1)
+    assert (2 * fit.deviations > 0.1).all()
+    other = (
+        noisy.assign_coords(longitude=(noisy.longitude + 180) % 360 - 180)
+        .sortby(["latitude", "longitude"])
+        .rename(valid_time="time")
+    )
+    np.testing.assert_allclose(
+        hy2jax.fit_gain(granule, winds=other, gmf=hy2jax.simple_gmf()).values, fit.values, atol=1e-6
+    )
+
+
+def test_a_model_function_of_the_wrong_shape_biases_little_because_directions_count_equally(ocean):
+    tilted = {
+        name: table * (1 + 0.3 * np.cos(np.radians(np.arange(73) * 7.5)))[:, None]
+        for name, table in hy2jax.simple_gmf().items()
+    }
+    fit = hy2jax.fit_gain(ocean[0], winds=ocean[1], gmf=tilted, wind_error=0)
+    assert 2 * errors_of(fit, GAIN) == pytest.approx(0, abs=0.12)
+
+
+def test_winds_of_another_day_are_refused(ocean):
+    late = ocean[1].assign_coords(valid_time=ocean[1].valid_time + np.timedelta64(2, "D"))
+    with pytest.raises(hy2jax.InputError, match="does not cover the granule's time"):
+        hy2jax.fit_gain(ocean[0], winds=late, gmf=hy2jax.simple_gmf())
+
+
+def test_knmi_tables_give_their_published_values(tmp_path):
+    path = shared("real/nscat4ds_250_73_51_hh.dat_little_endian")
+    table = read_gmf(path)
+    assert 10 * np.log10(table[41 - 16, [0, 36, 72], 49]) == pytest.approx([-14.7, -19.8, -17.2], abs=0.06)
+    np.fromfile(path, "<u4").astype(">u4").tofile(tmp_path / "big")
+    assert np.array_equal(read_gmf(tmp_path / "big"), table)
+    with pytest.raises(hy2jax.InputError, match="not a KNMI table"):
+        read_gmf(DATA / "uniform_l1a.nc")
+
+
+def test_transponders_give_gain_and_pointing_jointly(scene):
+    truth = GAIN | {"azimuth_deg": [0.2, -0.15]}
+    passes = [
+        hy2jax.simulate("HY-2A", truth, over=site, duration_s=300, scene=scene)
+        for site in ((44.0, 116.0), (18.6, 110.0))
+    ]
+    assert set(np.unique(passes[0]["mode"])) <= {0, 2}
+    assert np.ptp(passes[0].agc_gain.values[passes[0]["mode"] == 2]) == 0
+    fit = hy2jax.fit_gain(passes, targets=TRANSPONDERS, free=list(truth), method="targets")
+    assert (np.abs(errors_of(fit, truth)) < [0.05, 0.05, 0.02, 0.02]).all()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"coordinates": [[[0, 88], [1, 88], [1, 89], [0, 88]]], "name": "pole"}, "no pulse crosses the target 'pole'"),
+        ({"coordinates": [[[0, 0], [1, 1], [1, 0], [0, 1], [0, 0]]]}, "malformed polygon: Self-intersection"),
+        ({"coordinates": [[[0, 0], [1, 1], [1, 0], [0, 1]]]}, "malformed polygon: a ring needs"),
+        ({"coordinates": [[0, 0], [1, 1], [1, 0], [0, 0]]}, "list of rings"),
+        ({"coordinates": [[[0, 100], [1, 101], [1, 100], [0, 100]]]}, r"\[longitude, latitude\]"),
+        ({"kind": "LineString"}, "not a LineString"),
+        ({"sigma0_db": [-15]}, "1 value"),
+        ({"sigma0_db": None, "sigma_db": [1, 2]}, "did you mean 'sigma0_db'"),
+    ],
+)
+def test_bad_targets_get_a_clear_message(tmp_path, steady, changes, message):
+    with pytest.raises(hy2jax.InputError, match=message):
+        hy2jax.fit_gain(steady, targets=target(tmp_path, **changes))

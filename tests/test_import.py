@@ -1,0 +1,165 @@
+"""From an agency's file to Level 1A, and on to a fit."""
+
+import tomllib
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+from support import HIDDEN, SSMI_SOURCE, distance, errors_of, quiet_pass, run, shared
+
+import hy2jax
+
+
+def write_quikscat(path, granule, product):
+    """The layout of QuikSCAT's Level 1B, with NSOAS's habits: longitudes to 360, and fills in `fill_value`."""
+    frames = granule.sizes["pulse"] // 96
+    framed = {
+        name: values.values[: frames * 96].reshape(frames, 96)
+        for name, values in {**product.variables, **granule.variables}.items()
+        if values.dims == ("pulse",)
+    }
+    time = framed["time"][:, 0].astype("M8[ms]")  # the text has milliseconds only
+    ready = hy2jax.prepare(granule)
+    late = (time - framed["time"][:, 0]) / np.timedelta64(1, "s")
+    first = ready.pulses(np.arange(frames) * 96)
+    state = np.einsum("fk,fkc->fc", (first.offset + late)[:, None] ** np.arange(4), ready.track.state[first.knot])
+    with h5py.File(path, "w") as file:
+        file.attrs["Platform_ShortName"] = np.bytes_("HY-2A")
+        file["frame_time"] = np.array([stamp.strftime("%Y-%jT%H:%M:%S.%f")[:-3] for stamp in time.tolist()], "S21")
+        for name, values in zip(("x_pos", "y_pos", "z_pos", "x_vel", "y_vel", "z_vel"), state.T, strict=False):
+            file[name] = values.astype("f4")
+        for name, values in zip(("roll", "pitch", "yaw"), np.degrees(state.T[6:]), strict=True):
+            file[name] = np.rint(values * 1000).astype("i2")
+        sigma0 = framed["sigma0"]
+        file["cell_sigma0"] = np.rint(np.nan_to_num(1000 * np.log10(np.abs(sigma0)), nan=-32767)).astype("i2")
+        file["cell_sigma0"].attrs["fill_value"] = np.int16(-32767)
+        file["antenna_azimuth"] = np.rint(framed["antenna_azimuth"] * 100).astype("u2")
+        file["sigma0_qual_flag"] = (np.isnan(sigma0) + 4 * (sigma0 < 0)).astype("u2")
+        file["sigma0_mode_flag"] = (framed["pulse_type"] + 4 * framed["beam"]).astype("u2")
+        file["cell_lat"], file["cell_lon"] = framed["latitude"].astype("f4"), (framed["longitude"] % 360).astype("f4")
+    return frames * 96
+
+
+@pytest.mark.filterwarnings("ignore:.*untried on an NSOAS file")
+def test_the_quikscat_layout_gives_the_same_fit(tmp_path, coastal_pass):
+    product = hy2jax.process(coastal_pass)  # as an agency would: knowing nothing of the pointing error
+    count = write_quikscat(tmp_path / "agency.h5", coastal_pass, product)
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="untried on an NSOAS file"):
+        imported = hy2jax.import_granule(tmp_path / "agency.h5", "quikscat")
+    assert (imported.sigma0 < 0).any()
+    np.testing.assert_allclose(imported.sigma0, product.sigma0[:count], rtol=1.2e-3)
+    check = hy2jax.check_conventions(imported)
+    assert (check.best.nadir, check.best.azimuth_sense, check.best.model) == ("geocentric", "as mapped", "full")
+    assert check.ours.difference_m < 80  # the azimuth is stored to 0.01 degrees
+    direct = hy2jax.fit_pointing(
+        coastal_pass.drop_vars(["slice_power", "agc_gain"]).assign(sigma0=("pulse", product.sigma0.values))
+    )
+    fit = hy2jax.fit_pointing(imported)
+    assert (np.abs(fit.values - direct.values) < fit.deviations).all()
+    assert (np.abs(errors_of(fit, HIDDEN)) < 3 * fit.deviations).all()
+
+
+def test_an_undocumented_convention_is_found(tmp_path):
+    granule = quiet_pass(duration_s=30, yaw_amplitude_deg=70, start="2025-10-03T15:10")
+    swing = np.linspace(0, 6, granule.sizes["attitude"])
+    for name, angle in (("roll", 2 * np.sin(swing)), ("pitch", 2 * np.cos(2 * swing)), ("yaw", 5 * swing)):
+        granule[f"platform_{name}"] += angle
+    theirs = replace(hy2jax.load_instrument("HY-2A"), nadir="geodetic", rotation_order="321")
+    cells = hy2jax.process(granule.assign(antenna_azimuth=360 - granule.antenna_azimuth), theirs, {"pitch_deg": 0.1})
+    check = hy2jax.check_conventions(
+        granule.assign(reference_latitude=cells.latitude.variable, reference_longitude=cells.longitude.variable)
+    )
+    assert (check.best.nadir, check.best.rotation_order, check.best.azimuth_sense) == ("geodetic", "321", "reversed")
+    assert check.offsets["pitch_deg"] == pytest.approx(0.1, abs=0.002)
+
+
+MAPPING = """
+platform = "HY-2A"
+group = "Data"
+agc_gain = { variable = "AGC", scale = "Slope", fill = "Bad" }
+doppler_command = { variable = "doppler", units = "kHz" }
+slice_power = "power"
+time = { variable = "stamp", format = "%d.%m.%Y %H:%M:%S.%f", time_scale = "GPS", pulse_interval_s = 0.005524861878453 }
+beam = { pattern = [0, 1] }
+pulse_type = { variable = "kind", values = { 10 = 0, 20 = 1, 30 = 2 } }
+antenna_azimuth = { variable = "scan", units = "rad", zero_deg = 90, sense = "counterclockwise", rate_deg_per_s = 95 }
+[ephemeris]
+time = { variable = "/Orbit/t", units = "seconds since 2024-03-01 12:00" }
+position = "/Orbit/r"
+"""
+
+
+@pytest.fixture
+def telemetry(tmp_path, steady):
+    granule = steady.isel(pulse=slice(9600)).drop_dims("attitude")
+    starts = (granule.time.values[::96] + np.timedelta64(18, "s")).astype("M8[us]").tolist()
+    with h5py.File(tmp_path / "原始 data.h5", "w") as file:
+        file["Data/stamp"] = [stamp.strftime("%d.%m.%Y %H:%M:%S.%f") for stamp in starts]
+        file["Data/power"] = granule.slice_power.values.reshape(100, 96, 8).astype(">f4")
+        file["Data/agc"] = (granule.agc_gain.values.reshape(100, 96).T * 2).astype("u1")
+        file["Data/agc"].attrs.update({"Slope": 0.5, "Bad": 255})
+        file["Data/agc"][5, 0] = 255
+        file["Data/doppler"] = granule.doppler_command.values / 1000
+        file["Data/kind"] = 10 * granule.pulse_type.values[:96] + 10
+        file["Data/scan"] = np.radians(90 - granule.antenna_azimuth.values[::96])
+        file["Orbit/t"] = (granule.ephemeris_time.values - granule.time.values[0]) / np.timedelta64(1, "s")
+        file["Orbit/r"] = granule.position.values.T / 1000
+        file["Orbit/r"].attrs["Units"] = "km"
+    return granule, tmp_path / "原始 data.h5"
+
+
+def test_telemetry_in_groups_and_frames(capsys, tmp_path, telemetry):
+    (tmp_path / "map.toml").write_text(MAPPING)
+    (tmp_path / "broken.h5").write_bytes(telemetry[1].read_bytes()[:5000])
+    status, out, error = run(
+        capsys, "import", tmp_path / "*.h5", "--mapping", tmp_path / "map.toml", "-o", tmp_path / "l1a"
+    )
+    assert (status, "1 written" in out, "broken.h5: cannot be read" in error) == (1, True, True)
+    product, expected = hy2jax.process(tmp_path / "l1a" / "原始 data_l1a.nc"), hy2jax.process(telemetry[0])
+    assert distance(product, expected).max() < 0.02
+    expected["sigma0"][5] = np.nan
+    np.testing.assert_allclose(product.sigma0, expected.sigma0, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"power"', '"powr"', "did you mean 'Data/power'"),
+        ('"power"', '"__import__(1)"', "has no variable"),
+        ("zero_deg", "zero", "did you mean 'zero_deg'"),
+        (", pulse_interval_s = 0.005524861878453", "", "needs 'time.pulse_interval_s'"),
+        ('format = "%d.%m.%Y %H:%M:%S.%f", ', "", "give a 'format'"),
+        ('"Slope"', '"Gain"', "has no attribute 'Gain'"),
+        ('"/Orbit/r"', '{ variable = "/Orbit/r", units = "m" }', "km labelled m"),
+        ('"doppler"', '"/Orbit/t"', "has the shape"),
+    ],
+)
+def test_mistakes_in_a_mapping(tmp_path, telemetry, old, new, message):
+    (tmp_path / "map.toml").write_text(MAPPING.replace(old, new))
+    with pytest.raises(hy2jax.InputError, match=message):
+        hy2jax.import_granule(telemetry[1], tmp_path / "map.toml")
+
+
+def test_info_on_an_unknown_file_prints_a_starter_mapping(capsys, tmp_path, steady, steady_product):
+    write_quikscat(tmp_path / "agency.h5", steady, steady_product)
+    status, out, _ = run(capsys, "info", tmp_path / "agency.h5")
+    starter = tomllib.loads(out)
+    assert status == 0
+    assert "cell_sigma0 int16 (188, 96)" in out
+    assert (starter["time"]["variable"], starter["sigma0"]["variable"]) == ("frame_time", "cell_sigma0")
+    assert starter["ephemeris"] == {"x": "x_pos", "y": "y_pos", "z": "z_pos"}
+
+
+@pytest.mark.parametrize("mapping", ["ssmi", "ssmi-37h"])
+def test_the_real_ssmi_file_by_commands_alone(capsys, tmp_path, mapping):
+    level1a, fit, level1b = (tmp_path / name for name in ("l1a.nc", "fit.toml", "l1b.nc"))
+    status, out, _ = run(capsys, "import", shared(SSMI_SOURCE), "--mapping", mapping, "-o", level1a)
+    assert status == 0
+    assert "Best match: nadir geodetic, azimuth sense as mapped" in out
+    assert run(capsys, "fit-pointing", level1a, "-o", fit)[0] == 0
+    assert run(capsys, "process", level1a, "--corrections", fit, "-o", level1b)[0] == 0
+    theirs = xr.load_dataset(level1a).rename(reference_latitude="latitude", reference_longitude="longitude")
+    assert hy2jax.location_difference(hy2jax.process(level1a), theirs) > 9000
+    assert hy2jax.location_difference(level1b, theirs) < 2500
