@@ -23,7 +23,7 @@ from hy2jax.model.land import COAST, LAND, NODE_REACH, SEA, UNMAPPED, LandMap
 
 _METRES_PER_DEGREE = MEAN_RADIUS * np.pi / 180
 _CACHE_VERSION = 1
-_FINEST_NEEDED = 4700.0  # m; the means of smaller cells tell a fit no more, and take four times the memory
+_FINEST_NEEDED = 4700.0  # m; the means of smaller cells add nothing, and take four times the memory
 _SHAPE = LandMap(Raster(0, 0, 0, 0, 0), 0, Raster(0, 0, 0, 0, 0), 0)
 
 
@@ -43,11 +43,11 @@ def footprint_size(granule: Granule) -> tuple[float, float]:
     return float(min(along.min(), across.min())), float(max(along.max(), across.max()))
 
 
-def land_map(source: Source | None, size: tuple[float, float], fine: bool = False) -> LandMap:
-    """The map for footprints of this `footprint_size`. A `fine` one has cells no larger than its blur, for fits."""
+def land_map(source: Source | None, size: tuple[float, float]) -> LandMap:
+    """The map for footprints of this `footprint_size`."""
     blur = _rounded(0.66 * size[0])
     reach = _rounded(1.2 * NODE_REACH * size[1])
-    cell = min(1.55 * blur, max(0.8 * blur, _FINEST_NEEDED) if fine else np.inf)
+    cell = min(1.55 * blur, max(0.8 * blur, _FINEST_NEEDED))
     if isinstance(source, xr.Dataset):
         return _build(read_mask(source), blur, cell, reach)
     changed = Path(source).stat().st_mtime_ns if source is not None and Path(source).is_file() else 0

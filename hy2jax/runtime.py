@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from hy2jax.cache import cache_folder
 from hy2jax.errors import InputError
 from hy2jax.granule.rows import WIDTH
+from hy2jax.model.parameters import Instrument
 from hy2jax.pool import core_count
 
 PRECISIONS = ("float64", "float32")
@@ -61,7 +62,7 @@ class Runtime:
     def replicate(self, shared: Any) -> Any:
         """Copy what every block needs to the devices, once."""
         with self.scope():
-            return jax.device_put(shared, NamedSharding(_mesh(self.devices), PartitionSpec()))
+            return jax.device_put(_unnamed(shared), NamedSharding(_mesh(self.devices), PartitionSpec()))
 
     def stream(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """`work` on each item, in order, a few at a time. Items are drawn, and results used, in the caller's thread."""
@@ -85,7 +86,7 @@ class Runtime:
         count = len(jax.tree.leaves(batch)[0])
         kernel = self.compile(function, **static)
         with self.scope():
-            shared = jax.device_put(shared, self.devices[0])
+            shared = jax.device_put(_unnamed(shared), self.devices[0])
 
         def work(start: int) -> Any:
             index = np.minimum(np.arange(start, start + size), count - 1)
@@ -145,6 +146,13 @@ def _cpu_options() -> dict[str, Any]:
         except jax.errors.JaxRuntimeError as error:
             options.pop(next((name for name in options if name in str(error)), next(iter(options))))
     return options
+
+
+def _unnamed(tree: Any) -> Any:
+    def is_instrument(node: Any) -> bool:
+        return isinstance(node, Instrument)
+
+    return jax.tree.map(lambda node: node.unnamed() if is_instrument(node) else node, tree, is_leaf=is_instrument)
 
 
 def _mesh(devices: tuple[Any, ...]) -> Mesh:

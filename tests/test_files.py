@@ -91,7 +91,7 @@ def test_times_come_back_to_a_microsecond_and_nat_survives(tmp_path, uniform):
     for name in ("streamed.nc", "saved.nc"):
         product = xr.load_dataset(tmp_path / name)
         assert np.flatnonzero(np.isnat(product.time)).tolist() == [9]
-        assert np.abs(product.time - uniform.time).max() <= np.timedelta64(1, "us")
+        assert np.delete(np.abs(product.time - uniform.time).values, 9).max() <= np.timedelta64(1, "us")
         assert {variable.dtype.kind for variable in product.data_vars.values()} == {"f", "i"}
     with netCDF4.Dataset(tmp_path / "streamed.nc") as file:
         assert netCDF4.num2date(file["time"][1], file["time"].units).year == 2023

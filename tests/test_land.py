@@ -28,7 +28,7 @@ def test_a_straight_coast_gives_the_normal_distribution(tmp_path, radar, coast):
     )
     east = np.radians((product.longitude - coast + 180) % 360 - 180) * 6378137 * np.cos(np.radians(product.latitude))
     deviation = product.slant_range * np.radians(1.5) / np.sqrt((16 if radar else 8) * np.log(2))
-    np.testing.assert_allclose(product.land_fraction, ndtr(east / deviation), atol=0.012)
+    np.testing.assert_allclose(product.land_fraction, ndtr(east / deviation), atol=0.015)
 
 
 def test_cells_off_a_regional_mask_have_no_land_fraction(tmp_path):

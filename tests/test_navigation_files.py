@@ -56,7 +56,8 @@ def oem_xml():
         for row in rows
     )
     meta = "<CENTER_NAME>EARTH</CENTER_NAME><REF_FRAME>ITRF-97</REF_FRAME><TIME_SYSTEM>UTC</TIME_SYSTEM>"
-    return f'<?xml version="1.0"?>\n<oem><body><segment><metadata>{meta}</metadata><data>{states}</data></segment></body></oem>'
+    segment = f"<segment><metadata>{meta}</metadata><data>{states}</data></segment>"
+    return f'<?xml version="1.0"?>\n<oem><body>{segment}</body></oem>'
 
 
 def table(header="time,x,y,z", columns=POSITION, times=None):

@@ -22,12 +22,13 @@ from hy2jax.io.gridded import open_field
 from hy2jax.io.level1b import Columns
 from hy2jax.model.ellipsoid import east_north
 from hy2jax.model.gmf import relative_wind, sea_sigma0
-from hy2jax.model.parameters import Corrections
+from hy2jax.model.parameters import Corrections, radar_of
 
 _NAMES = (("u10", "10u", "u10m", "eastward_wind", "uwnd", "u"), ("v10", "10v", "v10m", "northward_wind", "vwnd", "v"))
 _SECTORS = 12
 _SPEED_CLASSES = (5.0, 8.0, 11.0)  # m/s
 _STORM = 25.0  # m/s, above which neither the winds nor the model function are trusted
+_OUTLIER = 3.0  # standard deviations
 _TRIAL_ERRORS = np.arange(0, 3.6, 0.5)  # m/s
 _CORRECTION_ERROR = 0.2  # of the correction for the winds' errors
 _REGION_DEG = 10.0
@@ -52,7 +53,7 @@ class OceanTerm:
     ) -> None:
         self.problem, self.sample, self.tables = problem, sample, tables
         self.stated_error, self.uncertainty_db = wind_error, uncertainty_db
-        self.wind_error = 0.0
+        self.wind_error = wind_error or 0.0
         self.bias: np.ndarray | None = None  # for each beam: the modelled mean, over what exact winds would give
 
     def linearise(self, corrections: Corrections) -> Linear:
@@ -61,8 +62,7 @@ class OceanTerm:
             _over_sea, corrections, sample, sample.measurement | {"wind": sample.columns["wind"]}, self.tables
         )
         if self.bias is None:
-            self.weight = self._weights(at["direction"], at["speed"])
-            self.bias = self._bias(at)
+            self.weight, self.bias = self._weights_and_bias(at)
         weight = self.weight * at["valid"]
         modelled = at["value"] / at["gain"] / self.bias[beam]
         mean = self._mean(modelled, weight)[beam]
@@ -83,38 +83,49 @@ class OceanTerm:
         beam, count = self.sample.pulses.beam, len(self.tables)
         return (np.bincount(beam, weight * values, count) + 1e-30) / (np.bincount(beam, weight, count) + 1e-30)
 
-    def _weights(self, direction: np.ndarray, speed: np.ndarray) -> np.ndarray:
-        """Weights that make the relative wind direction uniform within each beam and class of speed."""
-        group = self.sample.pulses.beam.astype(int) * (len(_SPEED_CLASSES) + 1) + np.searchsorted(_SPEED_CLASSES, speed)
-        cell = group * _SECTORS + np.minimum(np.abs(direction) / np.pi * _SECTORS, _SECTORS - 1).astype(int)
-        return np.minimum(np.bincount(group)[group] / _SECTORS / np.bincount(cell)[cell], 10)
+    def _weights(self, direction: np.ndarray, speed: np.ndarray, mismatch: np.ndarray) -> np.ndarray:
+        """Weights that make the relative wind direction uniform within each beam and class of speed.
 
-    def _bias(self, at: dict[str, np.ndarray]) -> np.ndarray:
-        """Take the given winds as true, spoil them as the real ones seem to be, and see what that does to the mean."""
+        Pulses far from their model, as under rain, have none.
+        """
+        beam = self.sample.pulses.beam.astype(int)
+        group = beam * (len(_SPEED_CLASSES) + 1) + np.searchsorted(_SPEED_CLASSES, speed)
+        cell = group * _SECTORS + np.minimum(np.abs(direction) / np.pi * _SECTORS, _SECTORS - 1).astype(int)
+        plausible = (speed < _STORM) & (mismatch <= _OUTLIER * 1.4826 * np.median(mismatch) + 0.1)
+        return np.minimum(np.bincount(group)[group] / _SECTORS / np.bincount(cell)[cell], 10) * plausible
+
+    def _weights_and_bias(self, at: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Take the given winds as true, spoil them as the real ones seem to be, and see what that does to the means."""
         rng = np.random.default_rng(0)
         wind, beam = self.sample.columns["wind"], self.sample.pulses.beam
-        noise = rng.standard_normal(wind.shape)
         modelled, measured = at["value"] / at["gain"], at["reading"] / at["gain"]
+        noise, speckle = rng.standard_normal(wind.shape), rng.standard_normal(len(wind))
+        speckle *= (modelled + at["noise"] / at["gain"]) * self._least_kp()
 
-        def spoilt(error: float) -> tuple[np.ndarray, np.ndarray]:
+        def mismatch(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            """In amplitude, where a wind error has about the same size at every speed."""
+            scaled = [values / self._mean(values, at["valid"] * 1.0)[beam] for values in (first, second)]
+            return np.abs(np.subtract(*np.sqrt(np.maximum(scaled, 0))))
+
+        def trial(error: float) -> tuple[float, np.ndarray]:
             batch = (beam, at["incidence"], wind + error * noise, at["look"])
-            sigma0, direction, speed = self.problem.runtime.map(_modelled, self.tables, batch, 16_384)
-            return sigma0, self._weights(direction, speed) * (speed < _STORM)
+            spoilt, direction, speed = self.problem.runtime.map(_modelled, self.tables, batch, 16_384)
+            reading = modelled + np.copysign(1, error) * speckle
+            apart = mismatch(reading, spoilt)
+            weight = self._weights(direction, speed, apart) * at["valid"]
+            return float(np.median(apart)), self._mean(spoilt, weight) / self._mean(reading, weight)
 
-        def scatter(first: np.ndarray, second: np.ndarray) -> float:
-            roots = [
-                np.sqrt(np.maximum(values / self._mean(values, at["valid"] * 1.0)[beam], 0))
-                for values in (first, second)
-            ]
-            return float(np.median(np.abs(roots[0] - roots[1])[at["valid"]]))
-
+        observed = mismatch(measured, modelled)
         if self.stated_error is None:
-            trials = [scatter(spoilt(error)[0], modelled) for error in _TRIAL_ERRORS]
-            self.wind_error = float(np.interp(scatter(measured, modelled), trials, _TRIAL_ERRORS))
-        else:
-            self.wind_error = self.stated_error
-        pair = [spoilt(sign * self.wind_error) for sign in (1, -1)]  # opposite errors cancel the sampling noise
-        return np.mean([self._mean(sigma0, weight) / self._mean(modelled, weight) for sigma0, weight in pair], axis=0)
+            scatters = [trial(error)[0] for error in _TRIAL_ERRORS]
+            self.wind_error = float(np.interp(np.median(observed), scatters, _TRIAL_ERRORS))
+        # Opposite errors cancel the sampling noise.
+        bias = np.mean([trial(sign * self.wind_error)[1] for sign in (1.0, -1.0)], axis=0)
+        return self._weights(at["direction"], at["speed"], observed), bias
+
+    def _least_kp(self) -> float:
+        radar = radar_of(self.problem.instrument)
+        return float(radar.slices_summed * radar.slice_width_hz * radar.pulse_width_s) ** -0.5
 
 
 def _sigma0(tables: Array, beam: Array, incidence: Array, wind: Array, look: Array) -> tuple[Array, Array, Array]:

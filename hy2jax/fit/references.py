@@ -36,11 +36,12 @@ def expected_reading(
     instrument, corrections, track, pulse, cell = state
     if "echo" not in columns:
         gain = 1 / recalibration(instrument, corrections, track, cell, pulse)
-        return sigma0 * gain, {"reading": columns["measured"], "gain": gain}
+        return sigma0 * gain, {"reading": columns["measured"], "noise": 0 * gain, "gain": gain}
     window = window_of(instrument, cell, pulse, model)
     gain = window.integral / _constant(state)
     return sigma0 * gain, {
         "reading": summed(radar_of(instrument), columns["echo"], window),
+        "noise": summed(radar_of(instrument), columns["noise"], window),
         "gain": gain,
         "valid": window.holds_echo,
     }
@@ -144,39 +145,41 @@ class TransponderTerm:
         self.visit = passes(target, sample.columns["time"])
         self.view = np.unique(self.visit * 256 + sample.pulses.beam, return_inverse=True)[1]
         self.errors = {f"cross-section {n}": targets[n].uncertainty_db * (target == n) for n in np.unique(target)}
-        radar = radar_of(problem.instrument)
-        self.noise = np.linalg.norm(sample.columns["noise"], axis=1) / np.sqrt(
-            radar.slice_width_hz * radar.pulse_width_s
-        )
 
     def linearise(self, corrections: Corrections) -> Linear:
         at = self.problem.predict(_reply, corrections, self.sample, {"point": self.points})
-        reading, reply = self.sample.columns["echo"].sum(axis=1), at["value"]
-        clutter = np.zeros(len(reading))  # the ground's own echo, from the half of the pulses that see least reply
-        for view in range(self.view.max() + 1):
-            here = self.view == view
-            quiet = here & (reply <= np.median(reply[here]))
-            clutter[here] = np.median(((reading - reply) / at["ground"])[quiet]) * at["ground"][here]
+        echo, noise = self.sample.columns["echo"], self.sample.columns["noise"]
+        reply, holds, view = at["value"], at["holds_reply"], self.view
+        peak = np.zeros(view.max() + 1)
+        np.maximum.at(peak, view, reply)
+        peak = peak[view] + 1e-300
+        # The ground's own echo, from the other slices of the same pulses; failing that, from pulses with no reply.
+        quiet = reply < 1e-4 * peak
+        clear = ~holds * (reply / peak)[:, None] + 1e-4 * quiet[:, None]
+        seen, expected = (np.bincount(view, (clear * values).sum(axis=1)) for values in (echo, at["ground"]))
+        clutter = (seen / (expected + 1e-300))[view] * (holds * at["ground"]).sum(axis=1)
+        radar = radar_of(self.problem.instrument)
+        variance = (holds * noise**2.0).sum(axis=1) / (radar.slice_width_hz * radar.pulse_width_s)
         # Away from the peak the pattern and the pointing are less sure, so scatter falls more slowly than the reply.
-        peak = np.zeros(self.view.max() + 1)
-        np.maximum.at(peak, self.view, reply)
-        scatter = _REPLY_SCATTER**2 * reply * peak[self.view] + (1e-3 * peak[self.view]) ** 2
-        deviation = np.sqrt(scatter + (_CLUTTER_SCATTER * clutter) ** 2 + self.noise**2)
-        misfit, strong = reading - reply - clutter, reply > 0.05 * reply.max()
-        deviation *= max(1.0, float(np.sqrt(np.mean((misfit / deviation)[strong] ** 2)))) if strong.any() else 1.0
+        variance = variance + _REPLY_SCATTER**2 * reply * peak + (1e-3 * peak) ** 2 + (_CLUTTER_SCATTER * clutter) ** 2
+        used = at["valid"] & ~quiet
+        deviation = np.where(used, np.sqrt(variance), np.inf)
+        misfit, strong = (holds * echo).sum(axis=1) - reply - clutter, used & (reply > 0.05 * reply.max())
+        if strong.any():
+            deviation *= max(1.0, float(np.sqrt(np.mean((misfit / deviation)[strong] ** 2))))
         errors = [-PER_DB * error * reply for error in self.errors.values()]
-        rows = np.column_stack([misfit, -at["jacobian"], *errors]) * (at["valid"] / deviation)[:, None]
-        rows = without_common_errors(np.column_stack([rows, at["valid"] * clutter / deviation]), [self.view])
-        relative = misfit / np.maximum(reply, 1e-3 * reply.max() + 1e-300) / PER_DB
-        misfits = [misfit_of("transponders (dB)", self.sample, relative, at["valid"] * (reply / deviation) ** 2)]
-        return linear_from(rows, list(self.errors), self.visit, misfits)
+        rows = np.column_stack([misfit, -at["jacobian"], *errors, _CLUTTER_SCATTER * clutter]) / deviation[:, None]
+        relative = misfit / np.maximum(reply, 1e-3 * peak) / PER_DB
+        misfits = [misfit_of("transponders (dB)", self.sample, relative, (reply / deviation) ** 2)]
+        return linear_from(without_common_errors(rows, [view]), list(self.errors), self.visit, misfits)
 
 
 def _reply(state: State, columns: dict[str, Array], shared: None, nuisance: Array, model: str) -> Any:
-    """The transponder's power over Pcal; and that of ground whose sigma0 is one."""
+    """The transponder's power over Pcal, the one or two slices that hold it, and each slice's echo at sigma0 = 1."""
     instrument, _, _, pulse, cell = state
     radar, point = radar_of(instrument), columns["point"]
     response, frequency = point_response(instrument, cell, pulse, surface_point(*point[:3]), model)
-    heard = abs(frequency) < slice_edge(radar, radar.slice_count)
-    ground = jnp.maximum(slice_integrals(instrument, cell, pulse).sum(), 1e-30)
-    return jnp.where(heard, response * point[3], 0) / _constant(state), {"ground": ground / _constant(state)}
+    holds = abs(frequency - slice_edge(radar, jnp.arange(radar.slice_count) + 0.5)) < 0.7 * radar.slice_width_hz
+    heard = abs(frequency) < slice_edge(radar, radar.slice_count - 0.2)
+    ground = slice_integrals(instrument, cell, pulse) / _constant(state)
+    return response * point[3] / _constant(state), {"holds_reply": holds, "ground": ground, "valid": heard}

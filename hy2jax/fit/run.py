@@ -182,7 +182,7 @@ def _terms(
     given = request.references
     terms: dict[str, Term] = {}
     if "coast" in samples:
-        land = land_map(request.settings.land_mask, evidence.size, fine=True)
+        land = land_map(request.settings.land_mask, evidence.size)
         terms["coast"] = CoastTerm(problem, samples["coast"], land, evidence.size)
     if "echo" in samples:
         terms["echo"] = EchoTerm(problem, samples["echo"])

@@ -104,7 +104,7 @@ def check_conventions(
 
     def candidate(nadir: str, order: str, sense: str, model: str) -> tuple[Convention, np.ndarray]:
         own = pulses if sense == "as mapped" else reversed_pulses
-        variant = replace(sensor, nadir=nadir, rotation_order=order)
+        variant = replace(sensor.unnamed(), nadir=nadir, rotation_order=order)
 
         def misfit(shift: np.ndarray) -> np.ndarray:
             with runtime.scope():

@@ -125,7 +125,7 @@ class SourceFile:
         if unread:
             warn(
                 self.name,
-                f"{len(unread)} time(s) in '{entry.variable}' such as '{unread[0][:60]}' cannot be read, and are flagged",
+                f"{len(unread)} time(s) in '{entry.variable}' such as '{unread[0][:60]}' are unreadable, so flagged",
             )
         return tai.reshape(values.shape)
 

@@ -81,6 +81,12 @@ class Instrument:
     def beam_count(self) -> int:
         return np.shape(self.beams.look_deg)[-1]
 
+    def unnamed(self) -> "Instrument":
+        """Without the texts, which the model never reads, so that like instruments share their compiled code."""
+        return replace(
+            self, name="", assumed=(), beams=replace(self.beams, names=(), polarizations=(), pattern_files=())
+        )
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -162,5 +168,5 @@ def from_decibels(decibels: Value) -> Array:
 
 def radar_of(instrument: Instrument) -> Radar:
     if instrument.radar is None:
-        raise ValueError(f"{instrument.name} is passive: it has no [radar] table, and so no radiometry")
+        raise ValueError("the instrument is passive: it has no [radar] table, and so no radiometry")
     return instrument.radar
