@@ -12,7 +12,7 @@ if __name__ == "__main__":
     given = options(__doc__, seeds=(int, 24, "how many granules"), orbits=(float, 0.25, "the length of each"))
     warnings.simplefilter("ignore", hy2jax.Hy2jaxWarning)
     mask, scores = osm_mask(given.output), []
-    for seed in range(given.seeds):
+    for seed in range(100, 100 + given.seeds):
         rng = np.random.default_rng([seed, 1])
         angles = rng.uniform(0.1, 0.4, 6) * rng.choice([-1, 1], 6)
         truth = {"roll_deg": angles[0], "pitch_deg": angles[1], "look_deg": angles[2:4], "azimuth_deg": angles[4:]}

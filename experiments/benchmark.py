@@ -17,7 +17,7 @@ from hy2jax.model import antenna, backscatter, map_rows
 from hy2jax.pool import core_count
 from hy2jax.runtime import choose_runtime
 
-ROUNDS = 9
+ROUNDS = 7
 SPICE_PULSES = 20_000
 
 

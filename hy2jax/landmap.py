@@ -22,7 +22,7 @@ from hy2jax.model.grid import Raster
 from hy2jax.model.land import COAST, LAND, NODE_REACH, SEA, UNMAPPED, LandMap
 
 _METRES_PER_DEGREE = MEAN_RADIUS * np.pi / 180
-_CACHE_VERSION = 1
+_CACHE_VERSION = 2
 _FINEST_NEEDED = 4700.0  # m; the means of smaller cells add nothing, and take four times the memory
 _SHAPE = LandMap(Raster(0, 0, 0, 0, 0), 0, Raster(0, 0, 0, 0, 0), 0)
 
@@ -87,19 +87,27 @@ def _from_file(path: str | None, changed: int, blur: float, cell: float, reach: 
         return _build(read_mask(path), blur, cell, reach)
     stored = cache_folder() / f"land-{_CACHE_VERSION}-{blur:.0f}-{cell:.0f}-{reach:.0f}.npz"
     with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), stored.open("rb") as file:
-        return jax.tree.unflatten(jax.tree.structure(_SHAPE), list(np.load(file).values()))
+        return jax.tree.unflatten(jax.tree.structure(_SHAPE), [_aligned(leaf) for leaf in np.load(file).values()])
     built = _build(read_mask(None), blur, cell, reach)
     with suppress(InputError), atomic_path(stored) as partial, partial.open("wb") as file:
         np.savez(file, *jax.tree.leaves(built))
     return built
 
 
+def _aligned(values: np.ndarray) -> np.ndarray:
+    """A copy on a 64-byte boundary, which JAX then uses in place on the CPU and does not copy for each granule."""
+    room = np.empty(values.nbytes + 64, np.uint8)
+    start = -room.ctypes.data % 64
+    copy = room[start : start + values.nbytes].view(values.dtype).reshape(values.shape)
+    copy[...] = values
+    return copy
+
+
 def _build(mask: Mask, blur: float, cell: float, reach: float) -> LandMap:
     mask = coarsened_to(mask, cell)
-    levels = np.clip(np.rint(_blurred(mask, blur)), 0, 255).astype(np.uint8)
-    return LandMap(
-        raster_of(mask, levels), np.float64(blur), _surroundings(mask._replace(values=levels), reach), np.float64(reach)
-    )
+    raster = raster_of(mask, np.clip(np.rint(_blurred(mask, blur)), 0, 255).astype(np.uint8))
+    raster = raster._replace(values=_aligned(raster.values))
+    return LandMap(raster, np.float64(blur), _surroundings(mask, reach), np.float64(reach))
 
 
 def _factor(mask: Mask, cell: float) -> int:
@@ -131,7 +139,7 @@ def _blurred(mask: Mask, blur: float) -> np.ndarray:
 
 
 def _surroundings(mask: Mask, reach: float) -> Raster:
-    mask = coarsened_to(mask, reach / 2.5)
+    mask = coarsened_to(mask, reach / 5)
     height = 2 * int(reach / (mask.row_step * _METRES_PER_DEGREE) + 0.5) + 1
     poleward = np.radians(np.minimum(np.abs(_latitudes(mask)) + reach / _METRES_PER_DEGREE, 90))
     widths = (
@@ -142,7 +150,7 @@ def _surroundings(mask: Mask, reach: float) -> Raster:
         + 1
     )
     near = []
-    for present in (mask.values > 0.25, mask.values < 254.75):
+    for present in (mask.values > 1, mask.values < 254):
         present = ndimage.maximum_filter1d(present, height, axis=0, mode="nearest")
         for width in np.unique(widths):
             rows = widths == width

@@ -1,5 +1,7 @@
 """The `hy2jax` command. Each subcommand forwards to a public function, and imports JAX only when it runs."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -45,6 +47,9 @@ def _about(version: bool = typer.Option(False, "--version", callback=_show_versi
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A failure prints one message and exits with status 1; HY2JAX_TRACEBACK=1 shows where."""
+    if arguments is None:  # a process of our own
+        gc.set_threshold(200_000)  # imports and tracing make millions of objects that all live on
+        atexit.register(gc.freeze)  # nor need they be searched for cycles on the way out
     with warnings.catch_warnings():
         warnings.simplefilter("default", Hy2jaxWarning)
         warnings.showwarning = show_warning

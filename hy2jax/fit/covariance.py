@@ -6,6 +6,9 @@ from scipy import linalg
 from hy2jax.fit.solver import Solution
 
 _UNSEEN = 0.3  # of its prior: a combination whose deviation stays above this is not measured
+# Weights are learnt from the same few regions that they then judge, which makes both estimates too small. This factor
+# is set from calibration/pointing_coverage.py, on other seeds than those that it reports.
+_WIDENING = 1.25
 _ENTANGLED = 0.995
 
 
@@ -25,14 +28,14 @@ def covariance_of(solution: Solution) -> np.ndarray:
     inverse = np.linalg.inv(hessian)
     scores -= parts @ np.linalg.lstsq(parts.sum(axis=0), scores.sum(axis=0), rcond=1e-13)[0]  # less the priors' pull
     shifts = np.linalg.solve(hessian - parts, scores[:, :, None])[:, :count, 0]
-    # `curvature` is below one by about the factor by which the robust loss also shrinks the scores' variance.
     formal = inverse[:count, :count]
-    jackknife = shifts.T @ shifts + (inverse @ inverse)[:count, :count]
+    from_priors = (inverse @ inverse)[:count, :count]  # with the shared errors, which no resampling can see
+    jackknife = shifts.T @ shifts + from_priors
     factor = np.linalg.cholesky((formal + formal.T) / 2)
     whitened = linalg.solve_triangular(factor, linalg.solve_triangular(factor, jackknife, lower=True).T, lower=True)
     ratios, axes = np.linalg.eigh(whitened)
-    root = solution.priors[:, None] * (factor @ axes) * np.sqrt(np.maximum(ratios, 1))
-    return root @ root.T
+    root = factor @ axes * np.sqrt(np.maximum(ratios, 1))
+    return (from_priors + _WIDENING**2 * (root @ root.T - from_priors)) * np.outer(solution.priors, solution.priors)
 
 
 def inseparable(labels: tuple[str, ...], covariance: np.ndarray, priors: np.ndarray) -> list[str]:

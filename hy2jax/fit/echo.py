@@ -9,20 +9,23 @@ from jax import Array
 from hy2jax.fit.sample import Sample, regions, take, thinned
 from hy2jax.fit.terms import LOST, Linear, Problem, State, linear_from, misfit_of, without_common_errors
 from hy2jax.granule.prepared import Granule
+from hy2jax.granule.receiver import SHAPE_WINDOW
 from hy2jax.io.level1b import Columns
 from hy2jax.model.fastmath import sincos
 from hy2jax.model.footprint import chirp_shift, footprint_of, slice_integrals
 from hy2jax.model.parameters import Corrections, Instrument, of_beam, radar_of
+from hy2jax.timescales import SECOND
 
 ICE_FREE = 55.0  # degrees of latitude
 # The sea's slope in dB per degree of incidence, and its uncertainty. These are NSCAT-4DS's at HY-2's angles, for the
 # fresh winds whose echoes stand above the noise.
-_SLOPES = {"HH": (-0.51, 0.03), "VV": (-0.22, 0.03)}
+_SLOPES = {"HH": (-0.54, 0.04), "VV": (-0.22, 0.03)}
 _UNKNOWN_SLOPE = (-0.37, 0.2)
 _RANGE_ERROR = 10.0  # m; assumed: of a beam's reference range
 _SURFACE_HEIGHT = 25.0  # m: the geoid, which the model leaves out
 _SURFACE_DEG = 30.0  # the size of its features
 _GRADIENT, _WEATHER_DEG = 1.2e-6, 6.0  # of ln(sigma0) per metre, which weather systems of this size give the sea
+_NOISE_PULSES = 3000  # behind the share of the noise that each slice is given
 _REGION_DEG = 12.0
 _LEAST_SNR = 0.3  # over all slices
 PER_RADIAN = np.log(10) / 10 * 180 / np.pi  # d ln(sigma0) per radian, for 1 dB per degree
@@ -67,10 +70,13 @@ class EchoTerm:
             errors[f"reference range, {name}"] = by_range * _RANGE_ERROR * (beam == index)
         weather = (by_slope * at["metres_per_radian"] * _GRADIENT)[:, None] * at["look"]
         height = by_range * _SURFACE_HEIGHT * at["secant"]
-        rows = np.column_stack([misfit, -at["jacobian"], *errors.values(), height, weather]) / deviation[:, None]
+        # The noise floor's own error, from slice to slice, moves all centroids that are near in time the same way.
+        floor = np.linalg.norm(self.noise * offsets, axis=1) / np.sqrt(self.looks * _NOISE_PULSES)
+        rows = np.column_stack([misfit, -at["jacobian"], *errors.values(), floor, height, weather]) / deviation[:, None]
         rows[~at["valid"]] = [LOST] + [0] * (rows.shape[1] - 1)
         place = sample.columns["latitude"], sample.columns["longitude"]
-        rows = without_common_errors(rows, [regions(*place, size) for size in (_SURFACE_DEG, *[_WEATHER_DEG] * 2)])
+        areas = [regions(*place, size) for size in (_SURFACE_DEG, _WEATHER_DEG, _WEATHER_DEG)]
+        rows = without_common_errors(rows, [sample.columns["time"] // int(2 * SHAPE_WINDOW * SECOND), *areas])
         misfits = [misfit_of("echo, in range (m)", sample, misfit * self.metres_per_slice, at["valid"] / deviation**2)]
         return linear_from(rows, list(errors), regions(*place, _REGION_DEG), misfits, robust=True)
 

@@ -20,6 +20,7 @@ def ray_range(origin: Vector, direction: Vector) -> tuple[Array, Array]:
     a = stretched.dot(direction)
     half_b = stretched.dot(origin)
     c = origin.x**2 + origin.y**2 + origin.z**2 * _AXES_SQUARED - EQUATORIAL_RADIUS**2
+    a, half_b, c = keep((a, half_b, c))
     discriminant = half_b * half_b - a * c
     hit = (discriminant > 0) & (half_b < 0) & (c > 0)
     # This form of the root has no cancellation, which float32 needs.

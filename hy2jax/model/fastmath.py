@@ -55,11 +55,11 @@ _ARCTANGENT = _series(lambda x: np.arctan(x) / x, _TAN_EIGHTH, 9)
 def _polynomial_sincos(angle: Array) -> tuple[Array, Array]:
     reduced = lax.optimization_barrier(angle - 2 * np.pi * jnp.floor(angle * (0.5 / np.pi) + 0.5))
     square = reduced * reduced
-    return lax.optimization_barrier((reduced * horner(_SINE, square), horner(_COSINE, square)))
+    return lax.optimization_barrier(reduced * horner(_SINE, square)), lax.optimization_barrier(horner(_COSINE, square))
 
 
 def _polynomial_arctan2(y: Array, x: Array) -> Array:
-    y, x = lax.optimization_barrier((y, x))
+    y, x = lax.optimization_barrier(y), lax.optimization_barrier(x)
     small, large = jnp.minimum(abs(x), abs(y)), jnp.maximum(abs(x), abs(y))
     upper = small > _TAN_EIGHTH * large
     below = jnp.where(upper, small + large, large)
@@ -84,8 +84,8 @@ def sincos(angle: Value) -> tuple[Array, Array]:
 
 @sincos.defjvp
 def _sincos_jvp(primals: Any, tangents: Any) -> Any:
-    sine, cosine = sincos(*primals)
-    return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
+    (sine, cosine), turn = sincos(*primals), keep(tangents[0])
+    return (sine, cosine), keep((cosine * turn, -sine * turn))
 
 
 @jax.custom_jvp
@@ -99,7 +99,7 @@ def _arctan2_jvp(primals: Any, tangents: Any) -> Any:
     (y, x), (dy, dx) = primals, tangents
     square = x * x + y * y
     inverse = 1 / jnp.where(square > 1e-30, square, 1)
-    return arctan2(y, x), (x * inverse) * dy - (y * inverse) * dx
+    return arctan2(y, x), (x * inverse) * keep(dy) - (y * inverse) * keep(dx)
 
 
 def safe_sqrt(square: Value) -> Array:
@@ -107,9 +107,15 @@ def safe_sqrt(square: Value) -> Array:
     return jnp.sqrt(jnp.maximum(square, 1e-30))
 
 
+@jax.custom_jvp
 def normal_cdf(z: Value) -> Array:
     """The standard normal distribution function."""
     return lax.platform_dependent(z, cpu=_logistic_normal_cdf, default=lambda z: 0.5 + 0.5 * lax.erf(z * 0.5**0.5))
+
+
+@normal_cdf.defjvp
+def _normal_cdf_jvp(primals: Any, tangents: Any) -> Any:
+    return normal_cdf(*primals), keep(jnp.exp(primals[0] ** 2 * -0.5) * (2 * np.pi) ** -0.5 * tangents[0])
 
 
 def _barrier_on_cpu(value: Value) -> Array:

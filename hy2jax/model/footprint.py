@@ -65,7 +65,7 @@ class Echo(NamedTuple):
 
     def line(self, frequency: Value) -> Array:
         """How far along `normal` this frequency lies: the inverse of the quadratic, to third order."""
-        z = (frequency - self.centre) / self.spread
+        z = keep((frequency - self.centre) / self.spread)
         bent = self.bend * z
         return z * (1 - bent + 2 * bent * bent)
 
@@ -75,8 +75,8 @@ def footprint_of(cell: Cell) -> Footprint:
     width_x, width_y = keep((cell.beam.width_elevation * antenna.STANDARD, cell.beam.width_azimuth * antenna.STANDARD))
     tilt_x = keep(cell.normal.dot(cell.axes.x) * secant * width_x)
     tilt_y = keep(cell.normal.dot(cell.axes.y) * secant * width_y)
-    distance = cell.slant_range
-    bulge = distance * secant * (1 / MEAN_RADIUS)
+    distance = keep(cell.slant_range)
+    bulge = keep(distance * secant * (1 / MEAN_RADIUS))
     along, across = distance * (1 + bulge / 2), distance * (1 + bulge) / 2
     slant_range = Quadratic(
         distance,
@@ -114,7 +114,7 @@ def beat_frequency(radar: Radar, cell: Cell, pulse: Pulse, slant_range: Value, c
 def echo_of(radar: Radar, cell: Cell, pulse: Pulse, footprint: Footprint) -> Echo:
     speed_x, speed_y, closing = (cell.pose.velocity.dot(axis) for axis in cell.axes)
     closing = keep(closing)
-    distance = footprint.slant_range
+    distance = keep(footprint.slant_range)
     frequency = keep(
         Quadratic(
             beat_frequency(radar, cell, pulse, distance.at, closing),
@@ -127,9 +127,10 @@ def echo_of(radar: Radar, cell: Cell, pulse: Pulse, footprint: Footprint) -> Ech
     )
     slope = keep(safe_sqrt(frequency.x**2 + frequency.y**2 + 1))  # the 1 Hz keeps a beam at nadir finite
     inverse = keep(1 / slope)
-    nx, ny = frequency.x * inverse, frequency.y * inverse
+    nx, ny = keep((frequency.x * inverse, frequency.y * inverse))
     along = keep(frequency.xx * nx * nx + 2 * frequency.xy * nx * ny + frequency.yy * ny * ny)
-    return Echo(frequency, slope, (nx, ny), along * inverse, frequency.at + frequency.xx + frequency.yy - along)
+    bend, centre = keep((along * inverse, frequency.at + frequency.xx + frequency.yy - along))
+    return Echo(frequency, slope, (nx, ny), bend, centre)
 
 
 def slice_edge(radar: Radar, index: Value) -> Array:

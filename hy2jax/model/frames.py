@@ -49,4 +49,5 @@ def body_to_antenna(body: Frame, mount_roll: Value, mount_pitch: Value) -> Frame
 def beam_frame(antenna: Frame, sin_look: Value, cos_look: Value, azimuth: Value) -> Frame:
     """Eqs. 7-9. x is the elevation axis, y the azimuth axis and z the boresight."""
     outward, sideways, down = turned(antenna, 3, azimuth)
+    outward = keep(outward)
     return keep(Frame(outward * cos_look - down * sin_look, sideways, outward * sin_look + down * cos_look))

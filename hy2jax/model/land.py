@@ -1,6 +1,5 @@
 """The share of a footprint that is land: differentiable, anywhere on Earth."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -84,14 +83,15 @@ def land_fraction(land: LandMap, ellipse: Ellipse, nodes: tuple[int, int] = (7, 
         keep(safe_sqrt(jnp.maximum(1 + (extra_blur**2 - land.blur**2) / axis.dot(axis), 0.01)))
         for axis in (ellipse.along, ellipse.across)
     )
-    grid_x, grid_y = (jnp.asarray(grid.ravel().tolist()) for grid in np.meshgrid(x, y))
+    shape = (-1, *[1] * jnp.ndim(along))  # nodes first, so that a batch of ellipses is the vectorised axis
+    grids = (*np.meshgrid(x, y), np.outer(weight_y, weight_x) / 255)
+    grid_x, grid_y, weights = (jnp.asarray(grid.ravel().tolist()).reshape(shape) for grid in grids)
     # The blur has no skew, so the nodes supply all of it; x + bend (x² - 1) has a third moment of 3 bend (E x⁴ - 1).
     bend = keep(jnp.clip(ellipse.skew / (3 * float(weight_x @ x**4 - 1) * along**3), -0.25, 0.25))
     bent = (grid_x + bend * (grid_x**2 - 1)) * (along / jnp.sqrt(1 + bend**2 * float(weight_x @ x**4 - 1)))
     point = ellipse.centre + ellipse.along * bent + ellipse.across * (across * grid_y)
     normal = Vector(point.x, point.y, point.z * (EQUATORIAL_RADIUS / POLAR_RADIUS) ** 2)
-    weights = jnp.asarray((np.outer(weight_y, weight_x).ravel() / 255).tolist())
-    return jnp.sum(keep(land.raster.at(*latitude_longitude(normal))) * weights)
+    return jnp.sum(keep(land.raster.at(*keep(latitude_longitude(keep(normal))))) * weights, axis=0)
 
 
 def land_fractions(land: LandMap, ellipses: Ellipse, latitude: Array, longitude: Array, valid: Array) -> Array:
@@ -105,12 +105,14 @@ def land_fractions(land: LandMap, ellipses: Ellipse, latitude: Array, longitude:
     longest = jnp.maximum(ellipses.along.dot(ellipses.along), ellipses.across.dot(ellipses.across))
     mapped = valid & (kind != UNMAPPED)
     coastal = mapped & ((kind == COAST) | (longest * NODE_REACH**2 > land.reach**2))
-    counts = keep(lax.associative_scan(jnp.add, coastal.astype(jnp.int32)))
+    counts, size = keep(lax.associative_scan(jnp.add, coastal.astype(jnp.int32))), len(coastal)
+    spare = jnp.full(size + _CHUNK, size, jnp.int32)
+    order = spare.at[jnp.where(coastal, counts - 1, len(spare))].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
 
     def integrate_chunk(chunk: Array, fractions: Array) -> Array:
-        index = jnp.searchsorted(counts, chunk * _CHUNK + jnp.arange(1, _CHUNK + 1, dtype=jnp.int32))
+        index = lax.dynamic_slice_in_dim(order, chunk * _CHUNK, _CHUNK)
         chosen = jax.tree.map(lambda values: values.at[index].get(mode="clip"), ellipses)
-        return fractions.at[index].set(jax.vmap(partial(land_fraction, land))(keep(chosen)), mode="drop")
+        return fractions.at[index].set(land_fraction(land, keep(chosen)), mode="drop")
 
     fractions = jnp.where(mapped, (kind == LAND).astype(latitude.dtype), jnp.nan)
     return lax.fori_loop(0, (counts[-1] + _CHUNK - 1) // _CHUNK, integrate_chunk, fractions).reshape(shape)

@@ -70,6 +70,7 @@ def parabola_through(pose: PoseAt, start: Array, stop: Array) -> PoseAt:
 
     def interpolated(offset: Array) -> Pose:
         x = keep(offset - middle)
-        return jax.tree.unflatten(structure, [horner([term[n] for term in parabolas], x) for n in range(len(leaves))])
+        values = [horner([term[leaf] for term in parabolas], keep(x)) for leaf in range(len(leaves))]
+        return jax.tree.unflatten(structure, values)
 
     return interpolated
