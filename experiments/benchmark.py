@@ -71,9 +71,7 @@ def contenders(granule, device):
         return lambda: deque(kernels.run_blocks(ready, runtime, kernel, shared), maxlen=0)
 
     loop = peers.numba_peer(ready)
-    print(
-        f"The Numba loop and hy2jax differ by at most {np.abs(loop()[0] - product.latitude.values).max() * 111e3:.3f} m in latitude."
-    )
+    print(f"Numba and hy2jax agree to {np.abs(loop()[0] - product.latitude.values).max() * 111e3:.3f} m in latitude.")
     few = {"pulse": slice(SPICE_PULSES)}
     return {
         "pyorbital geolocation": peers.pyorbital_peer(granule, ready.instrument),
@@ -124,7 +122,5 @@ if __name__ == "__main__":
         ["", "million pulses/s", "x pyorbital"],
         [[name, f"{rate / 1e6:.2f}", f"{rate / base:.2f}"] for name, rate in rates.items()],
     )
-    print(
-        f"\nA loss and its gradient cost {rates['hy2jax loss'] / rates['hy2jax loss and gradient']:.1f} forward passes."
-    )
+    print(f"\nLoss and gradient cost {rates['hy2jax loss'] / rates['hy2jax loss and gradient']:.1f} forward passes.")
     compare_precisions(granule, given.device)

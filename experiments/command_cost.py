@@ -74,5 +74,5 @@ if __name__ == "__main__":
     each = (seconds - medians["`hy2jax process`, one orbit"][0]) / 11
     print(f"\nIn a batch each further orbit takes {each:.2f} s, so 5,000 take {each * 5000 / 3600:.1f} hours.")
     print(
-        f"They are {one.stat().st_size * 5000 / 1e12:.2f} TB of Level 1A and {out.stat().st_size * 500 / 1e12:.2f} TB of Level 1B."
+        f"That is {one.stat().st_size * 5e-9:.2f} TB of Level 1A and {out.stat().st_size * 5e-10:.2f} TB of Level 1B."
     )

@@ -22,6 +22,7 @@ _HOMES = {
     "fit.result": ["Fit"],
     "crossings": ["coast_check"],
     "distance": ["location_difference"],
+    "landmap": ["land_map_for"],
     "jacobians": ["sensitivity"],
     "sweeps": ["sweep"],
     "bulk": ["process_files"],

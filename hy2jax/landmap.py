@@ -43,6 +43,11 @@ def footprint_size(granule: Granule) -> tuple[float, float]:
     return float(min(along.min(), across.min())), float(max(along.max(), across.max()))
 
 
+def land_map_for(granule: Granule, land_mask: Source | None = None) -> LandMap:
+    """The map that `model.land_fraction` needs for a prepared granule, from the built-in mask or from `land_mask`."""
+    return land_map(land_mask, footprint_size(granule))
+
+
 def land_map(source: Source | None, size: tuple[float, float]) -> LandMap:
     """The map for footprints of this `footprint_size`."""
     blur = _rounded(0.66 * size[0])

@@ -17,7 +17,7 @@ from hy2jax.io.corrections import CorrectionsLike, corrections_table
 from hy2jax.io.instrument import POLARIZATIONS, InstrumentLike, instrument_table
 from hy2jax.io.level1b import Piece, Product
 from hy2jax.kernels import level1b_rows, run_blocks, shared_of
-from hy2jax.landmap import footprint_size, land_map
+from hy2jax.landmap import land_map_for
 from hy2jax.timescales import to_utc
 
 Progress = Callable[[int, int], None]  # of the work done, and the work in all
@@ -86,7 +86,7 @@ def product_of(
     data, runtime = granule.level1a, settings.runtime
     absent = {*(() if data.read_power else _TELEMETRY), *(() if uncertainty is not None else _UNCERTAINTY)}
     absent |= {"signal"} if data.signal is None else set()
-    land = land_map(settings.land_mask, footprint_size(granule)) if len(data.time) else None
+    land = land_map_for(granule, settings.land_mask) if len(data.time) else None
     pieces = run_blocks(
         granule, runtime, runtime.over_rows(level1b_rows, model=settings.model), shared_of(granule, land)
     )

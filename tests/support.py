@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import make_agency_file
 import numpy as np
 import pymap3d
 import pytest
@@ -13,7 +14,7 @@ from hy2jax.cli import main
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 SSMI_SOURCE = "real/CSU_SSMI_FCDR_V01R00_F13_D19970302_S1727_E1909_R10014.nc"
-HIDDEN = {"roll_deg": 0.3, "pitch_deg": -0.2, "look_deg": [0.15, 0.1], "azimuth_deg": [-0.5, 0.3]}
+HIDDEN = make_agency_file.HIDDEN
 EPOCH = np.datetime64("2024-03-01T12:00", "ns")
 OMEGA = np.array([0, 0, 7.292115e-5])
 RADIUS = 7_350_000.0

@@ -14,7 +14,6 @@ from support import DATA, decibels, distance
 import hy2jax
 from hy2jax.granule.rows import blocks
 from hy2jax.kernels import level1b_rows, rows_of, shared_of
-from hy2jax.landmap import footprint_size, land_map
 from hy2jax.model import backscatter, locate, map_rows
 from hy2jax.pool import worker_environments
 
@@ -66,7 +65,7 @@ def test_forward_and_gradient_export_for_cuda_without_the_cpus_tricks(uniform, d
     ready = hy2jax.prepare(uniform)
     block = next(blocks(ready.bounds, 128))
     shared, rows = (
-        shared_of(ready, land_map(None, footprint_size(ready))),
+        shared_of(ready, hy2jax.land_map_for(ready)),
         rows_of(ready, block, ready.powers(block.pulses)),
     )
 

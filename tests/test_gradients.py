@@ -9,14 +9,13 @@ from support import DATA, decibels, distance, points
 
 import hy2jax
 from hy2jax.labels import select
-from hy2jax.landmap import footprint_size, land_map
 from hy2jax.model import backscatter, ground_ellipse, land_fraction, locate
 
 STEERED = DATA / "steered_l1a.nc", "HY-2C", DATA / "steered_corrections.toml"
 
 
 def observables(ready, model="full"):
-    land = land_map(None, footprint_size(ready))
+    land = hy2jax.land_map_for(ready)
 
     def one_pulse(instrument, corrections, pulse, powers):
         cell = locate(instrument, corrections, ready.track, pulse, model)

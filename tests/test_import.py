@@ -7,49 +7,20 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
+from make_agency_file import write_quikscat_layout
 from support import HIDDEN, SSMI_SOURCE, distance, errors_of, quiet_pass, run, shared
 
 import hy2jax
 
 
-def write_quikscat(path, granule, product):
-    """The layout of QuikSCAT's Level 1B, with NSOAS's habits: longitudes to 360, and fills in `fill_value`."""
-    frames = granule.sizes["pulse"] // 96
-    framed = {
-        name: values.values[: frames * 96].reshape(frames, 96)
-        for name, values in {**product.variables, **granule.variables}.items()
-        if values.dims == ("pulse",)
-    }
-    time = framed["time"][:, 0].astype("M8[ms]")  # the text has milliseconds only
-    ready = hy2jax.prepare(granule)
-    late = (time - framed["time"][:, 0]) / np.timedelta64(1, "s")
-    first = ready.pulses(np.arange(frames) * 96)
-    state = np.einsum("fk,fkc->fc", (first.offset + late)[:, None] ** np.arange(4), ready.track.state[first.knot])
-    with h5py.File(path, "w") as file:
-        file.attrs["Platform_ShortName"] = np.bytes_("HY-2A")
-        file["frame_time"] = np.array([stamp.strftime("%Y-%jT%H:%M:%S.%f")[:-3] for stamp in time.tolist()], "S21")
-        for name, values in zip(("x_pos", "y_pos", "z_pos", "x_vel", "y_vel", "z_vel"), state.T, strict=False):
-            file[name] = values.astype("f4")
-        for name, values in zip(("roll", "pitch", "yaw"), np.degrees(state.T[6:]), strict=True):
-            file[name] = np.rint(values * 1000).astype("i2")
-        sigma0 = framed["sigma0"]
-        file["cell_sigma0"] = np.rint(np.nan_to_num(1000 * np.log10(np.abs(sigma0)), nan=-32767)).astype("i2")
-        file["cell_sigma0"].attrs["fill_value"] = np.int16(-32767)
-        file["antenna_azimuth"] = np.rint(framed["antenna_azimuth"] * 100).astype("u2")
-        file["sigma0_qual_flag"] = (np.isnan(sigma0) + 4 * (sigma0 < 0)).astype("u2")
-        file["sigma0_mode_flag"] = (framed["pulse_type"] + 4 * framed["beam"]).astype("u2")
-        file["cell_lat"], file["cell_lon"] = framed["latitude"].astype("f4"), (framed["longitude"] % 360).astype("f4")
-    return frames * 96
-
-
 @pytest.mark.filterwarnings("ignore:.*untried on an NSOAS file")
 def test_the_quikscat_layout_gives_the_same_fit(tmp_path, coastal_pass):
     product = hy2jax.process(coastal_pass)  # as an agency would: knowing nothing of the pointing error
-    count = write_quikscat(tmp_path / "agency.h5", coastal_pass, product)
+    write_quikscat_layout(tmp_path / "agency.h5", coastal_pass)
     with pytest.warns(hy2jax.Hy2jaxWarning, match="untried on an NSOAS file"):
         imported = hy2jax.import_granule(tmp_path / "agency.h5", "quikscat")
     assert (imported.sigma0 < 0).any()
-    np.testing.assert_allclose(imported.sigma0, product.sigma0[:count], rtol=1.2e-3)
+    np.testing.assert_allclose(imported.sigma0, product.sigma0[: imported.sizes["pulse"]], rtol=1.2e-3)
     check = hy2jax.check_conventions(imported)
     assert (check.best.nadir, check.best.azimuth_sense, check.best.model) == ("geocentric", "as mapped", "full")
     assert check.ours.difference_m < 80  # the azimuth is stored to 0.01 degrees
@@ -142,8 +113,8 @@ def test_mistakes_in_a_mapping(tmp_path, telemetry, old, new, message):
         hy2jax.import_granule(telemetry[1], tmp_path / "map.toml")
 
 
-def test_info_on_an_unknown_file_prints_a_starter_mapping(capsys, tmp_path, steady, steady_product):
-    write_quikscat(tmp_path / "agency.h5", steady, steady_product)
+def test_info_on_an_unknown_file_prints_a_starter_mapping(capsys, tmp_path, steady):
+    write_quikscat_layout(tmp_path / "agency.h5", steady)
     status, out, _ = run(capsys, "info", tmp_path / "agency.h5")
     starter = tomllib.loads(out)
     assert status == 0

@@ -11,6 +11,7 @@ from hy2jax.io.instrument import DATA
 from hy2jax.io.settings import Number, Schema, Whole, listed, read_toml, validated
 
 SHIPPED = {path.stem: path for path in sorted((DATA / "mappings").glob("*.toml"))}
+_NumberOrName = Annotated[Number | str, Field(union_mode="left_to_right")]
 _Bit = Annotated[Whole, Field(ge=0, le=62)]
 _Code = Annotated[Whole, Field(ge=0, le=127)]
 _Bits = Annotated[list[_Bit], BeforeValidator(listed), Field(min_length=1, max_length=62)]
@@ -29,9 +30,9 @@ class Variable(_Named):
     """Numbers: `stored * scale + offset`. Each of scale, offset and fill is a number, or an attribute's name."""
 
     variable: str = ""
-    scale: Number | str | None = None
-    offset: Number | str | None = None
-    fill: Annotated[list[Number | str], BeforeValidator(listed)] = []
+    scale: _NumberOrName | None = None
+    offset: _NumberOrName | None = None
+    fill: Annotated[list[_NumberOrName], BeforeValidator(listed)] = []
     units: str | None = None
     index: Annotated[Whole, Field(ge=0)] | None = None  # of the last dimension
 

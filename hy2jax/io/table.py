@@ -149,8 +149,9 @@ def read_table(path: PathLike, columns: Aliases, text: str | None = None) -> Tab
         if not any(row) or row == titles or not line.strip(" \t-=|+:"):
             continue
         bare = {key: row[place].strip("[]()") for key, place in places.items() if place < len(row)}
-        if not numbers and any(bare.values()) and all(not word or _is_unit(word) for word in bare.values()):
-            units |= {key: word for key, word in bare.items() if word}  # a row of units under the header
+        stated = {key: word for key, word in bare.items() if word.lower() not in _MISSING}
+        if not numbers and all(map(_is_unit, stated.values())):
+            units |= stated  # a row of units under the header
             continue
         if len(row) <= max(places.values()) or any(row[width:]):
             hint = (

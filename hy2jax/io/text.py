@@ -52,7 +52,8 @@ def read_text(path: PathLike, limit: int) -> str:
     text = text.rstrip("\x00\x1a").lstrip("\ufeff")
     if "\x00" in text:
         raise InputError(path, "is not a text file")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(r"(?m)^```\w*[ \t]*$", "", text) if text.startswith("```") else text  # as copied from a web page
 
 
 def plain_punctuation(text: str) -> str:

@@ -11,7 +11,7 @@ from jax import Array
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.targets import Transponder
 from hy2jax.kernels import geolocate
-from hy2jax.landmap import footprint_size, land_map
+from hy2jax.landmap import land_map_for
 from hy2jax.model.ellipsoid import surface_point
 from hy2jax.model.fastmath import Value
 from hy2jax.model.footprint import doppler_shift
@@ -50,7 +50,7 @@ def echoes(
     rough = np.zeros(count, bool)
     if isinstance(scene, Scene):
         cells = geolocate(granule, runtime, model)
-        near = land_map(scene.land_mask, footprint_size(granule)).surroundings
+        near = land_map_for(granule, scene.land_mask).surroundings
         place = tuple(np.radians(np.nan_to_num(cells[name])) for name in ("latitude", "longitude"))
         rough = np.isin(runtime.map(_nearest, near, place, 65_536), (COAST, UNMAPPED))
     rows = [[*np.radians([p.latitude_deg, p.longitude_deg]), p.height_m, 10 ** (p.rcs_dbsm / 10)] for p in points]
