@@ -122,5 +122,5 @@ if __name__ == "__main__":
         ["", "million pulses/s", "x pyorbital"],
         [[name, f"{rate / 1e6:.2f}", f"{rate / base:.2f}"] for name, rate in rates.items()],
     )
-    print(f"\nLoss and gradient cost {rates['hy2jax loss'] / rates['hy2jax loss and gradient']:.1f} forward passes.")
+    print(f"\nThe gradient costs {rates['hy2jax loss'] / rates['hy2jax loss and gradient']:.1f} forward passes.")
     compare_precisions(granule, given.device)

@@ -14,7 +14,8 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.granule.rows import Block, blocks
 from hy2jax.io.level1b import FIELDS, Columns, Piece
 from hy2jax.model.ellipsoid import latitude_longitude
-from hy2jax.model.fastmath import Value, keep
+from hy2jax.model.fastmath import Value
+from hy2jax.model.fusion import keep
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.land import LandMap, ground_ellipse, land_fractions
 from hy2jax.model.parameters import Corrections, Instrument, from_decibels

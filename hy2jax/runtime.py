@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from hy2jax.cache import cache_folder
 from hy2jax.errors import InputError
 from hy2jax.granule.rows import WIDTH
+from hy2jax.model.fusion import barriers_reach_fusion
 from hy2jax.model.parameters import Instrument
 from hy2jax.pool import core_count
 
@@ -24,7 +25,7 @@ CPU_STEP = 8192  # pulses whose intermediate values fit a core's cache
 _BLOCK = {"cpu": 65_536, "other": 1_048_576}
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cse_barrier_expander",  # lets `fastmath.keep` reach the fusion pass
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # lets `fusion.keep` reach the fusion pass
     "xla_cpu_use_fusion_emitters": False,  # the older emitters vectorise this model's loops far better
 }
 
@@ -161,7 +162,8 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
 
 @cache
 def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...], on_cpu: bool) -> Callable[..., Any]:
-    return jax.jit(partial(function, **dict(static)), compiler_options=_cpu_options() if on_cpu else None)
+    traced = barriers_reach_fusion()(partial(function, **dict(static)))
+    return jax.jit(traced, compiler_options=_cpu_options() if on_cpu else None)
 
 
 @cache

@@ -6,15 +6,16 @@ vectorising. There they are replaced by polynomials, good to 1e-13 (erf: 1e-8). 
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hy2jax.model.fusion import keep
+
 Value = Any  # a number or an array, of NumPy or of JAX, traced or not
-Tree = TypeVar("Tree")
 
 
 def horner(coefficients: Any, x: Value) -> Array:
@@ -52,14 +53,17 @@ _COSINE = _series(np.cos, np.pi, 10)
 _ARCTANGENT = _series(lambda x: np.arctan(x) / x, _TAN_EIGHTH, 9)
 
 
+def _native_sincos(angle: Array) -> tuple[Array, Array]:
+    return jnp.sin(angle), jnp.cos(angle)
+
+
 def _polynomial_sincos(angle: Array) -> tuple[Array, Array]:
-    reduced = lax.optimization_barrier(angle - 2 * np.pi * jnp.floor(angle * (0.5 / np.pi) + 0.5))
+    reduced = angle - 2 * np.pi * jnp.floor(angle * (0.5 / np.pi) + 0.5)
     square = reduced * reduced
-    return lax.optimization_barrier(reduced * horner(_SINE, square)), lax.optimization_barrier(horner(_COSINE, square))
+    return reduced * horner(_SINE, square), horner(_COSINE, square)
 
 
 def _polynomial_arctan2(y: Array, x: Array) -> Array:
-    y, x = lax.optimization_barrier(y), lax.optimization_barrier(x)
     small, large = jnp.minimum(abs(x), abs(y)), jnp.maximum(abs(x), abs(y))
     upper = small > _TAN_EIGHTH * large
     below = jnp.where(upper, small + large, large)
@@ -77,34 +81,27 @@ def _logistic_normal_cdf(z: Array) -> Array:
 
 
 @jax.custom_jvp
-def sincos(angle: Value) -> tuple[Array, Array]:
-    """Sine and cosine."""
-    return lax.platform_dependent(angle, cpu=_polynomial_sincos, default=lambda x: (jnp.sin(x), jnp.cos(x)))
+def _sincos(angle: Array) -> tuple[Array, Array]:
+    return lax.platform_dependent(angle, cpu=_polynomial_sincos, default=_native_sincos)
 
 
-@sincos.defjvp
+@_sincos.defjvp
 def _sincos_jvp(primals: Any, tangents: Any) -> Any:
-    (sine, cosine), turn = sincos(*primals), keep(tangents[0])
-    return (sine, cosine), keep((cosine * turn, -sine * turn))
+    sine, cosine = keep(_sincos(*primals))
+    return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
 
 
 @jax.custom_jvp
-def arctan2(y: Value, x: Value) -> Array:
-    """The angle of (x, y). At the origin, where it has none, the value and the derivative are zero."""
+def _arctan2(y: Array, x: Array) -> Array:
     return lax.platform_dependent(y, x, cpu=_polynomial_arctan2, default=jnp.arctan2)
 
 
-@arctan2.defjvp
+@_arctan2.defjvp
 def _arctan2_jvp(primals: Any, tangents: Any) -> Any:
     (y, x), (dy, dx) = primals, tangents
     square = x * x + y * y
     inverse = 1 / jnp.where(square > 1e-30, square, 1)
-    return arctan2(y, x), (x * inverse) * keep(dy) - (y * inverse) * keep(dx)
-
-
-def safe_sqrt(square: Value) -> Array:
-    """A square root whose derivative is finite at zero."""
-    return jnp.sqrt(jnp.maximum(square, 1e-30))
+    return _arctan2(y, x), (x * inverse) * dy - (y * inverse) * dx
 
 
 @jax.custom_jvp
@@ -113,21 +110,19 @@ def normal_cdf(z: Value) -> Array:
     return lax.platform_dependent(z, cpu=_logistic_normal_cdf, default=lambda z: 0.5 + 0.5 * lax.erf(z * 0.5**0.5))
 
 
-@normal_cdf.defjvp
-def _normal_cdf_jvp(primals: Any, tangents: Any) -> Any:
-    return normal_cdf(*primals), keep(jnp.exp(primals[0] ** 2 * -0.5) * (2 * np.pi) ** -0.5 * tangents[0])
+normal_cdf.defjvps(lambda tangent, _, z: jnp.exp(z * z * -0.5) * (2 * np.pi) ** -0.5 * tangent)
 
 
-def _barrier_on_cpu(value: Value) -> Array:
-    return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
+def sincos(angle: Value) -> tuple[Array, Array]:
+    """Sine and cosine."""
+    return keep(_sincos(keep(angle)))
 
 
-_stored = jax.custom_jvp(_barrier_on_cpu)
+def arctan2(y: Value, x: Value) -> Array:
+    """The angle of (x, y). At the origin, where it has none, the value and the derivative are zero."""
+    return _arctan2(keep(y), keep(x))
 
 
-_stored.defjvp(lambda primals, tangents: (_stored(*primals), _barrier_on_cpu(*tangents)))
-
-
-def keep(values: Tree) -> Tree:
-    """`values`, unchanged. On the CPU it makes XLA store them, where it would compute them again for every use."""
-    return jax.tree.map(_stored, values)
+def safe_sqrt(square: Value) -> Array:
+    """A square root whose derivative is finite at zero."""
+    return jnp.sqrt(jnp.maximum(square, 1e-30))

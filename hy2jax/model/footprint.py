@@ -11,7 +11,8 @@ from jax import Array
 
 from hy2jax.model import antenna
 from hy2jax.model.ellipsoid import MEAN_RADIUS
-from hy2jax.model.fastmath import Value, keep, safe_sqrt
+from hy2jax.model.fastmath import Value, safe_sqrt
+from hy2jax.model.fusion import keep
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.parameters import SPEED_OF_LIGHT, Instrument, Radar, radar_of
 

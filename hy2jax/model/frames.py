@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from hy2jax.model.ellipsoid import EARTH_RATE
-from hy2jax.model.fastmath import Value, keep, sincos
+from hy2jax.model.fastmath import Value, sincos
+from hy2jax.model.fusion import keep
 from hy2jax.model.vector import Vector
 
 

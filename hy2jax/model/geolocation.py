@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from hy2jax.model import ellipsoid
-from hy2jax.model.fastmath import Value, arctan2, keep, safe_sqrt
+from hy2jax.model.fastmath import Value, arctan2, safe_sqrt
 from hy2jax.model.frames import Frame, beam_frame
+from hy2jax.model.fusion import keep
 from hy2jax.model.parameters import MODELS, SPEED_OF_LIGHT, Beam, Corrections, Instrument, true_beam
 from hy2jax.model.track import Pose, PoseAt, Track, pose_at
 from hy2jax.model.vector import Vector

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from hy2jax.model import antenna, ellipsoid
-from hy2jax.model.fastmath import Value, horner, keep, safe_sqrt
+from hy2jax.model.fastmath import Value, horner, safe_sqrt
 from hy2jax.model.footprint import beat_frequency, chirp_shift, slice_edge
 from hy2jax.model.frames import beam_frame
+from hy2jax.model.fusion import keep
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.parameters import SPEED_OF_LIGHT, Instrument, radar_of
 from hy2jax.model.vector import Vector

@@ -8,7 +8,8 @@ from jax import Array
 
 from hy2jax.model import antenna
 from hy2jax.model import footprint as ground
-from hy2jax.model.fastmath import Value, keep, safe_sqrt, sincos
+from hy2jax.model.fastmath import Value, safe_sqrt, sincos
+from hy2jax.model.fusion import keep
 from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.parameters import Corrections, Instrument, Radar, from_decibels, radar_of, true_value
 from hy2jax.model.track import Track

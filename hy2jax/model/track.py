@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from hy2jax.model.ellipsoid import normal_below
-from hy2jax.model.fastmath import Value, horner, keep
+from hy2jax.model.fastmath import Value, horner
 from hy2jax.model.frames import Frame, body_to_antenna, orbit_frame, orbit_to_body
+from hy2jax.model.fusion import keep
 from hy2jax.model.parameters import Corrections, Instrument
 from hy2jax.model.vector import Vector
 

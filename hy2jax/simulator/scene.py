@@ -17,7 +17,8 @@ from hy2jax.io.targets import Region, TargetsLike, load_targets
 from hy2jax.landmap import coarsened_to, raster_of
 from hy2jax.model import gmf
 from hy2jax.model.ellipsoid import east_north, latitude_longitude
-from hy2jax.model.fastmath import Value, arctan2, keep, safe_sqrt
+from hy2jax.model.fastmath import Value, arctan2, safe_sqrt
+from hy2jax.model.fusion import keep
 from hy2jax.model.grid import Raster
 from hy2jax.model.parameters import Instrument, from_decibels
 from hy2jax.model.quadrature import Ground
