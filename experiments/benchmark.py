@@ -1,6 +1,5 @@
 """Warm pulse rates of hy2jax and its peers on one simulated orbit. The contenders take turns, and the median counts."""
 
-import platform
 import time
 from collections import deque
 from dataclasses import replace
@@ -103,9 +102,7 @@ if __name__ == "__main__":
     given = options(__doc__)
     granule = hy2jax.open_level1a(orbit_file(given.output))
     devices = choose_runtime(given.device).devices
-    print(
-        f"{len(devices)} x {devices[0].device_kind}; {core_count()} cores of {platform.machine()}; JAX {jax.__version__}"
-    )
+    print(f"{len(devices)} x {devices[0].device_kind}; {core_count()} cores; JAX {jax.__version__}")
     jobs = contenders(granule, given.device)
     seconds = {name: [] for name in jobs}
     for _ in range(ROUNDS + 1):  # the first round warms up

@@ -43,6 +43,7 @@ if __name__ == "__main__":
         "the cell lands behind (km)": distance,
         **{f"{title} (dB)": decibels(ratio) for title, ratio in zip(titles, ratios, strict=True)},
     }
+    rows = {title: np.where(ready.usable, values, np.nan) for title, values in rows.items()}
     rows["all together, from `process` (dB)"] = decibels(paper / full)
     table(
         ["`paper` against `full`", "inner", "outer"],

@@ -1,5 +1,4 @@
 import os
-import warnings
 
 import jax
 import pytest
@@ -20,13 +19,6 @@ def _own_cache(tmp_path_factory):
     shared = base.parent if os.environ.get("PYTEST_XDIST_WORKER") else base
     os.environ.setdefault("HY2JAX_CACHE", str(shared / "cache"))
     enable_compilation_cache()
-
-
-@pytest.fixture(autouse=True)
-def _warnings_are_errors():
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", hy2jax.Hy2jaxWarning)
-        yield
 
 
 @pytest.fixture

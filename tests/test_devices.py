@@ -38,7 +38,7 @@ def test_results_do_not_depend_on_the_block_size(steady, steady_product):
     xr.testing.assert_allclose(hy2jax.process(steady, block_size=1000), steady_product, rtol=1e-6, atol=0)
 
 
-@pytest.mark.filterwarnings("ignore::hy2jax.Hy2jaxWarning")
+@pytest.mark.filterwarnings("ignore:.*located and flagged")
 def test_thirty_lengths_need_no_new_compilation(steady, steady_product, caplog):
     hy2jax.process(steady)
     with jax.log_compiles():

@@ -122,10 +122,10 @@ def test_the_linear_budget_is_that_of_a_monte_carlo_run(study):
         for draw in draws
     ]
     assert np.sqrt(np.nanmean([decibels(run.sigma0 / nominal.sigma0) ** 2 for run in runs])) == pytest.approx(
-        study.total_sigma0_uncertainty_db, rel=0.1
+        float(study.total_sigma0_uncertainty_db), rel=0.1
     )
     assert np.sqrt(np.mean([distance(run, nominal) ** 2 for run in runs])) == pytest.approx(
-        study.total_position_uncertainty, rel=0.01
+        float(study.total_position_uncertainty), rel=0.01
     )
 
 

@@ -115,7 +115,7 @@ normal_cdf.defjvps(lambda tangent, _, z: jnp.exp(z * z * -0.5) * (2 * np.pi) ** 
 
 def sincos(angle: Value) -> tuple[Array, Array]:
     """Sine and cosine."""
-    return keep(_sincos(keep(angle)))
+    return keep(_sincos(keep(angle + 0)))  # a custom derivative cannot take a NumPy array that `vmap` was handed
 
 
 def arctan2(y: Value, x: Value) -> Array:
