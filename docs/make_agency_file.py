@@ -1,6 +1,7 @@
 """A stand-in for an agency's file: a simulated HY-2A pass, with a hidden pointing error, in QuikSCAT's layout."""
 
 import sys
+from dataclasses import replace
 
 import netCDF4
 import numpy as np
@@ -12,10 +13,11 @@ HIDDEN = {"roll_deg": 0.3, "pitch_deg": -0.2, "look_deg": [0.15, 0.1], "azimuth_
 FRAME = 96
 
 
-def write_quikscat_layout(path, granule):
+def write_quikscat_layout(path, granule, slices_summed=8):
     """With NSOAS's habits: longitudes to 360, and fills in `fill_value`. The agency knows of no pointing error."""
     frames = granule.sizes["pulse"] // FRAME
-    product = hy2jax.process(granule)
+    nominal = hy2jax.load_instrument("HY-2A")
+    product = hy2jax.process(granule, replace(nominal, radar=replace(nominal.radar, slices_summed=slices_summed)))
     cells = {name: item.values[: frames * FRAME].reshape(frames, FRAME) for name, item in product.variables.items()}
     time = (cells["time"][:, 0] + np.timedelta64(500, "us")).astype("M8[ms]")  # the text has milliseconds only
 

@@ -20,6 +20,7 @@ from hy2jax.model.grid import Raster
 _SAMPLES = 8  # in a crossing: two at each level, and four between
 _LEAST_SPACING = 11e3  # m; denser scans are taken at a stride, so that the outer samples are clear of the coast
 _MAP_SIZE = (5e3, 5e3)  # blurs the mask by 3 km
+_POWERS = ("total_power", "noise_power", "calibration_power")
 _SUBSTEPS = 8
 _FEWEST = 5
 
@@ -37,7 +38,10 @@ class CoastCheck:
 def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = None) -> CoastCheck:
     """Measure the location error of any Level 1B against the coastline, equatorward of 60 degrees."""
     with netcdf.opened(level1b) as dataset:
-        columns = read_columns(dataset, "measurement", "beam", "antenna_azimuth", "azimuth_angle")
+        columns = read_columns(dataset, "measurement", "beam", "antenna_azimuth", "azimuth_angle", *_POWERS)
+    if set(_POWERS) <= set(columns):  # all slices see the whole footprint; the summed ones follow the assumed range
+        total, noise, calibration = (columns[name] for name in _POWERS)
+        columns["measurement"] = (total - noise) / calibration
     raster = land_map(land_mask, _MAP_SIZE).raster
     usable = columns["usable"] & np.isfinite(columns["measurement"]) & (np.abs(columns["latitude"]) < 60)
     beam = columns.get("beam", np.zeros(len(usable)))

@@ -68,7 +68,7 @@ def run_each(
     with _client(min(workers or 1, len(items)), scheduler, device) as client:
         submitted = client.map(_on_worker, [job] * len(items), items, names, pure=False)
         places = {future.key: place for place, future in enumerate(submitted)}
-        finished = as_completed(submitted)
+        finished = as_completed(submitted, loop=client.loop)
         del submitted  # so that each result is released once it is used
         for future in finished:
             place = places[future.key]

@@ -133,6 +133,7 @@ def test_thirty_granules_on_a_real_scheduler_with_a_worker_killed_midway(tmp_pat
         xr.testing.assert_equal(xr.load_dataset(path), xr.load_dataset(tmp_path / "dask" / path.name))
 
 
+@pytest.mark.slow
 def test_local_workers_gather_the_same_fit(tmp_path, coastal_pass):
     for name, part in (("a.nc", slice(40_000)), ("b.nc", slice(40_000, None))):
         coastal_pass.isel(pulse=part).to_netcdf(tmp_path / name)

@@ -5,7 +5,6 @@ import tomllib
 
 import numpy as np
 import pytest
-import xarray as xr
 from support import DATA, ROOT, errors_of, run, shared
 
 import hy2jax
@@ -31,7 +30,7 @@ def target(folder, coordinates=BOX, kind="Polygon", **changes):
 
 @pytest.fixture(scope="module")
 def scene():
-    return hy2jax.Scene(2, targets=["rainforest", TRANSPONDERS])
+    return hy2jax.Scene(2, targets=["rainforest", TRANSPONDERS], rain=False)
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +56,7 @@ def test_gain_and_losses_are_named_as_inseparable(forests):
     assert fit.values[0] - fit.values[2] == pytest.approx(0.5, abs=0.02)
 
 
+@pytest.mark.slow
 def test_averages_are_linear_and_the_slope_has_its_sign(tmp_path):
     """At -30 dB a tenth of the pulses are negative; a mean in dB would be far off."""
     granule = hy2jax.simulate(scene=-30.0, duration_s=200)
@@ -71,6 +71,7 @@ def test_averages_are_linear_and_the_slope_has_its_sign(tmp_path):
         assert 2 * fit.values == pytest.approx([0.2, 0.2], abs=0.08)
 
 
+@pytest.mark.slow
 def test_drift_comes_back_and_process_applies_it(tmp_path, capsys):
     truth = {"drift_db_per_day": 0.02, "drift_epoch": "2025-10-01T00:00:00Z"}
     for day in (3, 13):
@@ -103,8 +104,9 @@ def ocean(scene):
 
 def test_the_ocean_with_wind_errors_and_either_grid_convention(ocean):
     granule, winds = ocean
-    noisy = winds + np.random.default_rng(0).normal(0, 1.5, winds.u10.shape[1:]) * xr.Dataset({"u10": 1, "v10": 0})
-    noisy["v10"] += np.random.default_rng(1).normal(0, 1.5, winds.u10.shape[1:])
+    noisy, rng = winds.copy(deep=True), np.random.default_rng(0)
+    for name in ("u10", "v10"):
+        noisy[name] += rng.normal(0, 1.5, winds.u10.shape[1:])
     fit = hy2jax.fit_gain(granule, winds=noisy, gmf=hy2jax.simple_gmf())
     assert 2 * errors_of(fit, GAIN) == pytest.approx(0, abs=0.1)
     assert (2 * fit.deviations > 0.1).all()
@@ -118,13 +120,17 @@ def test_the_ocean_with_wind_errors_and_either_grid_convention(ocean):
     )
 
 
+@pytest.mark.slow
 def test_a_model_function_of_the_wrong_shape_biases_little_because_directions_count_equally(ocean):
     tilted = {
         name: table * (1 + 0.3 * np.cos(np.radians(np.arange(73) * 7.5)))[:, None]
         for name, table in hy2jax.simple_gmf().items()
     }
-    fit = hy2jax.fit_gain(ocean[0], winds=ocean[1], gmf=tilted, wind_error=0)
-    assert 2 * errors_of(fit, GAIN) == pytest.approx(0, abs=0.12)
+    right, wrong = (
+        hy2jax.fit_gain(ocean[0], winds=ocean[1], gmf=gmf, wind_error=0) for gmf in (hy2jax.simple_gmf(), tilted)
+    )
+    assert 2 * errors_of(right, GAIN) == pytest.approx(0, abs=0.05)
+    assert 2 * (wrong.values - right.values) == pytest.approx(0, abs=0.1)
 
 
 def test_winds_of_another_day_are_refused(ocean):
@@ -143,6 +149,7 @@ def test_knmi_tables_give_their_published_values(tmp_path):
         read_gmf(DATA / "uniform_l1a.nc")
 
 
+@pytest.mark.slow
 def test_transponders_give_gain_and_pointing_jointly(scene):
     truth = GAIN | {"azimuth_deg": [0.2, -0.15]}
     passes = [

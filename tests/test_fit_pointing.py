@@ -57,6 +57,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path, fit):
     assert f"{fit.values[0]:+.4f}" in page
 
 
+@pytest.mark.slow
 def test_yaw_with_both_azimuths_is_named_and_gets_no_small_error(coastal_pass):
     with pytest.warns(hy2jax.Hy2jaxWarning, match="cannot separate"):
         fit = hy2jax.fit_pointing(coastal_pass, corrections=HIDDEN, free="yaw_deg,azimuth_deg")
@@ -65,7 +66,8 @@ def test_yaw_with_both_azimuths_is_named_and_gets_no_small_error(coastal_pass):
     assert fit.values[0] + fit.values[1] == pytest.approx(HIDDEN["azimuth_deg"][0], abs=0.03)
 
 
-@pytest.mark.filterwarnings("ignore:.*echo-only")
+@pytest.mark.filterwarnings("ignore:.*(echo-only|No coast)")
+@pytest.mark.slow
 def test_yaw_steering_separates_attitude_from_mounting():
     truth = {
         "roll_deg": 0.15,
@@ -97,12 +99,14 @@ def test_open_sea_gives_an_echo_only_fit_that_says_so_and_starts_at_the_truth():
         hy2jax.fit_pointing(granule, method="coast")
 
 
+@pytest.mark.slow
 def test_a_coast_without_contrast_is_no_evidence(coastal_pass):
     noise = np.random.default_rng(0).normal(250, 1, coastal_pass.sizes["pulse"])
     with pytest.raises(hy2jax.InputError, match="with a contrast"):
         hy2jax.fit_pointing(coastal_pass.drop_vars(["slice_power", "agc_gain"]).assign(signal=("pulse", noise)))
 
 
+@pytest.mark.slow
 def test_land_may_be_the_darker(coastal_pass):
     sigma0 = hy2jax.process(coastal_pass, corrections=HIDDEN).sigma0.values
     fit = hy2jax.fit_pointing(

@@ -1,5 +1,7 @@
 """Derivatives against finite differences, and the sensitivity study that is built on them."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,8 @@ import hy2jax
 from hy2jax.labels import select
 from hy2jax.model import backscatter, ground_ellipse, land_fraction, locate
 
-STEERED = DATA / "steered_l1a.nc", "HY-2C", DATA / "steered_corrections.toml"
+GEODETIC = replace(hy2jax.load_instrument("HY-2C"), nadir="geodetic")
+STEERED = DATA / "steered_l1a.nc", GEODETIC, DATA / "steered_corrections.toml"
 
 
 def observables(ready, model="full"):
@@ -27,7 +30,7 @@ def observables(ready, model="full"):
     return jax.vmap(one_pulse, (None, None, 0, 0))
 
 
-@pytest.mark.parametrize("model", ["full", "paper"])
+@pytest.mark.parametrize("model", ["full", pytest.param("paper", marks=pytest.mark.slow)])
 def test_every_gradient_agrees_with_finite_differences(x64, model):
     ready = hy2jax.prepare(*STEERED)
     index = np.flatnonzero(ready.usable)[::9]
@@ -80,6 +83,7 @@ def study():
     )
 
 
+@pytest.mark.slow
 def test_jacobians_match_finite_differences_of_process(study):
     ready = hy2jax.prepare(*STEERED)
     assert {"roll_deg", "look_deg[0]", "rotary_sin_db[1]", "frequency_hz", "reference_range_m[1]"} < set(
@@ -109,6 +113,7 @@ def test_jacobians_match_finite_differences_of_process(study):
         )
 
 
+@pytest.mark.slow
 def test_the_linear_budget_is_that_of_a_monte_carlo_run(study):
     ready, tolerance = hy2jax.prepare(*STEERED), study.tolerance.values
     chosen = select(study.parameter.values[tolerance > 0].tolist(), ready.instrument, ready.corrections)
@@ -141,6 +146,7 @@ def test_process_adds_the_uncertainty_of_a_covariance_with_its_correlation(unifo
     np.testing.assert_allclose(outer.sigma0_uncertainty_db, 0.2, atol=0.002)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_two_parameters(tmp_path, uniform):
     swept = hy2jax.sweep(uniform, {"look_deg": [-0.2, 0, 0.2], "gain_db[1]": [0, 0.5]})
     np.testing.assert_allclose(swept.sigma0_change_db.sel(look_deg=0), [[0, 0], [0, -1]], atol=1e-9)
@@ -151,6 +157,7 @@ def test_a_sweep_of_two_parameters(tmp_path, uniform):
     assert len(hy2jax.plot(swept, tmp_path / "sweep.png").axes) == 12
 
 
+@pytest.mark.slow
 def test_a_study_is_drawn(tmp_path, study):
     ranking = hy2jax.plot(study, tmp_path / "study.png").axes[3]
     assert ranking.get_yticklabels()[-1].get_text().startswith("look_deg[1]")

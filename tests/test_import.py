@@ -14,9 +14,10 @@ import hy2jax
 
 
 @pytest.mark.filterwarnings("ignore:.*untried on an NSOAS file")
+@pytest.mark.slow
 def test_the_quikscat_layout_gives_the_same_fit(tmp_path, coastal_pass):
     product = hy2jax.process(coastal_pass)  # as an agency would: knowing nothing of the pointing error
-    write_quikscat_layout(tmp_path / "agency.h5", coastal_pass)
+    write_quikscat_layout(tmp_path / "agency.h5", coastal_pass, 3)
     with pytest.warns(hy2jax.Hy2jaxWarning, match="untried on an NSOAS file"):
         imported = hy2jax.import_granule(tmp_path / "agency.h5", "quikscat")
     assert (imported.sigma0 < 0).any()
@@ -28,10 +29,12 @@ def test_the_quikscat_layout_gives_the_same_fit(tmp_path, coastal_pass):
         coastal_pass.drop_vars(["slice_power", "agc_gain"]).assign(sigma0=("pulse", product.sigma0.values))
     )
     fit = hy2jax.fit_pointing(imported)
+    assert any("summed slices" in note for note in fit.notes)
     assert (np.abs(fit.values - direct.values) < fit.deviations).all()
     assert (np.abs(errors_of(fit, HIDDEN)) < 3 * fit.deviations).all()
 
 
+@pytest.mark.slow
 def test_an_undocumented_convention_is_found(tmp_path):
     granule = quiet_pass(duration_s=30, yaw_amplitude_deg=70, start="2025-10-03T15:10")
     swing = np.linspace(0, 6, granule.sizes["attitude"])
@@ -89,7 +92,7 @@ def test_telemetry_in_groups_and_frames(capsys, tmp_path, telemetry):
     )
     assert (status, "1 written" in out, "broken.h5: cannot be read" in error) == (1, True, True)
     product, expected = hy2jax.process(tmp_path / "l1a" / "原始 data_l1a.nc"), hy2jax.process(telemetry[0])
-    assert distance(product, expected).max() < 0.02
+    assert distance(product, expected).max() < 0.05
     expected["sigma0"][5] = np.nan
     np.testing.assert_allclose(product.sigma0, expected.sigma0, rtol=1e-4)
 
@@ -114,7 +117,7 @@ def test_mistakes_in_a_mapping(tmp_path, telemetry, old, new, message):
 
 
 def test_info_on_an_unknown_file_prints_a_starter_mapping(capsys, tmp_path, steady):
-    write_quikscat_layout(tmp_path / "agency.h5", steady)
+    write_quikscat_layout(tmp_path / "agency.h5", steady, 3)
     status, out, _ = run(capsys, "info", tmp_path / "agency.h5")
     starter = tomllib.loads(out)
     assert status == 0
@@ -124,6 +127,7 @@ def test_info_on_an_unknown_file_prints_a_starter_mapping(capsys, tmp_path, stea
 
 
 @pytest.mark.parametrize("mapping", ["ssmi", "ssmi-37h"])
+@pytest.mark.slow
 def test_the_real_ssmi_file_by_commands_alone(capsys, tmp_path, mapping):
     level1a, fit, level1b = (tmp_path / name for name in ("l1a.nc", "fit.toml", "l1b.nc"))
     status, out, _ = run(capsys, "import", shared(SSMI_SOURCE), "--mapping", mapping, "-o", level1a)

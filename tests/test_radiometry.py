@@ -63,6 +63,7 @@ def test_fast_form_and_quadrature_agree_with_each_other_and_the_reference(x64, u
     assert np.nanmax(np.abs(slices / whole[:, None] - reference)) < 2e-4
 
 
+@pytest.mark.slow
 def test_fast_form_holds_for_other_beams_and_chirps(x64, uniform):
     nominal = hy2jax.load_instrument("HY-2A")
     beams = replace(
@@ -81,6 +82,7 @@ def test_a_tabulated_gaussian_gives_the_built_in_result(tmp_path, uniform):
     np.testing.assert_allclose(tabulated.land_fraction, built_in.land_fraction, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_asymmetric_pattern_with_sidelobes_matches_fine_quadrature(x64, tmp_path, uniform):
     instrument = with_pattern(tmp_path, lopsided)
     fast, whole, slices = both_forms(uniform, instrument, Nodes(161, 81, 12.0), every=31)
@@ -206,6 +208,7 @@ def test_external_calibration_has_a_fixed_gain():
     assert np.nanmax(np.abs(decibels(hy2jax.process(granule).sigma0) + 15)) < 0.02
 
 
+@pytest.mark.slow
 def test_three_beams_and_other_slices(tmp_path):
     table = instrument_table(hy2jax.load_instrument("HY-2C"))
     table["beams"].append(table["beams"][0] | {"name": "aft", "azimuth_deg": 180.0, "polarization": "VV"})

@@ -9,16 +9,18 @@ import numpy as np
 from jax import Array
 
 from hy2jax.fit.echo import PER_RADIAN, sea_slopes
-from hy2jax.fit.patches import START, Patch, updated_variances, whiten_patches
+from hy2jax.fit.patches import START, Patch, Whitened, updated_variances, whiten_patches
 from hy2jax.fit.sample import Sample, passes, regions, take, thinned
 from hy2jax.fit.terms import LOST, Linear, Problem, State, linear_from, misfit_of, without_common_errors
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.level1b import Columns
 from hy2jax.model.ellipsoid import east_north
-from hy2jax.model.footprint import slice_integrals
+from hy2jax.model.fastmath import Value
+from hy2jax.model.footprint import doppler_shift, slice_integrals
+from hy2jax.model.geolocation import Pulse, locate
 from hy2jax.model.land import LandMap, ground_ellipse, land_fraction
-from hy2jax.model.parameters import Corrections
-from hy2jax.model.radiometry import attenuation_of, radar_constant
+from hy2jax.model.parameters import Corrections, radar_of
+from hy2jax.model.radiometry import attenuation_of, radar_constant, summed, window_of
 from hy2jax.model.vector import Vector
 
 CAPTURE = 13e3  # m: the extra blur that lets a fit start half a degree off
@@ -72,6 +74,10 @@ class CoastTerm:
         self.variances, self.learning = START, _LEARNING_STEPS
         self.views: list[CoastView] = []  # at the start and now
         self.informed = 0  # pulses in patches that have a contrast
+        # A radar's measured sigma0 may be that of the whole footprint, or of the summed slices; the data decides.
+        radar = problem.instrument.radar
+        either = "measured" in sample.columns and radar is not None and radar.slices_summed < radar.slice_count
+        self.readings, self.windowed = [False, True] if either else [False], False
         self._place: np.ndarray | None = None
         _, patch = np.unique(
             np.column_stack([sample.columns["granule"], sample.columns["patch"]]), axis=0, return_inverse=True
@@ -85,13 +91,21 @@ class CoastTerm:
         self.region, self.datum = (np.repeat(regions(*place, size), count) for size in (_REGION_DEG, _DATUM_DEG))
 
     def linearise(self, corrections: Corrections) -> Linear:
+        trials = [self._trial(corrections, windowed) for windowed in self.readings]
+        best = int(np.argmin([_scatter(at, whitened, self.index) for at, whitened in trials]))
+        at, whitened = trials[best]
+        self.windowed = self.readings[best]
+        self.readings = self.readings if self.learning > _LEARNING_STEPS - 2 else [self.windowed]
+        return self._linear(at, whitened)
+
+    def _trial(self, corrections: Corrections, windowed: bool) -> tuple[Columns, Whitened]:
         sample, index = self.sample, self.index
-        shared = self.land, self.blur, sea_slopes(self.problem.instrument)[:, 0]
+        shared = self.land, self.blur, sea_slopes(self.problem.instrument)[:, 0], windowed
         at = self.problem.predict(_fraction, corrections, sample, sample.measurement, shared, nuisances=2)
         valid, beam, names = at["valid"][index], sample.pulses.beam, self.problem.instrument.beams.names
         along, across = at["by_nuisance"].T
-        errors = {f"coast range, {name}": along * _RANGE_ERROR * (beam == number) for number, name in enumerate(names)}
-        errors["cut footprint"] = along * at["skew"] * _SKEW_ERROR
+        errors = [along * _RANGE_ERROR * (beam == number) for number in range(len(names))]
+        errors.append(along * at["skew"] * _SKEW_ERROR)
         slope = along[:, None] * at["look"] + across[:, None] * at["look"][:, ::-1] * [1, -1]
         patches = Patch(
             present=np.ones(len(sample), bool),
@@ -99,14 +113,18 @@ class CoastTerm:
             measured=at["measured"],
             fraction=at["value"],
             sea_excess=along * at["sea_shift"],
-            jacobian=np.column_stack([at["jacobian"], *errors.values(), slope * _DATUM_ERROR]),
+            jacobian=np.column_stack([at["jacobian"], *errors, slope * _DATUM_ERROR]),
             slope=slope,
             place=at["place"],
             look=at["look"],
         )
         patches = jax.tree.map(lambda values: values[index], patches)._replace(present=self.present & valid)
-        whitened = self.problem.runtime.map(whiten_patches, (self.variances, self.footprint), patches, 32)
-        rows = np.where(valid[..., None], whitened.rows, [LOST] + [0] * patches.jacobian.shape[2])[self.present]
+        return at, self.problem.runtime.map(whiten_patches, (self.variances, self.footprint), patches, 32)
+
+    def _linear(self, at: Columns, whitened: Whitened) -> Linear:
+        sample, index, valid = self.sample, self.index, at["valid"][self.index]
+        errors = [*(f"coast range {beam}" for beam in range(self.problem.instrument.beam_count)), "cut footprint"]
+        rows = np.where(valid[..., None], whitened.rows, [LOST] + [0] * (whitened.rows.shape[2] - 1))[self.present]
         misfit, weight = np.zeros((2, len(sample)))
         misfit[index[self.present]], weight[index[self.present]] = (
             whitened.misfit[self.present],
@@ -121,9 +139,9 @@ class CoastTerm:
         settled = self._adapt(at["place"], whitened)
         informed = (whitened.weight > 0)[self.present] | ~valid[self.present]
         rows = without_common_errors(rows[informed], [self.datum[informed]] * 2)
-        return replace(linear_from(rows, list(errors), self.region[informed], misfits, True), settled=settled)
+        return replace(linear_from(rows, errors, self.region[informed], misfits, True), settled=settled)
 
-    def _adapt(self, place: np.ndarray, whitened: Any) -> bool:
+    def _adapt(self, place: np.ndarray, whitened: Whitened) -> bool:
         """Make ready for the next iteration, and say whether this one already had the final blur and weights."""
         moved = np.inf if self._place is None else float(np.median(np.linalg.norm(place - self._place, axis=1)))
         self._place = place
@@ -136,27 +154,50 @@ class CoastTerm:
         return False
 
 
+def _scatter(at: Columns, whitened: Whitened, index: np.ndarray) -> float:
+    """The usual misfit of the pulses that straddle a coast."""
+    straddling = (whitened.weight > 0) & (np.abs(at["value"][index] - 0.5) < 0.4)
+    return float(np.median(np.abs(whitened.misfit[straddling]))) if straddling.any() else np.inf
+
+
+def _as_sliced(state: State, measured: Array, windowed: Array, model: str) -> tuple[Pulse, tuple[Array, Array], Array]:
+    """The pulse, its slices and its sigma0, if the producer summed the slices that nominal pointing suggests.
+
+    Those slices see the ground at the range that the producer believed, and hold another share of the true echo.
+    """
+    instrument, _, track, pulse, cell = state
+    radar, believed = radar_of(instrument), locate(instrument, Corrections(), track, pulse, model)
+    pulse = pulse._replace(doppler_command=doppler_shift(radar, believed.pose.velocity.dot(believed.axes.z)))
+    window = window_of(instrument, believed, pulse, "full")
+    true = summed(radar, slice_integrals(instrument, cell, pulse), window)
+    first, count = jnp.where(windowed, window.first, -99), jnp.where(windowed, radar.slices_summed, 999)
+    rescaled = measured * window.integral / jnp.maximum(true, 0.01 * window.integral)
+    return pulse, (first, first + count), jnp.where(windowed, rescaled, measured)
+
+
 def _fraction(
     state: State, columns: dict[str, Array], shared: Any, shift: Array, model: str
 ) -> tuple[Array, dict[str, Array]]:
     """The land fraction that the pulse should read, with its footprint moved along and across the look direction."""
-    land, blur, sea_slope = shared
+    land, blur, sea_slope, windowed = shared
     instrument, corrections, track, pulse, cell = state
-    telemetry = "echo" in columns
-    ellipse = ground_ellipse(instrument, cell, pulse, telemetry, _LAND_SLOPE)
-    at_sea = ground_ellipse(instrument, cell, pulse, telemetry, sea_slope[pulse.beam]).centre - ellipse.centre
+    slices: tuple[Value, Value] | None = None
+    if "echo" in columns:  # sigma0 from all slices, which see the whole footprint and not an off-centre part of it
+        attenuation = attenuation_of(instrument, corrections, cell, pulse)
+        measured = radar_constant(instrument, corrections, track, pulse, attenuation) * columns["echo"].sum()
+        measured /= jnp.maximum(slice_integrals(instrument, cell, pulse).sum(), 1e-30)
+        slices = 0, len(columns["echo"])
+    elif instrument.radar is not None:
+        pulse, slices, measured = _as_sliced(state, columns["measured"], windowed, model)
+    else:
+        measured = columns["measured"]
+    ellipse = ground_ellipse(instrument, cell, pulse, slices, _LAND_SLOPE)
+    at_sea = ground_ellipse(instrument, cell, pulse, slices, sea_slope[pulse.beam]).centre - ellipse.centre
     right = (cell.axes.z.cross(cell.normal) + cell.axes.y * 1e-9).unit()
     ahead: Vector = cell.normal.cross(right)
     # Only the footprint's place informs the fit. Pointing also changes its shape a little, by way of the outermost
     # slices, but a slightly wrong beamwidth would then pass for a wrong look angle.
     ellipse = jax.lax.stop_gradient(ellipse)._replace(centre=ellipse.centre + ahead * shift[0] + right * shift[1])
-    if telemetry:  # sigma0 from all slices, which see the whole footprint and not an off-centre part of it
-        constant = radar_constant(
-            instrument, corrections, track, pulse, attenuation_of(instrument, corrections, cell, pulse)
-        )
-        measured = constant * columns["echo"].sum() / jnp.maximum(slice_integrals(instrument, cell, pulse).sum(), 1e-30)
-    else:
-        measured = columns["measured"]
     reported = {
         "measured": measured,
         "sea_shift": at_sea.dot(ahead),  # the sea is brighter at the near end, so its part of the weight lies nearer

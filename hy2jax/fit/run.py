@@ -101,6 +101,8 @@ def fit_evidence(
         notes.append(
             f"Wind errors of {ocean.wind_error:.2f} m/s would raise the modelled sea by {raised} dB; this is removed."
         )
+    if isinstance(coast, CoastTerm) and coast.windowed:
+        notes.append("The measured sigma0 fits best as that of the summed slices, chosen by nominal pointing.")
     error_m, shift_m = _in_metres(problem, samples["swath"], start, solution.corrections, covariance)
     times = np.concatenate([term.sample.columns["time"] for term in terms.values()])
     views = coast.views if isinstance(coast, CoastTerm) and not quiet else []

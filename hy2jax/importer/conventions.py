@@ -21,6 +21,7 @@ from hy2jax.model.parameters import MODELS, NADIRS, ROTATION_ORDERS
 
 _PULSES = 2048
 _OFFSETS = ("roll_deg", "pitch_deg", "yaw_deg", "look_deg", "azimuth_deg", "time_s")
+_ORDER_SHOWS = 5e-6  # the product of two angles, in radians, that moves a cell by about 5 m
 _DIFFERENCE = 1e-3  # degrees or seconds
 
 
@@ -95,10 +96,9 @@ def check_conventions(
     sensor, pulses, runtime = data.instrument, data.pulses(index), settings.runtime
     free = select(_OFFSETS, sensor, data.corrections)
     reversed_pulses = pulses._replace(azimuth=-pulses.azimuth, spin_rate=-pulses.spin_rate)
-    tilted = data.level1a.attitude is not None or any(getattr(data.corrections, key) for key in _OFFSETS[:3])
-    orders = sorted(
-        ROTATION_ORDERS if tilted else [sensor.rotation_order], key=lambda order: order != sensor.rotation_order
-    )
+    # The order of rotations shows only where two angles are large.
+    angles = np.sort(np.abs(np.sin(data.track.state[pulses.knot, 0, 6:])), axis=1)
+    orders = ROTATION_ORDERS if np.median(angles[:, 1] * angles[:, 2]) > _ORDER_SHOWS else (sensor.rotation_order,)
     models = sorted(MODELS if sensor.radar else [settings.model], key=lambda model: model != settings.model)
     nadirs = sorted(NADIRS, key=lambda nadir: nadir != sensor.nadir)
 
@@ -126,7 +126,12 @@ def check_conventions(
         medians = (float(np.median(np.linalg.norm(values, axis=1))) for values in (start, residual))
         return Convention(nadir, order, sense, model, *medians), shift
 
-    tried = [candidate(*choice) for choice in product(nadirs, orders, ("as mapped", "reversed"), models)]
+    tried = [
+        candidate(*choice) for choice in product(nadirs, [sensor.rotation_order], ("as mapped", "reversed"), models)
+    ]
+    lead = min((item for item, _ in tried), key=lambda item: item.residual_m)
+    others = [order for order in orders if order != sensor.rotation_order]
+    tried += [candidate(nadir, order, lead.azimuth_sense, settings.model) for nadir, order in product(nadirs, others)]
     least = min(item.residual_m for item, _ in tried)
     tied = [(item, shift) for item, shift in tried if item.residual_m <= 1.1 * least + 1]
     # Flight time looks like an azimuth offset, so among equals the one that needs no offsets comes first.

@@ -41,11 +41,15 @@ class Ellipse(NamedTuple):
 
 
 def ground_ellipse(
-    instrument: Instrument, cell: Cell, pulse: Pulse, in_slices: bool = False, sigma0_slope: Value = 0.0
+    instrument: Instrument,
+    cell: Cell,
+    pulse: Pulse,
+    slices: tuple[Value, Value] | None = None,
+    sigma0_slope: Value = 0.0,
 ) -> Ellipse:
     """The mean, spread and skew of the footprint's weight: two-way for a radar, one-way if passive.
 
-    With `in_slices`, only the ground that falls in any of the slices has weight.
+    With `slices`, only the ground that falls from the first of them up to the second has weight.
     """
     footprint = footprint_of(cell)
     mean_x, mean_y, variance_x, variance_y = antenna.moments(instrument.beams.patterns, pulse.beam)
@@ -55,12 +59,12 @@ def ground_ellipse(
         lean_x, lean_y = lean_with(footprint, sigma0_slope)
         mean_x, mean_y = mean_x + lean_x * variance_x, mean_y + lean_y * variance_y
     skew: Value = 0.0
-    if in_slices:
+    if slices is not None:
         radar = radar_of(instrument)
         echo = echo_of(radar, cell, pulse, footprint)
         nx, ny = echo.normal
         centre, spread = nx * mean_x + ny * mean_y, safe_sqrt(nx**2 * variance_x + ny**2 * variance_y)
-        low, high = ((echo.line(slice_edge(radar, edge)) - centre) / spread for edge in (0, radar.slice_count))
+        low, high = ((echo.line(slice_edge(radar, edge)) - centre) / spread for edge in slices)
         shift, variance, skew = _truncated_normal(low, high)
         skew = skew * nx**3
         mean_x, mean_y = mean_x + shift * spread * nx, mean_y + shift * spread * ny

@@ -49,7 +49,9 @@ def plot(
             columns, about = granule_columns(dataset, instrument, corrections, **options)
             figure = _granule_figure(name, columns, about, region, options.get("land_mask"))
             kind = "simulated" if "simulated" in str(dataset.attrs.get("source")) else ""
-            figure.suptitle(literal(", ".join(filter(None, [Path(name).name, about["platform"], kind]))))
+            figure.suptitle(
+                literal(", ".join(filter(None, [Path(name).name * (name != "dataset"), about["platform"], kind])))
+            )
     if output is not None:
         save(figure, output)
     return figure
