@@ -53,11 +53,11 @@ def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = Non
         )
     fits = [(len(part[0]), *_systematic(columns, *part)) for part in found if len(part[0]) >= _FEWEST]
     counts, squares, noises = np.reshape(fits, (-1, 3)).T
-    total = counts.sum() or np.nan
+    fitted = counts.sum() or np.nan
     return CoastCheck(
         len(distances),
         float(np.median(np.abs(distances))),
-        *(float(np.sqrt(counts @ part / total)) for part in (squares, noises)),
+        *(float(np.sqrt(counts @ part / fitted)) for part in (squares, noises)),
     )
 
 

@@ -132,7 +132,7 @@ def navigation_variables(granule: Level1A, trim: bool = False) -> dict[str, np.n
     if attitude := granule.attitude:
         series.append({"attitude_time": attitude.time, **dict(zip(_ANGLES, attitude.angles.T, strict=True))})
     known = granule.time[granule.time != NAT]
-    variables = {}
+    variables: dict[str, np.ndarray] = {}
     for columns in series:
         time = next(iter(columns.values()))
         near = (time > known.min() - _HOUR) & (time < known.max() + _HOUR) if trim and known.size else slice(None)

@@ -53,4 +53,4 @@ def _kept(value: Array) -> Array:
 @_kept.defjvp
 def _kept_jvp(primals: Any, tangents: Any) -> Any:
     kept = _kept(*primals)
-    return kept, _stored(*tangents, kept)
+    return kept, _stored(tangents[0], kept)
