@@ -10,7 +10,7 @@ from setting import options, orbit_file, table
 
 import hy2jax
 
-ROUNDS = 5
+ROUNDS = 3
 # The peer is handed the layout of Level 1B, so that it reads Level 1A alone.
 PEER = """
 import sys, jax, numpy as np, xarray as xr

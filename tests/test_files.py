@@ -144,6 +144,8 @@ def test_a_granule_past_the_limit_is_refused_unread(tmp_path):
     ("spoil", "message"),
     [
         (lambda g: in_units(g, "position", 1, "furlong"), "'position' has the unit 'furlong'"),
+        (lambda g: in_units(g, "antenna_azimuth", np.pi / 180, "degree"), "so it is in radians"),
+        (lambda g: g.assign(slice_power=(10 * np.log10(g.slice_power)).drop_attrs()), "so it is not linear"),
         (lambda g: retimed(g, "seconds", 1e9), "needs CF time units"),
         (lambda g: retimed(g, "seconds since 2023-07-04", 1e9, calendar="360_day"), "360_day"),
         (lambda g: g.assign(time=g.time.assign_attrs(time_scale="GPST2")), "did you mean 'GPS'"),

@@ -10,6 +10,7 @@ from hy2jax.flags import NOT_LOCATABLE, Flag
 from hy2jax.granule import timing
 from hy2jax.granule.knots import Knots, knots_around, padded, track_on
 from hy2jax.granule.orbit import LONGEST_GAP, orbit_arcs, usable_fixes
+from hy2jax.granule.plausible import bad_azimuths, check_match, check_units
 from hy2jax.granule.receiver import Record, receiver_record
 from hy2jax.granule.rows import Block, blocks, row_bounds
 from hy2jax.granule.series import Piece, attitude_pieces, outside, seconds_since
@@ -97,7 +98,8 @@ class Granule:
 
 def prepare_granule(data: Level1A, instrument: Instrument, corrections: Corrections, model: str) -> Granule:
     """Screen the pulses, and put the ephemeris, attitude and receiver record on knots."""
-    _check_match(data, instrument)
+    check_match(data, instrument)
+    check_units(data)
     flags = np.zeros(len(data.time), np.uint16)
     if not len(flags):
         knots = knots_around(data.source, np.zeros(1), np.zeros(1), 1.0, 0.0)
@@ -113,7 +115,7 @@ def prepare_granule(data: Level1A, instrument: Instrument, corrections: Correcti
     data, seconds, flags, order = _in_order(data, seconds, flags)
     _mark(flags, Flag.NOT_AN_ECHO, data.pulse_type != ECHO)
     _mark(flags, Flag.BAD_BEAM, (data.beam < 0) | (data.beam >= instrument.beam_count))
-    _mark(flags, Flag.BAD_AZIMUTH, _bad_azimuths(data.antenna_azimuth))
+    _mark(flags, Flag.BAD_AZIMUTH, bad_azimuths(data.antenna_azimuth))
     _mark(flags, Flag.BAD_SIGNAL, (data.pulse_type < 0) | (data.pulse_type > NOISE))
     for values in (data.doppler_command, data.signal if data.sigma0 is None else data.sigma0):
         _mark(flags, Flag.BAD_SIGNAL, None if values is None else ~np.isfinite(values) & (data.pulse_type == ECHO))
@@ -133,19 +135,6 @@ def prepare_granule(data: Level1A, instrument: Instrument, corrections: Correcti
     )
 
 
-def _check_match(data: Level1A, instrument: Instrument) -> None:
-    if data.read_power is None:
-        if data.sigma0 is None and data.signal is None:
-            raise InputError(data.source, "has none of the variables 'slice_power', 'sigma0' and 'signal'")
-    elif instrument.radar is None:
-        raise InputError(
-            data.source, f"holds slice powers, but the instrument '{instrument.name}' has no [radar] table"
-        )
-    elif data.slice_count != instrument.radar.slice_count:
-        expected = instrument.radar.slice_count
-        raise InputError(data.source, f"has {data.slice_count} slices, but '{instrument.name}' has {expected}")
-
-
 def _mark(flags: np.ndarray, flag: Flag, where: np.ndarray | None) -> None:
     if where is not None:
         flags[where] |= np.uint16(flag)
@@ -154,16 +143,6 @@ def _mark(flags: np.ndarray, flag: Flag, where: np.ndarray | None) -> None:
 def _lacking(flags: np.ndarray, these: Flag) -> np.ndarray | None:
     """The pulses with none of these flags; None when that is all of them."""
     return flags & np.uint16(these) == 0 if np.bitwise_or.reduce(flags) & these else None
-
-
-def _bad_azimuths(azimuth: np.ndarray) -> np.ndarray | None:
-    """NaN, and undeclared fills such as -9999. An azimuth that counts whole turns throughout is sound."""
-    if -360 <= azimuth.min() <= azimuth.max() <= 720:
-        return None
-    within = (azimuth >= -360) & (azimuth <= 720)
-    beyond = azimuth[~within & (np.abs(azimuth) < 1e9)]
-    counts_turns = len(np.unique(beyond)) > max(4, len(beyond) / 4)
-    return ~(np.abs(azimuth) < 1e9) if counts_turns else ~within
 
 
 def _ephemeris(data: Level1A) -> Ephemeris:

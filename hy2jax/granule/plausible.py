@@ -1,0 +1,47 @@
+"""Values that cannot be right."""
+
+import numpy as np
+
+from hy2jax.errors import InputError
+from hy2jax.io.level1a import Level1A
+from hy2jax.model.parameters import Instrument
+
+_LOOKED_AT = 100_000  # pulses
+
+
+def check_match(data: Level1A, instrument: Instrument) -> None:
+    if data.read_power is None:
+        if data.sigma0 is None and data.signal is None:
+            raise InputError(data.source, "has none of the variables 'slice_power', 'sigma0' and 'signal'")
+    elif instrument.radar is None:
+        raise InputError(
+            data.source, f"holds slice powers, but the instrument '{instrument.name}' has no [radar] table"
+        )
+    elif data.slice_count != instrument.radar.slice_count:
+        expected = instrument.radar.slice_count
+        raise InputError(data.source, f"has {data.slice_count} slices, but '{instrument.name}' has {expected}")
+
+
+def check_units(data: Level1A) -> None:
+    """Refuse radians that pass for degrees, and decibels that pass for linear values."""
+    azimuth = data.antenna_azimuth[:_LOOKED_AT]
+    steps = np.abs(np.diff(azimuth))
+    if not (np.abs(azimuth) > 6.3).any() and (steps > 6.2).any() and np.mean(steps < 0.1) > 0.9:
+        raise InputError(data.source, "'antenna_azimuth' wraps at 2 pi, so it is in radians; set its units to 'rad'")
+    name, values = "sigma0", data.sigma0
+    if data.read_power is not None:
+        name, values = "slice_power", data.read_power(slice(_LOOKED_AT))[:, 0]
+    values = np.zeros(0) if values is None else values[:_LOOKED_AT]
+    below = values[values < -1]
+    if below.size > values.size / 2 and below.min() < below.max():  # a single value would be a fill
+        raise InputError(data.source, f"'{name}' is mostly below -1, so it is not linear; set its units to 'dB'")
+
+
+def bad_azimuths(azimuth: np.ndarray) -> np.ndarray | None:
+    """NaN, and undeclared fills such as -9999. An azimuth that counts whole turns throughout is sound."""
+    if -360 <= azimuth.min() <= azimuth.max() <= 720:
+        return None
+    within = (azimuth >= -360) & (azimuth <= 720)
+    beyond = azimuth[~within & (np.abs(azimuth) < 1e9)]
+    counts_turns = len(np.unique(beyond)) > max(4, len(beyond) / 4)
+    return ~(np.abs(azimuth) < 1e9) if counts_turns else ~within
