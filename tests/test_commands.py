@@ -44,7 +44,7 @@ def test_the_python_examples(tmp_path, monkeypatch, steady):
     steady.to_netcdf("granule.nc")
     names = {}
     exec("\n".join(blocks("docs/python.md", "python")), names)
-    assert names["gradient"].gain_db.sum() == pytest.approx(-0.2 * np.log(10) * 10**-1.5, rel=0.01)
+    assert np.asarray(names["gradient"].gain_db).sum() == pytest.approx(-0.2 * np.log(10) * 10**-1.5, rel=0.01)
 
 
 @pytest.mark.slow
