@@ -91,7 +91,7 @@ class SourceFile:
             raise InputError(
                 self.name, f"'{name}' has {8 * values.itemsize} bits, counted from 0, and so no bit {max(bits)}"
             )
-        whole = np.where(np.abs(values) < 2e18, values, -1).astype(np.int64)
+        whole = (np.where(np.abs(values) < 2e18, values, -1.0) if values.dtype.kind == "f" else values).astype(np.int64)
         return sum((whole >> bit & 1) << place for place, bit in enumerate(bits)) if bits else whole  # type: ignore[return-value]
 
     def test(self, entry: mapping.Test) -> np.ndarray:
