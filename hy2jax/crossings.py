@@ -27,7 +27,7 @@ _FEWEST = 5
 
 @dataclass(frozen=True)
 class CoastCheck:
-    """`median_m` includes the scene's own scatter, about 1.5 km on HY-2. `systematic_m` averages that out."""
+    """`median_m` includes the scene's own scatter, nearly 3 km on HY-2. `systematic_m` averages that out."""
 
     crossings: int
     median_m: float  # of the distance between the measured and the mapped coast
