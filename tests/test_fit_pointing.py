@@ -85,7 +85,8 @@ def test_yaw_steering_separates_attitude_from_mounting():
         granules.append(granule)
     fit = hy2jax.fit_pointing(granules)
     assert fit.labels[:4] == tuple(truth)[:4]
-    assert np.abs(errors_of(fit, truth)).max() < 0.02
+    # Not the look angles: this uniform scene lacks the sea's slope in incidence, which the echo fit allows for.
+    assert np.abs(errors_of(fit, truth)[:4]).max() < 0.01
 
 
 def test_open_sea_gives_an_echo_only_fit_that_says_so_and_starts_at_the_truth():
