@@ -6,7 +6,7 @@ import numpy as np
 from setting import decibels, options, rms, still_orbit, table
 
 import hy2jax
-from hy2jax.labels import select
+from hy2jax.model.labels import select
 
 ERRORS = {
     "gain_db": 0.5,

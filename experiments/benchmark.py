@@ -11,10 +11,10 @@ import peers
 from setting import decibels, options, orbit_file, table
 
 import hy2jax
-from hy2jax import kernels
+from hy2jax.execution.runtime import choose_runtime
+from hy2jax.execution.threads import core_count
+from hy2jax.level1b import kernels
 from hy2jax.model import antenna, backscatter, map_rows
-from hy2jax.pool import core_count
-from hy2jax.runtime import choose_runtime
 
 ROUNDS = 7
 SPICE_PULSES = 20_000

@@ -12,7 +12,7 @@ from pyorbital import geoloc
 from pyorbital.orbital import Orbital
 from scipy.interpolate import CubicSpline
 
-from hy2jax.io import tle
+from hy2jax.io.orbits import tle
 
 A, B, OMEGA, C = 6378137.0, 6356752.314245179, 7.292115e-5, 299792458.0
 

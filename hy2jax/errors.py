@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib.util import find_spec
 
 
 class Hy2jaxError(Exception):
@@ -35,3 +36,12 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     known = {choice.lower(): choice for choice in choices}
     nearest = get_close_matches(word.lower()[:200], known, n=1, cutoff=0.55)
     return f"did you mean '{known[nearest[0]]}'?" if nearest else f"expected one of: {', '.join(known.values())}"
+
+
+def require_extra(source: object, purpose: str, module: str, extra: str) -> None:
+    """Refuse a job that needs the optional package `module` when that is not installed, and say what brings it."""
+    if find_spec(module) is None:
+        raise InputError(
+            source,
+            f"{purpose} needs the extra '{extra}'; in hy2jax's folder, run: pip install '.[{extra}]' (or '.[all]')",
+        )

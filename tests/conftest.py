@@ -6,7 +6,7 @@ from hypothesis import settings
 from support import DATA, HIDDEN, quiet_pass
 
 import hy2jax
-from hy2jax.runtime import enable_compilation_cache
+from hy2jax.execution.runtime import enable_compilation_cache
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

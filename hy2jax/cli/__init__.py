@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import typer
 
-from hy2jax.cli import fitting, looking, making
+from hy2jax.cli import coast_check, demo, fit, importing, info, plot, process, sensitivity, simulate
 from hy2jax.cli.console import show_error, show_warning
 from hy2jax.errors import Hy2jaxError, Hy2jaxWarning
 
@@ -17,16 +17,16 @@ app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
 _COMMANDS: dict[str, Callable[..., None]] = {
-    "demo": making.demo,
-    "simulate": making.simulate,
-    "import": making.import_files,
-    "process": making.process,
-    "fit-pointing": fitting.fit_pointing,
-    "fit-gain": fitting.fit_gain,
-    "coast-check": looking.coast_check,
-    "sensitivity": looking.sensitivity,
-    "info": looking.info,
-    "plot": looking.plot,
+    "demo": demo.demo,
+    "simulate": simulate.simulate,
+    "import": importing.import_files,
+    "process": process.process,
+    "fit-pointing": fit.fit_pointing,
+    "fit-gain": fit.fit_gain,
+    "coast-check": coast_check.coast_check,
+    "sensitivity": sensitivity.sensitivity,
+    "info": info.info,
+    "plot": plot.plot,
 }
 for name, command in _COMMANDS.items():
     app.command(name, no_args_is_help=name != "demo")(command)

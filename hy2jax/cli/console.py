@@ -27,7 +27,7 @@ def show_table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 @contextmanager
 def working(title: str) -> Iterator[Callable[..., None]]:
     """Start JAX's disk cache, and show a bar on a terminal. Gives `update(stage, done, total)`."""
-    from hy2jax.runtime import enable_compilation_cache
+    from hy2jax.execution.runtime import enable_compilation_cache
 
     enable_compilation_cache()
     if not sys.stderr.isatty():

@@ -14,12 +14,13 @@ from hy2jax.fit.sample import Sample, passes, regions, take, thinned
 from hy2jax.fit.terms import LOST, Linear, Problem, State, linear_from, misfit_of, without_common_errors
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.level1b import Columns
+from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import east_north
-from hy2jax.model.fastmath import Value
 from hy2jax.model.footprint import doppler_shift, slice_integrals
 from hy2jax.model.geolocation import Pulse, locate
 from hy2jax.model.land import LandMap, ground_ellipse, land_fraction
-from hy2jax.model.parameters import Corrections, radar_of
+from hy2jax.model.numerics.fastmath import Value
+from hy2jax.model.parameters import radar_of
 from hy2jax.model.radiometry import attenuation_of, radar_constant, summed, window_of
 from hy2jax.model.vector import Vector
 

@@ -11,10 +11,11 @@ from hy2jax.fit.terms import LOST, Linear, Problem, State, linear_from, misfit_o
 from hy2jax.granule.prepared import Granule
 from hy2jax.granule.receiver import SHAPE_WINDOW
 from hy2jax.io.level1b import Columns
-from hy2jax.model.fastmath import sincos
-from hy2jax.model.footprint import chirp_shift, footprint_of, slice_integrals
-from hy2jax.model.parameters import Corrections, Instrument, of_beam, radar_of
-from hy2jax.timescales import SECOND
+from hy2jax.io.timescales import SECOND
+from hy2jax.model.corrections import Corrections
+from hy2jax.model.footprint import footprint_of, slice_integrals
+from hy2jax.model.numerics.fastmath import sincos
+from hy2jax.model.parameters import PER_DB, Instrument, of_beam, radar_of
 
 ICE_FREE = 55.0  # degrees of latitude
 # The sea's slope in dB per degree of incidence, and its uncertainty. These are NSCAT-4DS's at HY-2's angles, for the
@@ -28,7 +29,7 @@ _GRADIENT, _WEATHER_DEG = 1.2e-6, 6.0  # of ln(sigma0) per metre, which weather 
 _NOISE_PULSES = 3000  # behind the share of the noise that each slice is given
 _REGION_DEG = 12.0
 _LEAST_SNR = 0.3  # over all slices
-PER_RADIAN = np.log(10) / 10 * 180 / np.pi  # d ln(sigma0) per radian, for 1 dB per degree
+PER_RADIAN = PER_DB * 180 / np.pi  # d ln(sigma0) per radian, for 1 dB per degree
 
 
 def choose_echoes(granule: Granule, cells: Columns, most: int) -> Sample:
@@ -46,14 +47,14 @@ class EchoTerm:
         self.slopes = sea_slopes(problem.instrument)
         echo, noise = sample.columns["echo"], sample.columns["noise"]
         total, place = echo.sum(axis=1), np.arange(radar.slice_count)
-        self.looks = float(radar.slice_width_hz * (radar.gate_width_s or radar.pulse_width_s))
+        self.looks = float(radar.looks)
         centroid = echo @ place / total
         variance = ((echo + noise) / total[:, None]) ** 2 / self.looks
         # A ratio of noisy sums is pulled toward the noisier slices; this removes that to second order.
         self.centroid = centroid + (variance * (place - centroid[:, None])).sum(axis=1)
         self.noise = noise / total[:, None]
         self.metres_per_slice = (
-            float(radar.slice_width_hz / chirp_shift(radar, 1.0)) if radar.chirp_rate_hz_per_s else 0.0
+            float(radar.slice_width_hz / (radar.chirp_rate_hz_per_s * -2 / 3e8)) if radar.chirp_rate_hz_per_s else 0.0
         )
 
     def linearise(self, corrections: Corrections) -> Linear:

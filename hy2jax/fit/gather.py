@@ -9,23 +9,24 @@ import numpy as np
 from jax import Array
 
 from hy2jax.errors import Hy2jaxError, InputError, warn
+from hy2jax.execution.pool import expand, run_each
 from hy2jax.fit.coast import CAPTURE, choose_coast
 from hy2jax.fit.echo import choose_echoes
 from hy2jax.fit.ocean import choose_ocean
 from hy2jax.fit.references import choose_regions, choose_transponders
 from hy2jax.fit.sample import Sample, merged, take, thinned
 from hy2jax.granule.prepared import Granule
-from hy2jax.inputs import Settings, open_granule
 from hy2jax.io import netcdf
 from hy2jax.io.corrections import CorrectionsLike
 from hy2jax.io.instrument import InstrumentLike, instrument_table
 from hy2jax.io.level1b import Columns
 from hy2jax.io.targets import Region, TargetsLike, Transponder, load_targets
-from hy2jax.kernels import geolocate
-from hy2jax.landmap import footprint_size, land_map
+from hy2jax.level1b.inputs import Settings, open_granule
+from hy2jax.level1b.kernels import geolocate
+from hy2jax.level1b.landmap import footprint_size, land_map
+from hy2jax.model.corrections import Corrections
 from hy2jax.model.land import SEA, UNMAPPED, LandMap
-from hy2jax.model.parameters import Corrections, Instrument
-from hy2jax.pool import expand, run_each
+from hy2jax.model.parameters import Instrument
 
 # The most pulses of each kind that a fit holds, shared evenly among its granules. "swath" is a fair sample of all.
 BUDGET = {"coast": 300_000, "echo": 90_000, "regions": 150_000, "ocean": 300_000, "swath": 4_000}

@@ -12,16 +12,16 @@ from hy2jax.errors import InputError, suggest
 from hy2jax.fit.gather import Evidence, Plan, gather
 from hy2jax.fit.result import Fit
 from hy2jax.fit.run import References, Request, fit_evidence
-from hy2jax.inputs import Options, Settings
 from hy2jax.io import netcdf
 from hy2jax.io.corrections import CorrectionsLike
 from hy2jax.io.gmf import GmfLike
 from hy2jax.io.instrument import InstrumentLike
 from hy2jax.io.targets import TargetsLike
+from hy2jax.io.timescales import SECOND
 from hy2jax.io.uncertainty import stated_uncertainty
-from hy2jax.labels import GAIN, POINTING, Names, split_names
+from hy2jax.level1b.inputs import Options, Settings
 from hy2jax.model.ellipsoid import GM
-from hy2jax.timescales import SECOND
+from hy2jax.model.labels import GAIN, POINTING, Names, split_names
 
 METHODS = {"coast": ("coast",), "echo": ("echo",), "both": ("coast", "echo"), "targets": ()}
 Progress = Callable[[str, int, int | None], None]  # of a stage's name, the work done, and the work in all if known

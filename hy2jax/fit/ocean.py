@@ -20,9 +20,10 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.io import netcdf
 from hy2jax.io.gridded import open_field
 from hy2jax.io.level1b import Columns
+from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import east_north
 from hy2jax.model.gmf import relative_wind, sea_sigma0
-from hy2jax.model.parameters import Corrections, radar_of
+from hy2jax.model.parameters import radar_of
 
 _NAMES = (("u10", "10u", "u10m", "eastward_wind", "uwnd", "u"), ("v10", "10v", "v10m", "northward_wind", "vwnd", "v"))
 _SECTORS = 12
@@ -125,7 +126,7 @@ class OceanTerm:
 
     def _least_kp(self) -> float:
         radar = radar_of(self.problem.instrument)
-        return float(radar.slices_summed * radar.slice_width_hz * radar.pulse_width_s) ** -0.5
+        return float(radar.slices_summed * radar.looks) ** -0.5
 
 
 def _sigma0(tables: Array, beam: Array, incidence: Array, wind: Array, look: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from hy2jax.model.fastmath import Value
+from hy2jax.model.numerics.fastmath import Value
 
 # The starting deviation of each part of the covariance, relative to the level that it scales with, or in metres.
 PARTS = {

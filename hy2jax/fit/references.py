@@ -13,13 +13,13 @@ from hy2jax.fit.terms import Linear, Problem, State, linear_from, misfit_of, wit
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.level1b import Columns
 from hy2jax.io.targets import Region, Transponder
+from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import MEAN_RADIUS, surface_point
 from hy2jax.model.footprint import slice_edge, slice_integrals
-from hy2jax.model.parameters import Corrections, from_decibels, radar_of
+from hy2jax.model.parameters import PER_DB, from_decibels, radar_of
 from hy2jax.model.point import point_response
 from hy2jax.model.radiometry import attenuation_of, radar_constant, recalibration, summed, window_of
 
-PER_DB = np.log(10) / 10
 _TEXTURE_DB = 0.1  # of an extended target, from one degree of it to the next
 _UNKNOWN_DAILY_DB, _KNOWN_DAILY_DB = 1.0, 0.25  # the uncertainty of morning minus evening
 _REPLY_SCATTER = 0.02  # of a transponder, from pulse to pulse
@@ -159,7 +159,7 @@ class TransponderTerm:
         seen, expected = (np.bincount(view, (clear * values).sum(axis=1)) for values in (echo, at["ground"]))
         clutter = (seen / (expected + 1e-300))[view] * (holds * at["ground"]).sum(axis=1)
         radar = radar_of(self.problem.instrument)
-        variance = (holds * noise**2.0).sum(axis=1) / (radar.slice_width_hz * radar.pulse_width_s)
+        variance = (holds * noise**2.0).sum(axis=1) / radar.looks
         # Away from the peak the pattern and the pointing are less sure, so scatter falls more slowly than the reply.
         variance = variance + _REPLY_SCATTER**2 * reply * peak + (1e-3 * peak) ** 2 + (_CLUTTER_SCATTER * clutter) ** 2
         used = at["valid"] & ~quiet

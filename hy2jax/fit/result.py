@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+import hy2jax
 from hy2jax.fit.coast import CoastView
 from hy2jax.fit.terms import Misfit
 from hy2jax.io.atomic import PathLike, check_output, write_text
 from hy2jax.io.corrections import corrections_table
 from hy2jax.io.netcdf import Source
 from hy2jax.io.uncertainty import Uncertainty, uncertainty_tables
-from hy2jax.model.parameters import Corrections, Instrument
+from hy2jax.model.corrections import Corrections
+from hy2jax.model.parameters import Instrument
 
 
 @dataclass(frozen=True)
@@ -74,11 +76,8 @@ class Fit:
         write_text(path, tomli_w.dumps({**values, **errors, "fit": summary}))
 
     def report(self, path: PathLike) -> None:
-        """Write a self-contained HTML report."""
-        from hy2jax.plots.report import report_html
-
-        check_output(path, self._details.inputs)
-        write_text(path, report_html(self, self._details))
+        """Short for `hy2jax.write_report(self, path)`."""
+        hy2jax.write_report(self, path)
 
     def _summary(self) -> dict[str, Any]:
         start, stop = (moment.astype("datetime64[ms]").item().replace(tzinfo=UTC) for moment in self.span)

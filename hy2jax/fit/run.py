@@ -20,16 +20,16 @@ from hy2jax.fit.result import Details, Fit
 from hy2jax.fit.sample import Sample
 from hy2jax.fit.solver import MOST_ITERATIONS, solve
 from hy2jax.fit.terms import Problem, Term
-from hy2jax.inputs import Settings
 from hy2jax.io.gmf import GmfLike, beam_tables
 from hy2jax.io.netcdf import Source
 from hy2jax.io.targets import Region, TargetsLike, Transponder, load_targets
+from hy2jax.io.timescales import to_utc
 from hy2jax.io.uncertainty import Uncertainty
-from hy2jax.labels import POINTING, Names, Selection, harmonics_in, select, split_names
-from hy2jax.landmap import land_map
+from hy2jax.level1b.inputs import Settings
+from hy2jax.level1b.landmap import land_map
+from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Pulse, locate
-from hy2jax.model.parameters import Corrections
-from hy2jax.timescales import to_utc
+from hy2jax.model.labels import POINTING, Names, Selection, select, split_names, with_room_for
 
 _FEWEST = {"coast": 24, "echo": 50, "regions": 20, "ocean": 200, "transponders": 3}
 _STEERING = np.radians(10)  # the spread of yaw above which attitude and mounting can be told apart
@@ -166,8 +166,7 @@ def _start(
     evidence: Evidence, names: list[str], samples: dict[str, Sample], earlier: Uncertainty | None
 ) -> Corrections:
     """The given corrections, with room for the free harmonics, and a drift epoch in the middle of the data."""
-    harmonics = harmonics_in([*names, *(earlier.labels if earlier else ())])
-    start = evidence.corrections.expanded(evidence.instrument.beam_count, harmonics)
+    start = with_room_for(evidence.corrections, [*names, *(earlier.labels if earlier else ())])
     if "drift_db_per_day" in names and not start.drift_epoch_day and not start.drift_db_per_day:
         days = [
             sample.track.day[sample.pulses.knot]

@@ -10,11 +10,10 @@ from scipy.ndimage import maximum_filter1d
 
 from hy2jax.granule.knots import MARGIN, padded
 from hy2jax.granule.prepared import Granule
-from hy2jax.granule.receiver import powers_before_agc
 from hy2jax.io.level1b import Columns
+from hy2jax.io.timescales import SECOND
 from hy2jax.model.geolocation import Pulse
 from hy2jax.model.track import Track
-from hy2jax.timescales import SECOND
 
 
 @dataclass(frozen=True)
@@ -54,15 +53,10 @@ def take(granule: Granule, cells: Columns, index: np.ndarray, **extra: np.ndarra
         pulses = pulses._replace(doppler_command=np.full(len(index), np.nan))
     columns = {"time": data.time[index], **{name: cells[name][index] for name in ("latitude", "longitude")}, **extra}
     sound = np.ones(len(index), bool)
-    if record := granule.record:
-        power = powers_before_agc(data, index)
-        sound = np.isfinite(power).all(axis=1) & (power >= 0).all(axis=1) & power.any(axis=1)
-        level, calibration = (
-            np.interp(granule.seconds[index], granule.knots.times, values)[:, None]
-            for values in (record.noise, record.calibration)
-        )
-        noise = level * record.noise_shape[pulses.knot]
-        columns |= {"echo": (power - noise) / calibration, "noise": (noise / calibration).astype(np.float32)}
+    if granule.record:
+        echo, noise = granule.echo_and_noise(index)
+        sound = np.isfinite(echo).all(axis=1)
+        columns |= {"echo": echo, "noise": noise.astype(np.float32)}
     else:
         measured = data.signal if data.sigma0 is None else data.sigma0
         columns["measured"] = np.asarray(measured)[index].astype(np.float64)

@@ -15,16 +15,8 @@ import optax
 from jax import Array
 
 from hy2jax.fit.terms import Linear, Misfit, Problem, Term
-from hy2jax.model.parameters import Corrections
+from hy2jax.model.corrections import Corrections
 
-PRIORS = {
-    "time_s": 2.0,
-    "zenith_attenuation_db": 0.5,
-    "rotary_cos_db": 2.0,
-    "rotary_sin_db": 2.0,
-    "drift_db_per_day": 1.0,
-}
-_PRIOR_BY_UNIT = {"deg": 1.0, "db": 10.0}
 _STUDENT = 8.0  # degrees of freedom of the robust loss
 _LONGEST_STEP = 0.5  # priors
 _SMALL_STEP = 0.1  # standard deviations
@@ -63,7 +55,7 @@ def solve(
 ) -> Solution:
     """The corrections that best explain the terms, under a weak prior that is centred on `start`."""
     free = problem.free
-    priors = np.array([PRIORS.get(key) or _PRIOR_BY_UNIT[key.rsplit("_", 1)[1]] for key, _ in free.items])
+    priors = free.sizes(problem.instrument, "prior")
     place, last_step, damping = np.zeros(len(free)), np.zeros(len(free)), 1.0
     corrections, history, converged = start, [], False
     before: list[Misfit] = []

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hy2jax.execution.runtime import Runtime
 from hy2jax.fit.sample import Sample
-from hy2jax.labels import Selection
+from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Cell, Pulse, locate
-from hy2jax.model.parameters import Corrections, Instrument
+from hy2jax.model.labels import Selection
+from hy2jax.model.parameters import Instrument
 from hy2jax.model.track import Track
-from hy2jax.runtime import Runtime
 
 _PART = 4096
 LOST = 6.0  # the residual of a pulse that the corrections have turned off the Earth, so that losing one never pays

@@ -6,8 +6,8 @@ import numpy as np
 
 from hy2jax import limits
 from hy2jax.granule.series import Piece, sample
+from hy2jax.io.timescales import SECOND, days_since_2000, to_utc
 from hy2jax.model.track import Track
-from hy2jax.timescales import SECOND, days_since_2000, to_utc
 
 MARGIN = 20.0  # s of track either side of the pulses, beyond `time_s`: the room that a fit has to move it
 _NODES = np.array([0, 0.25, 0.75, 1])

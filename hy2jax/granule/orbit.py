@@ -9,8 +9,8 @@ from scipy.interpolate import BSpline, make_interp_spline, make_lsq_spline
 from hy2jax.errors import InputError, warn
 from hy2jax.granule.series import Piece, gap_limit, seconds_since, split
 from hy2jax.io.level1a import Ephemeris
+from hy2jax.io.timescales import NAT
 from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM, POLAR_RADIUS
-from hy2jax.timescales import NAT
 
 LONGEST_GAP = 330.0  # s; beyond it no spline follows a low orbit to a metre
 _RADII = (POLAR_RADIUS + 50e3, 5e7)

@@ -5,12 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import median_filter
 
-from hy2jax.io.level1a import CALIBRATION, NOISE, Level1A
+from hy2jax.errors import InputError, warn
+from hy2jax.flags import Flag
+from hy2jax.granule.knots import Knots, padded
+from hy2jax.granule.marks import mark
+from hy2jax.io.level1a import CALIBRATION, ECHO, NOISE, Level1A
+from hy2jax.model.radiometry import Receiver
 
 NOISE_WINDOW = 45.0  # s either side, for the level of all slices together: 0.1 % on HY-2
 SHAPE_WINDOW = 600.0  # for each slice's share of it, which does not follow the gain
 CALIBRATION_WINDOW = 20.0
 REACH = 600.0  # s from the nearest calibration or noise pulse, beyond which the record is unknown
+_FRAGMENT = 256  # pulses: so short a granule may simply have ended before its first calibration or noise pulse
 _READ = 1 << 20
 
 
@@ -102,3 +108,28 @@ def _smoothed(
     after = np.minimum(np.searchsorted(centre, knots), len(centre) - 1)
     smooth[np.minimum(abs(centre[after] - knots), abs(knots - centre[np.maximum(after - 1, 0)])) > REACH] = np.nan
     return smooth, np.interp(knots, centre, total[:, 0])
+
+
+def screened_record(
+    data: Level1A, seconds: np.ndarray, flags: np.ndarray, timed: np.ndarray | None, knots: Knots
+) -> Record:
+    """The record, with the pulses that it rejects or does not reach marked in `flags`."""
+    record = receiver_record(data, seconds, timed, knots.times)
+    mark(flags, Flag.BAD_SIGNAL, record.rejected)
+    unknown = np.isnan(record.noise + record.calibration)
+    if not unknown.any() or not (data.pulse_type == ECHO).any():
+        return record
+    lacking = [name for name in ("noise", "calibration") if np.isnan(getattr(record, name)).all()]
+    if lacking:
+        cause = f"has no usable {' or '.join(lacking)} pulses, so sigma0 cannot be found"
+        if len(flags) > _FRAGMENT:
+            raise InputError(data.source, f"{cause}; 'pulse_type' marks calibration pulses 1 and noise pulses 2")
+        warn(data.source, f"{cause}; its pulses are located and flagged")
+    nearby = np.convolve(unknown, np.ones(7), "same") > 0
+    mark(flags, Flag.NO_CALIBRATION, nearby[knots.of(seconds)[0]] & (data.pulse_type == ECHO))
+    return record
+
+
+def receiver_of(record: Record) -> Receiver:
+    """The record as the model takes it, with harmless stand-ins where it is unknown."""
+    return Receiver(*(padded(np.where(np.isfinite(table), table, 1)) for table in record[:4]))

@@ -8,7 +8,7 @@ from scipy.interpolate import Akima1DInterpolator, make_interp_spline
 
 from hy2jax.errors import InputError
 from hy2jax.io.level1a import Attitude
-from hy2jax.timescales import NAT, SECOND
+from hy2jax.io.timescales import NAT, SECOND
 
 _EXTENSION = 20.0  # s past a piece's ends that it is continued for, so that a fit can move `time_s`
 

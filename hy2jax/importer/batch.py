@@ -7,17 +7,18 @@ from typing import Any, Unpack
 import xarray as xr
 
 from hy2jax.errors import InputError, warn
+from hy2jax.execution.pool import expand, run_each
+from hy2jax.granule.navigation import with_navigation
 from hy2jax.importer.conventions import ConventionCheck, check_conventions
 from hy2jax.importer.convert import import_granule
 from hy2jax.importer.mapping import load_mapping
-from hy2jax.inputs import Options, Settings, instrument_of, with_navigation
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.batch import Batch, output_paths
 from hy2jax.io.corrections import CorrectionsLike
 from hy2jax.io.instrument import InstrumentLike
 from hy2jax.io.level1a import build_level1a, navigation_variables, read_level1a
 from hy2jax.io.netcdf import write_dataset
-from hy2jax.pool import expand, run_each
+from hy2jax.level1b.inputs import Options, Settings, instrument_of
 
 
 def import_files(
@@ -69,6 +70,12 @@ def _with_files(granule: xr.Dataset, settings: Settings) -> xr.Dataset:
         return granule
     data = read_level1a(granule, ephemeris=False, attitude=False)
     added = build_level1a(
-        navigation_variables(with_navigation(data, instrument_of(data, None), settings), trim=True), {}
+        navigation_variables(
+            with_navigation(
+                data, instrument_of(data, None), settings.ephemeris, settings.attitude, settings.time_scale
+            ),
+            trim=True,
+        ),
+        {},
     )
     return granule.drop_dims(set(added.dims) & {"ephemeris", "attitude"}, errors="ignore").assign(added)

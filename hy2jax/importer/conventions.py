@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from hy2jax.errors import InputError
-from hy2jax.inputs import Options, Settings, open_granule
 from hy2jax.io import netcdf
 from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.ephemeris import geodetic_to_earth_fixed
 from hy2jax.io.instrument import InstrumentLike
 from hy2jax.io.level1a import REFERENCE
-from hy2jax.labels import select
+from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
+from hy2jax.level1b.inputs import Options, Settings, open_granule
 from hy2jax.model.geolocation import Pulse, locate
+from hy2jax.model.labels import select
 from hy2jax.model.parameters import MODELS, NADIRS, ROTATION_ORDERS
 
 _PULSES = 2048

@@ -14,10 +14,10 @@ from hy2jax.importer import mapping as schema
 from hy2jax.importer.source import SourceFile, open_source
 from hy2jax.io import netcdf
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.ephemeris import geodetic_to_earth_fixed
 from hy2jax.io.instrument import InstrumentLike, built_in_name, instrument_from_table, instrument_table, load_instrument
 from hy2jax.io.level1a import Ephemeris, build_level1a
-from hy2jax.timescales import NAT, SECOND
+from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
+from hy2jax.io.timescales import NAT, SECOND
 
 Arrays = dict[str, np.ndarray]
 

@@ -17,7 +17,7 @@ from hy2jax.importer import mapping
 from hy2jax.io import netcdf
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.times import FORMS, parse_times
-from hy2jax.timescales import NAT, SECOND
+from hy2jax.io.timescales import NAT, SECOND
 
 _SCALES = ("scale_factor", "scale", "slope", "scaling_factor")
 _OFFSETS = ("add_offset", "offset", "intercept")

@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates
 from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.io import netcdf
-from hy2jax.timescales import NAT, SECOND, iso, to_utc
+from hy2jax.io.timescales import NAT, SECOND, iso, to_utc
 
 _LONGEST_STEP = 25 * 3600 * SECOND
 

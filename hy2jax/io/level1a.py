@@ -10,7 +10,7 @@ import xarray as xr
 from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.io import netcdf
-from hy2jax.timescales import NAT, SECOND, to_utc
+from hy2jax.io.timescales import NAT, SECOND, to_utc
 
 FORMAT_VERSION = 1
 ECHO, CALIBRATION, NOISE = 0, 1, 2

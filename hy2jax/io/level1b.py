@@ -15,7 +15,7 @@ from hy2jax.io import netcdf
 from hy2jax.io.atomic import PathLike, atomic_path
 from hy2jax.io.instrument import POLARIZATIONS
 from hy2jax.io.level1a import MODES, PULSE_TYPES
-from hy2jax.timescales import iso, to_utc
+from hy2jax.io.timescales import iso, to_utc
 
 FORMAT_VERSION = 1
 VERSION_KEY = "hy2jax_level1b_version"

@@ -12,7 +12,7 @@ import xarray as xr
 
 from hy2jax.errors import InputError, suggest
 from hy2jax.io.atomic import PathLike, atomic_path
-from hy2jax.timescales import NAT, SCALES, SECOND, to_tai
+from hy2jax.io.timescales import NAT, SCALES, SECOND, to_tai
 
 Source = xr.Dataset | PathLike
 

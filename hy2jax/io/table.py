@@ -15,7 +15,7 @@ from hy2jax.io.atomic import PathLike
 from hy2jax.io.netcdf import UNITS, count_to_stamps, plain, time_units, unit_factor
 from hy2jax.io.text import plain_punctuation, read_text
 from hy2jax.io.times import FORMS, parse_times
-from hy2jax.timescales import NAT, SCALES, to_tai
+from hy2jax.io.timescales import NAT, SCALES, to_tai
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200  # lines

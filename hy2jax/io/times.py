@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hy2jax.errors import InputError
-from hy2jax.timescales import DAY, NAT, SECOND, to_tai
+from hy2jax.io.timescales import DAY, NAT, SECOND, to_tai
 
 _TIME = re.compile(
     r"""(?P<year>\d{4})

@@ -8,12 +8,12 @@ import numpy as np
 from pydantic import RootModel
 from scipy.linalg import block_diag
 
-from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.io.corrections import read_corrections_file
 from hy2jax.io.settings import Number, read_toml, validated
-from hy2jax.labels import select
-from hy2jax.model.parameters import Corrections, Instrument
+from hy2jax.model.corrections import Corrections, keys
+from hy2jax.model.labels import select, with_room_for
+from hy2jax.model.parameters import Instrument
 
 
 class Uncertainty(NamedTuple):
@@ -64,9 +64,9 @@ def load_uncertainty(source: Any, instrument: Instrument, corrections: Correctio
     lists = {key: np.asarray(value, object).ravel().tolist() for key, value in table.items()}
     deviations: dict[str, float] = {}
     for key, values in validated(_Tolerances, lists, name).root.items():
-        held = corrections.expanded(instrument.beam_count, min(len(values), limits.HARMONICS))
+        held = with_room_for(corrections, [key, f"{key}[{len(values) - 1}]"])
         labels = select(key, instrument, held, source=name).labels
-        if key.startswith("rotary"):
+        if key in keys(shape="harmonics"):
             labels = labels[: len(values)] if isinstance(table[key], list) else labels
         if len(values) not in (1, len(labels)) or min(values) < 0:
             raise InputError(name, f"'{key}' needs one deviation, or {len(labels)}, and none negative")

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hy2jax.model.fastmath import Value, arctan2, normal_cdf
 from hy2jax.model.grid import multilinear
+from hy2jax.model.numerics.fastmath import Value, arctan2, normal_cdf
 from hy2jax.model.parameters import Patterns, of_beam
 
 STANDARD = float(1 / np.sqrt(16 * np.log(2)))  # one standard angle, in one-way 3 dB beamwidths

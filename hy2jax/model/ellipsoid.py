@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from hy2jax.model.fastmath import Value, arctan2, safe_sqrt, sincos
-from hy2jax.model.fusion import keep
+from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
+from hy2jax.model.numerics.fusion import keep
 from hy2jax.model.vector import Vector
 
 EQUATORIAL_RADIUS = 6_378_137.0

@@ -11,10 +11,10 @@ from jax import Array
 
 from hy2jax.model import antenna
 from hy2jax.model.ellipsoid import MEAN_RADIUS
-from hy2jax.model.fastmath import Value, safe_sqrt
-from hy2jax.model.fusion import keep
 from hy2jax.model.geolocation import Cell, Pulse
-from hy2jax.model.parameters import SPEED_OF_LIGHT, Instrument, Radar, radar_of
+from hy2jax.model.numerics.fastmath import Value, safe_sqrt
+from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.parameters import SPEED_OF_LIGHT, Beam, Instrument, Radar, radar_of
 
 GRAZING = 0.02  # the least cosine of incidence that the expansion is given
 
@@ -43,16 +43,6 @@ class Footprint(NamedTuple):
     bulge: Array  # R / (Earth radius · cos incidence): what the Earth's curvature adds
     secant: Array  # of incidence
     slant_range: Quadratic
-
-    @property
-    def lean(self) -> tuple[Array, Array]:
-        """The gradient of ln(1 / (R² cos incidence)), which is the weight dA / R⁴ per solid angle."""
-        return self.tilt_x * (self.bulge - 1), self.tilt_y * (self.bulge - 1)
-
-    @property
-    def near_and_far(self) -> tuple[Array, Array]:
-        """The ranges of the two ends of the two-way 3 dB footprint."""
-        return self.slant_range.in_elevation(-antenna.HALF_POWER), self.slant_range.in_elevation(antenna.HALF_POWER)
 
 
 class Echo(NamedTuple):
@@ -99,9 +89,9 @@ def doppler_shift(radar: Radar, closing_speed: Value) -> Array:
     return closing_speed * (2 / wavelength(radar))
 
 
-def chirp_shift(radar: Radar, extra_range: Value) -> Array:
+def chirp_shift(beam: Beam, extra_range: Value) -> Array:
     """The change of beat frequency with range: farther ground appears lower."""
-    return extra_range * (radar.chirp_rate_hz_per_s * (-2 / SPEED_OF_LIGHT))
+    return extra_range * (beam.chirp_rate * (-2 / SPEED_OF_LIGHT))
 
 
 def beat_frequency(radar: Radar, cell: Cell, pulse: Pulse, slant_range: Value, closing_speed: Value) -> Array:
@@ -109,7 +99,9 @@ def beat_frequency(radar: Radar, cell: Cell, pulse: Pulse, slant_range: Value, c
     command = doppler_shift(radar, cell.pose.velocity.dot(cell.axes.z))
     if pulse.doppler_command is not None:
         command = jnp.where(jnp.isnan(pulse.doppler_command), command, pulse.doppler_command)
-    return chirp_shift(radar, slant_range - cell.beam.reference_range) + doppler_shift(radar, closing_speed) - command
+    return (
+        chirp_shift(cell.beam, slant_range - cell.beam.reference_range) + doppler_shift(radar, closing_speed) - command
+    )
 
 
 def echo_of(radar: Radar, cell: Cell, pulse: Pulse, footprint: Footprint) -> Echo:
@@ -119,11 +111,11 @@ def echo_of(radar: Radar, cell: Cell, pulse: Pulse, footprint: Footprint) -> Ech
     frequency = keep(
         Quadratic(
             beat_frequency(radar, cell, pulse, distance.at, closing),
-            chirp_shift(radar, distance.x) + doppler_shift(radar, speed_x * footprint.width_x),
-            chirp_shift(radar, distance.y) + doppler_shift(radar, speed_y * footprint.width_y),
-            chirp_shift(radar, distance.xx) - doppler_shift(radar, closing * footprint.width_x**2 / 2),
-            chirp_shift(radar, distance.xy),
-            chirp_shift(radar, distance.yy) - doppler_shift(radar, closing * footprint.width_y**2 / 2),
+            chirp_shift(cell.beam, distance.x) + doppler_shift(radar, speed_x * footprint.width_x),
+            chirp_shift(cell.beam, distance.y) + doppler_shift(radar, speed_y * footprint.width_y),
+            chirp_shift(cell.beam, distance.xx) - doppler_shift(radar, closing * footprint.width_x**2 / 2),
+            chirp_shift(cell.beam, distance.xy),
+            chirp_shift(cell.beam, distance.yy) - doppler_shift(radar, closing * footprint.width_y**2 / 2),
         )
     )
     slope = keep(safe_sqrt(frequency.x**2 + frequency.y**2 + 1))  # the 1 Hz keeps a beam at nadir finite
@@ -194,8 +186,13 @@ def slice_integrals(instrument: Instrument, cell: Cell, pulse: Pulse, sigma0_slo
     return whole_integral(cell, footprint, squint) * jnp.diff(jnp.stack(shares))
 
 
-def lean_with(footprint: Footprint, sigma0_slope: Value) -> tuple[Array, Array]:
-    """`Footprint.lean` over a scene whose ln(sigma0) changes by `sigma0_slope` per radian of incidence."""
+def lean_with(footprint: Footprint, sigma0_slope: Value = None) -> tuple[Array, Array]:
+    """The gradient across the beam of ln(sigma0 / (R² cos incidence)), which is the echo's weight per solid angle.
+
+    ln(sigma0) changes by `sigma0_slope` per radian of incidence; None is a uniform scene.
+    """
+    if sigma0_slope is None:
+        return footprint.tilt_x * (footprint.bulge - 1), footprint.tilt_y * (footprint.bulge - 1)
     tangent = safe_sqrt(
         (footprint.tilt_x / footprint.width_x) ** 2 + (footprint.tilt_y / footprint.width_y) ** 2 + 1e-9
     )

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from hy2jax.model.ellipsoid import EARTH_RATE
-from hy2jax.model.fastmath import Value, sincos
-from hy2jax.model.fusion import keep
+from hy2jax.model.numerics.fastmath import Value, safe_sqrt, sincos
+from hy2jax.model.numerics.fusion import keep
 from hy2jax.model.vector import Vector
 
 
@@ -16,11 +16,24 @@ class Frame(NamedTuple):
     z: Vector
 
 
+def inertial_velocity(position: Vector, velocity: Vector) -> Vector:
+    """`v + ω × r`, along the Earth-fixed axes."""
+    return velocity + Vector(-position.y, position.x, 0.0) * EARTH_RATE
+
+
+def argument_of_latitude(position: Vector, velocity: Vector) -> tuple[Value, Value]:
+    """The sine and cosine of the angle round the orbit from the ascending node."""
+    up = position.unit()
+    pole = up.cross(inertial_velocity(position, velocity)).unit()
+    sine, cosine = up.z, pole.cross(up).z  # each times the sine of the inclination
+    scale = 1 / safe_sqrt(sine * sine + cosine * cosine)
+    return sine * scale, cosine * scale
+
+
 def orbit_frame(position: Vector, velocity: Vector, up: Vector) -> Frame:
     """z down, y to the right of the inertial velocity, x ahead. In the paper's letters they are -U, -T and S."""
-    inertial = velocity + Vector(-position.y, position.x, 0.0) * EARTH_RATE
     down = -up
-    right = down.cross(inertial).unit()
+    right = down.cross(inertial_velocity(position, velocity)).unit()
     return keep(Frame(right.cross(down), right, down))
 
 

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from hy2jax.model import ellipsoid
-from hy2jax.model.fastmath import Value, arctan2, safe_sqrt
+from hy2jax.model.corrections import Corrections
 from hy2jax.model.frames import Frame, beam_frame
-from hy2jax.model.fusion import keep
-from hy2jax.model.parameters import MODELS, SPEED_OF_LIGHT, Beam, Corrections, Instrument, true_beam
+from hy2jax.model.harmonics import has_terms, series
+from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
+from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.parameters import MODELS, SPEED_OF_LIGHT, Beam, Instrument, true_beam
 from hy2jax.model.track import Pose, PoseAt, Track, pose_at
 from hy2jax.model.vector import Vector
 
@@ -84,9 +86,10 @@ def locate(
         raise ValueError(f"the model must be one of {MODELS}, not {model!r}")
     pose_of = pose or partial(pose_at, instrument, corrections, track, pulse.knot)
     beam = true_beam(instrument, corrections, pulse.beam)
+    at_tag = true_azimuth(corrections, pulse.azimuth) + beam.azimuth
 
     def aim(delay: Value) -> Cell:
-        azimuth = pulse.azimuth + beam.azimuth + pulse.spin_rate * delay
+        azimuth = at_tag + pulse.spin_rate * delay
         return cell_of(pose_of(pulse.offset + delay), beam, azimuth, pulse.valid)
 
     if model == "paper" or instrument.radar is None:
@@ -94,6 +97,12 @@ def locate(
     half_pulse = instrument.radar.pulse_width_s / 2
     first = aim(half_pulse + beam.reference_range * (1 / SPEED_OF_LIGHT))
     return aim(half_pulse + first.slant_range * (1 / SPEED_OF_LIGHT))
+
+
+def true_azimuth(corrections: Corrections, reported: Value) -> Value:
+    """The antenna's azimuth, less the encoder's error."""
+    terms = corrections.encoder_cos_deg, corrections.encoder_sin_deg
+    return reported + jnp.radians(series(*terms, *sincos(reported))) if has_terms(*terms) else reported
 
 
 def cell_of(pose: Pose, beam: Beam, azimuth: Value, valid: Value = True) -> Cell:

@@ -3,8 +3,8 @@
 import numpy as np
 from jax import Array
 
-from hy2jax.model.fastmath import Value, arctan2, safe_sqrt
 from hy2jax.model.grid import multilinear
+from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt
 
 INCIDENCES = np.arange(16.0, 67.0)  # degrees
 DIRECTIONS = np.arange(73) * 2.5  # degrees; 0 looks upwind

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hy2jax.model.fastmath import Value
-from hy2jax.model.fusion import keep
+from hy2jax.model.numerics.fastmath import Value
+from hy2jax.model.numerics.fusion import keep
 
 
 def multilinear(table: Value, index: Sequence[Value], layer: Value = None) -> Array:

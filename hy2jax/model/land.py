@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from hy2jax.model import antenna
 from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, POLAR_RADIUS, latitude_longitude
-from hy2jax.model.fastmath import Value, normal_cdf, safe_sqrt
 from hy2jax.model.footprint import echo_of, footprint_of, lean_with, slice_edge
-from hy2jax.model.fusion import keep
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.grid import Raster
+from hy2jax.model.numerics.fastmath import Value, normal_cdf, safe_sqrt
+from hy2jax.model.numerics.fusion import keep
 from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.vector import Vector
 

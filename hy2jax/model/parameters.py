@@ -1,6 +1,6 @@
-"""The instrument and its corrections: immutable pytrees in the units of their files, and their sum in SI units."""
+"""The instrument, an immutable pytree in the units of its file; and a corrected beam, in SI units."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hy2jax.model.fastmath import Value
+from hy2jax.model.corrections import Corrections
+from hy2jax.model.numerics.fastmath import Value
 
 SPEED_OF_LIGHT = 299_792_458.0
+PER_DB = float(np.log(10)) / 10  # the natural logarithm of one decibel
 MODELS = ("full", "paper")
 ROTATION_ORDERS = ("123", "132", "213", "231", "312", "321")
 NADIRS = ("geocentric", "geodetic")
-PER_BEAM = ("look_deg", "azimuth_deg", "gain_db")
-HARMONICS = ("rotary_cos_db", "rotary_sin_db")
 
 
 def _static(default: Any) -> Any:
@@ -46,6 +46,11 @@ class Radar:
     gate_width_s: Value | None = None  # the pulse width, when None
     slice_count: int = _static(8)
     slices_summed: int = _static(3)
+
+    @property
+    def looks(self) -> Value:
+        """The independent samples in one slice of one pulse: its bandwidth times the gate's width."""
+        return self.slice_width_hz * (self.pulse_width_s if self.gate_width_s is None else self.gate_width_s)
 
 
 @jax.tree_util.register_dataclass
@@ -88,37 +93,6 @@ class Instrument:
         )
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Corrections:
-    """What to add to nominal and reported values to get the true ones. A per-beam scalar applies to every beam."""
-
-    roll_deg: Value = 0.0
-    pitch_deg: Value = 0.0
-    yaw_deg: Value = 0.0
-    mount_roll_deg: Value = 0.0
-    mount_pitch_deg: Value = 0.0
-    time_s: Value = 0.0
-    look_deg: Value = 0.0
-    azimuth_deg: Value = 0.0
-    gain_db: Value = 0.0
-    waveguide_loss_db: Value = 0.0
-    loop_loss_db: Value = 0.0
-    zenith_attenuation_db: Value = 0.0
-    rotary_cos_db: Value = 0.0  # two-way loss per harmonic of the antenna azimuth, from the first
-    rotary_sin_db: Value = 0.0
-    drift_db_per_day: Value = 0.0  # two-way loss, which is zero at the epoch
-    drift_epoch_day: Value = 0.0  # UTC days since 2000-01-01
-
-    def expanded(self, beam_count: int, harmonics: int = 2) -> "Corrections":
-        """The same as float64 arrays, with a value for each beam and for at least `harmonics` harmonics."""
-        values = {item.name: np.array(getattr(self, item.name), np.float64) for item in fields(self)}
-        values |= {key: np.broadcast_to(values[key], beam_count).copy() for key in PER_BEAM}
-        orders = max(harmonics, *(values[key].size for key in HARMONICS))
-        values |= {key: np.pad(values[key].ravel(), (0, orders - values[key].size)) for key in HARMONICS}
-        return replace(self, **values)
-
-
 class Beam(NamedTuple):
     """One beam as it truly is, in radians, metres and linear gain."""
 
@@ -129,6 +103,7 @@ class Beam(NamedTuple):
     width_elevation: Array
     width_azimuth: Array
     reference_range: Array
+    chirp_rate: Value = 0.0  # Hz/s
 
 
 def true_beam(instrument: Instrument, corrections: Corrections, index: Value) -> Beam:
@@ -140,11 +115,13 @@ def true_beam(instrument: Instrument, corrections: Corrections, index: Value) ->
         jnp.cos(look),
         jnp.radians(true_value(beams.azimuth_deg, corrections.azimuth_deg)),
         from_decibels(true_value(beams.gain_db, corrections.gain_db)),
-        jnp.radians(jnp.asarray(beams.beamwidth_elevation_deg)),
-        jnp.radians(jnp.asarray(beams.beamwidth_azimuth_deg)),
-        jnp.asarray(beams.reference_range_m),
+        jnp.radians(true_value(beams.beamwidth_elevation_deg, corrections.beamwidth_elevation_deg)),
+        jnp.radians(true_value(beams.beamwidth_azimuth_deg, corrections.beamwidth_azimuth_deg)),
+        true_value(beams.reference_range_m, corrections.reference_range_m),
     )
-    return Beam(*(of_beam(values, index) for values in every))
+    radar = instrument.radar
+    chirp_rate = true_value(0.0 if radar is None else radar.chirp_rate_hz_per_s, corrections.chirp_rate_hz_per_s)
+    return Beam._make([*(of_beam(values, index) for values in every), chirp_rate])
 
 
 def true_value(nominal: Value, correction: Value) -> Array:
@@ -163,7 +140,7 @@ def of_beam(values: Array, index: Value) -> Array:
 
 
 def from_decibels(decibels: Value) -> Array:
-    return jnp.exp(decibels * (float(np.log(10)) / 10))
+    return jnp.exp(decibels * PER_DB)
 
 
 def radar_of(instrument: Instrument) -> Radar:

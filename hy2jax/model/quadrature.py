@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from hy2jax.model import antenna, ellipsoid
-from hy2jax.model.fastmath import Value, horner, safe_sqrt
 from hy2jax.model.footprint import beat_frequency, chirp_shift, slice_edge
 from hy2jax.model.frames import beam_frame
-from hy2jax.model.fusion import keep
 from hy2jax.model.geolocation import Cell, Pulse
+from hy2jax.model.numerics.fastmath import Value, horner, safe_sqrt
+from hy2jax.model.numerics.fusion import keep
 from hy2jax.model.parameters import SPEED_OF_LIGHT, Instrument, radar_of
 from hy2jax.model.vector import Vector
 
@@ -74,7 +74,7 @@ def integrate(
         solid_angle = step_x * step_y * direction.dot(cell.axes.z) ** 3
         frequency = beat_frequency(radar, cell, pulse, distance, cell.pose.velocity.dot(direction))
         weight = jnp.where(hit, solid_angle / (distance**2 * cosine), 0)
-        return Ground(normal, direction, cosine), weight, frequency + chirp_shift(radar, -height / cosine)
+        return Ground(normal, direction, cosine), weight, frequency + chirp_shift(cell.beam, -height / cosine)
 
     ground, weight, frequency = trace(grid_x * width_x, grid_y * width_y)
     weight = weight * two_way_gain(instrument, cell, pulse, ground.direction, model)

@@ -8,10 +8,12 @@ from jax import Array
 
 from hy2jax.model import antenna
 from hy2jax.model import footprint as ground
-from hy2jax.model.fastmath import Value, safe_sqrt, sincos
-from hy2jax.model.fusion import keep
+from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Cell, Pulse, locate
-from hy2jax.model.parameters import Corrections, Instrument, Radar, from_decibels, radar_of, true_value
+from hy2jax.model.harmonics import series
+from hy2jax.model.numerics.fastmath import Value, safe_sqrt, sincos
+from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.parameters import Instrument, Radar, from_decibels, radar_of, true_value
 from hy2jax.model.track import Track
 
 _OUTSIDE = 1.5  # standard angles by which the echo's centre may lie beyond the outermost slice
@@ -105,15 +107,8 @@ def attenuation_of(instrument: Instrument, corrections: Corrections, cell: Cell,
 def varying_loss_db(corrections: Corrections, track: Track, pulse: Pulse) -> Array:
     """The two-way loss that varies with the antenna's azimuth (rotary joint) and with time (drift)."""
     days = jnp.asarray(track.day)[pulse.knot] - corrections.drift_epoch_day + pulse.offset * (1 / 86_400)
-    loss = corrections.drift_db_per_day * days
-    cosines, sines = jnp.atleast_1d(corrections.rotary_cos_db), jnp.atleast_1d(corrections.rotary_sin_db)
-    sine, cosine = first = sincos(pulse.azimuth)
-    for order in range(max(len(cosines), len(sines))):
-        loss += (cosines[order] * cosine if order < len(cosines) else 0) + (
-            sines[order] * sine if order < len(sines) else 0
-        )
-        sine, cosine = sine * first[1] + cosine * first[0], cosine * first[1] - sine * first[0]
-    return loss
+    rotary = series(corrections.rotary_cos_db, corrections.rotary_sin_db, *sincos(pulse.azimuth))
+    return corrections.drift_db_per_day * days + rotary
 
 
 def recalibration(instrument: Instrument, corrections: Corrections, track: Track, cell: Cell, pulse: Pulse) -> Array:
@@ -134,15 +129,16 @@ def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> W
     echo = ground.echo_of(radar, cell, pulse, footprint)
     first = ground.first_summed_slice(radar, echo)
     squint = keep(ground.squint_of(cell, pulse, footprint)) if model == "full" else jnp.zeros_like(first)
+    lean = ground.lean_with(footprint)
     lines = [echo.line(ground.slice_edge(radar, first + index)) for index in range(radar.slices_summed + 1)]
-    below = ground.shares_below(instrument, pulse, footprint, lines, echo.normal, squint, footprint.lean)
+    below = ground.shares_below(instrument, pulse, footprint, lines, echo.normal, squint, lean)
     holds_echo = keep((lines[0] < _OUTSIDE) & (lines[-1] > -_OUTSIDE) & (cell.cos_incidence > ground.GRAZING))
     share = jnp.where(holds_echo, below[-1] - below[0], 1)
     squares = sum((high - low) ** 2 for low, high in zip(below[:-1], below[1:], strict=True))
     slices = keep(share**2 / jnp.where(holds_echo, squares, 1))
     if model == "paper":
         beyond = [jnp.full_like(first, antenna.REACH)]
-        (share,) = ground.shares_below(instrument, pulse, footprint, beyond, echo.normal, squint, footprint.lean)
+        (share,) = ground.shares_below(instrument, pulse, footprint, beyond, echo.normal, squint, lean)
     return Window(first, keep(ground.whole_integral(cell, footprint, squint) * share), slices, holds_echo)
 
 
@@ -173,8 +169,7 @@ def at_pulse(record: Value, track: Track, pulse: Pulse) -> Array:
 
 def kp_terms(radar: Radar, echo_slices: Value, noise_pulses: Value) -> tuple[Array, Array, Array]:
     """A, B and C of the SeaWinds form. In A the band is the echo's own, which does not fill the slices evenly."""
-    gate = radar.pulse_width_s if radar.gate_width_s is None else radar.gate_width_s
-    per_sample = 1 / (jnp.asarray(radar.slice_width_hz) * radar.slices_summed * gate)
+    per_sample = 1 / (jnp.asarray(radar.looks) * radar.slices_summed)
     return (
         1 / (echo_slices * (radar.slice_width_hz * radar.pulse_width_s)),
         2 * per_sample,

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Cell, Pulse, locate
-from hy2jax.model.parameters import Corrections, Instrument
+from hy2jax.model.parameters import Instrument
 from hy2jax.model.track import Track, parabola_through, pose_at
 
 _FLIGHT = 0.02  # seconds past a row's last time tag that its parabola also covers

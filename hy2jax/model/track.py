@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import normal_below
-from hy2jax.model.fastmath import Value, horner
-from hy2jax.model.frames import Frame, body_to_antenna, orbit_frame, orbit_to_body
-from hy2jax.model.fusion import keep
-from hy2jax.model.parameters import Corrections, Instrument
+from hy2jax.model.frames import Frame, argument_of_latitude, body_to_antenna, orbit_frame, orbit_to_body
+from hy2jax.model.harmonics import series
+from hy2jax.model.numerics.fastmath import Value, horner
+from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.parameters import Instrument
 from hy2jax.model.vector import Vector
 
 ROW_SPAN = 1.5  # knot steps within which the pulses of a row must lie
@@ -50,15 +53,21 @@ def pose_at(instrument: Instrument, corrections: Corrections, track: Track, knot
     """The true pose `offset` seconds after a knot."""
     position, velocity, angles = state_at(track, knot, offset + corrections.time_s)
     up = normal_below(position)
-    body = orbit_to_body(
-        orbit_frame(position, velocity, up if instrument.nadir == "geodetic" else position.unit()),
-        angles.x + jnp.radians(corrections.roll_deg),
-        angles.y + jnp.radians(corrections.pitch_deg),
-        angles.z + jnp.radians(corrections.yaw_deg),
-        instrument.rotation_order,
-    )
+    orbit = orbit_frame(position, velocity, up if instrument.nadir == "geodetic" else position.unit())
+    errors = attitude_errors(corrections, *argument_of_latitude(position, velocity))
+    true = angles + errors * (np.pi / 180)
+    body = orbit_to_body(orbit, true.x, true.y, true.z, instrument.rotation_order)
     antenna = body_to_antenna(body, jnp.radians(corrections.mount_roll_deg), jnp.radians(corrections.mount_pitch_deg))
     return Pose(position, velocity, antenna, up)
+
+
+def attitude_errors(corrections: Corrections, sine: Value, cosine: Value) -> Vector:
+    """What is added to roll, pitch and yaw, in degrees, where the argument of latitude has this sine and cosine."""
+    return Vector(
+        corrections.roll_deg + series(corrections.roll_cos_deg, corrections.roll_sin_deg, sine, cosine),
+        corrections.pitch_deg + series(corrections.pitch_cos_deg, corrections.pitch_sin_deg, sine, cosine),
+        corrections.yaw_deg + series(corrections.yaw_cos_deg, corrections.yaw_sin_deg, sine, cosine),
+    )
 
 
 def parabola_through(pose: PoseAt, start: Array, stop: Array) -> PoseAt:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hy2jax.model.fastmath import Value
+from hy2jax.model.numerics.fastmath import Value
 
 
 @jax.tree_util.register_dataclass

@@ -6,14 +6,14 @@ from typing import Unpack
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
+from hy2jax.analysis.inspection import granule_columns, health_series
 from hy2jax.errors import InputError
-from hy2jax.inputs import Options
-from hy2jax.inspection import granule_columns, health_series
 from hy2jax.io import netcdf
 from hy2jax.io.atomic import PathLike, check_output
 from hy2jax.io.corrections import CorrectionsLike
 from hy2jax.io.instrument import InstrumentLike
 from hy2jax.io.level1b import Columns
+from hy2jax.level1b.inputs import Options
 from hy2jax.plots.maps import Box, box_around, draw_cells, literal, save
 from hy2jax.plots.sensitivity import sensitivity_figure, sweep_figure
 

@@ -10,16 +10,28 @@ from matplotlib.figure import Figure
 from hy2jax.fit.covariance import correlation_of
 from hy2jax.fit.result import Details, Fit
 from hy2jax.fit.sample import regions
+from hy2jax.io.atomic import PathLike, check_output, write_text
 from hy2jax.io.instrument import DATA
+from hy2jax.io.timescales import iso
 from hy2jax.plots.curves import AZIMUTH_EDGES, binned, latitude_edges
 from hy2jax.plots.maps import draw_cells
-from hy2jax.timescales import iso
 
 _SITES = 2
 _SITE_DEG = 1.6  # half a map's side
 
 
-def report_html(fit: Fit, details: Details) -> str:
+def write_report(fit: Fit, path: PathLike) -> None:
+    """Write a fit's report as one self-contained HTML page.
+
+    Args:
+        fit: The result of `fit_pointing` or `fit_gain`.
+        path: The file to write. It may not be one of the fit's inputs.
+    """
+    check_output(path, fit._details.inputs)
+    write_text(path, _html(fit, fit._details))
+
+
+def _html(fit: Fit, details: Details) -> str:
     figures = {
         "Coast before and after": _coast(details),
         "Residuals": _residuals(details),

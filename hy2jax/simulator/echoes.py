@@ -8,22 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hy2jax.execution.runtime import Runtime
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.targets import Transponder
-from hy2jax.kernels import geolocate
-from hy2jax.landmap import land_map_for
+from hy2jax.level1b.kernels import geolocate
+from hy2jax.level1b.landmap import land_map_for
+from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import surface_point
-from hy2jax.model.fastmath import Value
 from hy2jax.model.footprint import doppler_shift
 from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.grid import Raster
 from hy2jax.model.land import COAST, UNMAPPED
-from hy2jax.model.parameters import Corrections, Instrument, radar_of
+from hy2jax.model.numerics.fastmath import Value
+from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.point import point_response
 from hy2jax.model.quadrature import Nodes, integrate
 from hy2jax.model.radiometry import attenuation_of, radar_constant, summed, window_of
 from hy2jax.model.track import Track
-from hy2jax.runtime import Runtime
 from hy2jax.simulator.scene import Scene, Surface
 
 _OPEN = Nodes(21, 7, 4.2)

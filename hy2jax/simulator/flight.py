@@ -5,14 +5,14 @@ from sgp4.api import Satrec
 
 from hy2jax import limits
 from hy2jax.errors import InputError
-from hy2jax.io import tle
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.instrument import built_in_name
 from hy2jax.io.level1a import CALIBRATION, ECHO, NOISE
+from hy2jax.io.orbits import tle
 from hy2jax.io.text import read_text
+from hy2jax.io.timescales import SECOND
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import Instrument, radar_of
-from hy2jax.timescales import SECOND
 
 _FRAME = np.array([ECHO] * 92 + [CALIBRATION] * 2 + [NOISE] * 2, np.int8)  # assumed
 _TEST_FRAME = np.array([CALIBRATION] * 2 + [NOISE] * 2, np.int8)

@@ -14,12 +14,12 @@ from hy2jax.io.gmf import GmfLike, beam_tables
 from hy2jax.io.landmask import read_mask
 from hy2jax.io.netcdf import Source
 from hy2jax.io.targets import Region, TargetsLike, load_targets
-from hy2jax.landmap import coarsened_to, raster_of
+from hy2jax.level1b.landmap import coarsened_to, raster_of
 from hy2jax.model import gmf
 from hy2jax.model.ellipsoid import east_north, latitude_longitude
-from hy2jax.model.fastmath import Value, arctan2, safe_sqrt
-from hy2jax.model.fusion import keep
 from hy2jax.model.grid import Raster
+from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt
+from hy2jax.model.numerics.fusion import keep
 from hy2jax.model.parameters import Instrument, from_decibels
 from hy2jax.model.quadrature import Ground
 

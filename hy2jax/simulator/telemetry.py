@@ -7,16 +7,16 @@ import tomli_w
 import xarray as xr
 
 from hy2jax.errors import InputError, suggest
-from hy2jax.inputs import prepare
-from hy2jax.io import tle as elements_io
+from hy2jax.execution.runtime import choose_runtime
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.corrections import CorrectionsLike, corrections_table, load_corrections
 from hy2jax.io.instrument import BUILT_IN, InstrumentLike, instrument_table, load_instrument
 from hy2jax.io.level1a import CALIBRATION, MODES, build_level1a
+from hy2jax.io.orbits import tle as elements_io
 from hy2jax.io.targets import Transponder, load_targets
 from hy2jax.io.times import parse_moment
+from hy2jax.level1b.inputs import prepare
 from hy2jax.model.parameters import Radar
-from hy2jax.runtime import choose_runtime
 from hy2jax.simulator import flight
 from hy2jax.simulator.echoes import echoes
 from hy2jax.simulator.scene import Scene
@@ -127,7 +127,7 @@ def _received(
     fading = ground * np.float32(calibration) + (_BOLTZMANN * _SYSTEM_K * radar.slice_width_hz * ripple).astype("f4")
     steady = tones * np.float32(calibration)
     if rng is not None:
-        looks = float(radar.slice_width_hz * (radar.gate_width_s or radar.pulse_width_s))
+        looks = float(radar.looks)
         fading *= rng.standard_gamma(looks, fading.shape, np.float32) / looks
         steady *= 1 + _TONE_JITTER * rng.standard_normal((len(tones), 1), np.float32)
     return (fading + steady) * np.float32(_RECEIVER_GAIN)

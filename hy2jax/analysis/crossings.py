@@ -1,0 +1,144 @@
+"""The paper's coast-crossing check as a number. It shares no model, loss or weights with the pointing fit.
+
+Along each beam's scan, the measurement passes half-way between its land and sea levels where the footprint's centre
+crosses the coast. The distance from that place to the mapped coastline is the location error across the coast.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import map_coordinates
+
+from hy2jax.errors import InputError
+from hy2jax.io import netcdf
+from hy2jax.io.level1b import Columns, read_columns
+from hy2jax.level1b.landmap import land_map
+from hy2jax.model.ellipsoid import MEAN_RADIUS
+from hy2jax.model.grid import Raster
+
+_SAMPLES = 8  # in a crossing: two at each level, and four between
+_LEAST_SPACING = 11e3  # m; denser scans are taken at a stride, so that the outer samples are clear of the coast
+_MAP_SIZE = (5e3, 5e3)  # blurs the mask by 3 km
+_POWERS = ("total_power", "noise_power", "calibration_power")
+_SUBSTEPS = 8
+_FEWEST = 5
+
+
+@dataclass(frozen=True)
+class CoastCheck:
+    """`median_m` includes the scene's own scatter, nearly 3 km on HY-2. `systematic_m` averages that out."""
+
+    crossings: int
+    median_m: float  # of the distance between the measured and the mapped coast
+    systematic_m: float  # rms of the location error that is a smooth function of beam and antenna azimuth
+    systematic_error_m: float  # what the scatter alone would give for that
+
+
+def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = None) -> CoastCheck:
+    """Measure the location error of any Level 1B against the coastline, equatorward of 60 degrees."""
+    with netcdf.opened(level1b) as dataset:
+        columns = read_columns(dataset, "measurement", "beam", "antenna_azimuth", "azimuth_angle", *_POWERS)
+    if set(_POWERS) <= set(columns):  # all slices see the whole footprint; the summed ones follow the assumed range
+        total, noise, calibration = (columns[name] for name in _POWERS)
+        columns["measurement"] = (total - noise) / calibration
+    raster = land_map(land_mask, _MAP_SIZE).raster
+    usable = columns["usable"] & np.isfinite(columns["measurement"]) & (np.abs(columns["latitude"]) < 60)
+    beam = columns.get("beam", np.zeros(len(usable)))
+    found = [_crossings(raster, columns, np.flatnonzero(usable & (beam == index))) for index in np.unique(beam[usable])]
+    distances = np.concatenate([np.zeros(0), *(distance for distance, _, _ in found)])
+    if len(distances) < _FEWEST:
+        raise InputError(
+            netcdf.source_name(level1b), f"has {len(distances)} clean coast crossing(s); the check needs {_FEWEST}"
+        )
+    fits = [(len(part[0]), *_systematic(columns, *part)) for part in found if len(part[0]) >= _FEWEST]
+    counts, squares, noises = np.reshape(fits, (-1, 3)).T
+    fitted = counts.sum() or np.nan
+    return CoastCheck(
+        len(distances),
+        float(np.median(np.abs(distances))),
+        *(float(np.sqrt(counts @ part / fitted)) for part in (squares, noises)),
+    )
+
+
+def _unit_vectors(columns: Columns, index: np.ndarray) -> np.ndarray:
+    latitude, longitude = (np.radians(columns[name][index], dtype=float) for name in ("latitude", "longitude"))
+    return np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], -1)
+
+
+def _land(raster: Raster, vectors: np.ndarray) -> np.ndarray:
+    """The mask less one half, at unit vectors; NaN off the map."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    row = (np.arctan2(z, np.hypot(x, y)) - raster.south) / raster.row_step
+    column = (np.arctan2(y, x) - raster.west) % (2 * np.pi) / raster.column_step
+    return map_coordinates(raster.values, [row, column], np.float32, order=1, cval=np.nan) / 255 - 0.5
+
+
+def _zero(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each row changes sign, as a fractional index, and whether it does so exactly once."""
+    changes = np.diff(values > 0, axis=1)
+    at = changes.argmax(axis=1)
+    before, after = (values[np.arange(len(values)), at + ahead] for ahead in (0, 1))
+    return at + before / np.where(before == after, 1, before - after), changes.sum(axis=1) == 1
+
+
+def _along(points: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Each row of points at its (row, any) fractional indices."""
+    whole = np.clip(at.astype(int), 0, _SAMPLES - 2)
+    low, high = (np.take_along_axis(points, (whole + ahead)[..., None], axis=1) for ahead in (0, 1))
+    return low + (high - low) * (at - whole)[..., None]
+
+
+def _crossings(raster: Raster, columns: Columns, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of one beam: how far inland the measured coast lies, which way inland is (east, north), and the pulse."""
+    vectors = _unit_vectors(columns, index)
+    spacing = float(np.median(np.linalg.norm(np.diff(vectors, axis=0), axis=1))) if len(index) > 1 else 0.0
+    stride = int(np.ceil(_LEAST_SPACING / MEAN_RADIUS / max(spacing, 1e-9)))
+    index, vectors = index[::stride], vectors[::stride]
+    if len(index) < _SAMPLES:
+        return np.zeros(0), np.zeros((0, 2)), np.zeros(0, int)
+    mapped = sliding_window_view(_land(raster, vectors), _SAMPLES)
+    side = np.sign(mapped[:, :1])
+    clean = (mapped[:, :3] * side > 0.45).all(axis=1) & (mapped[:, -3:] * side < -0.45).all(axis=1)
+    window = np.flatnonzero(clean & (mapped[:, 3] * mapped[:, 4] < 0))[:, None] + np.arange(_SAMPLES)
+    points, values = vectors[window], columns["measurement"][index[window]]
+    first, last = values[:, :2].mean(axis=1, keepdims=True), values[:, -2:].mean(axis=1, keepdims=True)
+    flat = np.maximum(np.ptp(values[:, :2], axis=1), np.ptp(values[:, -2:], axis=1)) < 0.3 * np.abs(first - last)[:, 0]
+    unbroken = np.linalg.norm(np.diff(points, axis=1), axis=2).max(axis=1, initial=0) < 2.5 * spacing * stride
+    seen, seen_once = _zero(values - (first + last) / 2)
+    steps = np.broadcast_to(
+        np.arange((_SAMPLES - 1) * _SUBSTEPS + 1) / _SUBSTEPS, (len(points), (_SAMPLES - 1) * _SUBSTEPS + 1)
+    )
+    drawn, drawn_once = _zero(_land(raster, _along(points, steps)))
+    measured, coast = (_along(points, at[:, None])[:, 0] for at in (seen, drawn / _SUBSTEPS))
+    east = np.cross([0, 0, 1], coast)
+    east /= np.linalg.norm(east, axis=1, keepdims=True)
+    axes = np.stack([east, np.cross(coast, east)], axis=1)
+    # The coast's direction over a footprint's width, from the mask on a ring around the crossing.
+    ring = np.exp(2j * np.pi * np.arange(16) / 16)
+    around = np.column_stack([ring.real, ring.imag])
+    inland = _land(raster, coast[:, None] + around @ axes * 12e3 / MEAN_RADIUS) @ around / 16
+    straight = np.linalg.norm(inland, axis=1) > 0.26  # a straight coast gives 0.31
+    inland /= np.maximum(np.linalg.norm(inland, axis=1, keepdims=True), 1e-9)
+    distance = MEAN_RADIUS * np.einsum("nk,nkc,nc->n", inland, axes, measured - coast)
+    good = flat & unbroken & seen_once & drawn_once & straight
+    return distance[good], inland[good], index[window[good, _SAMPLES // 2]]
+
+
+def _systematic(columns: Columns, distance: np.ndarray, inland: np.ndarray, pulse: np.ndarray) -> tuple[float, float]:
+    """Mean squares of the best shift along and across the look, with one harmonic in azimuth, and of its error."""
+    if "azimuth_angle" not in columns or "antenna_azimuth" not in columns:
+        return np.nan, np.nan
+    look, scan = (np.radians(columns[name][pulse]) for name in ("azimuth_angle", "antenna_azimuth"))
+    along = inland[:, 0] * np.sin(look) + inland[:, 1] * np.cos(look)
+    across = inland[:, 0] * np.cos(look) - inland[:, 1] * np.sin(look)
+    harmonics = np.column_stack([np.ones(len(scan)), np.cos(scan), np.sin(scan)])[:, : 3 if len(scan) >= 30 else 1]
+    design = np.column_stack([harmonics * along[:, None], harmonics * across[:, None], np.ones(len(scan))])
+    weight = np.ones(len(scan))
+    for _ in range(8):
+        inverse = np.linalg.pinv((design.T * weight) @ design)
+        terms = inverse @ (design.T @ (weight * distance))
+        scatter = 1.4826 * np.median(np.abs(distance - design @ terms)) + 1
+        weight = np.minimum(1, 2 * scatter / (np.abs(distance - design @ terms) + 1e-9))
+    mean_square = np.kron(np.eye(2), harmonics.T @ harmonics / len(scan))
+    return float(terms[:-1] @ mean_square @ terms[:-1]), float(scatter**2 * np.sum(mean_square * inverse[:-1, :-1]))

@@ -1,0 +1,92 @@
+"""How sigma0 and position depend on each parameter: Jacobians, their ranking, and an error budget."""
+
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from hy2jax.errors import InputError
+from hy2jax.io import netcdf
+from hy2jax.io.corrections import CorrectionsLike
+from hy2jax.io.instrument import InstrumentLike
+from hy2jax.io.level1b import FIELDS, Columns
+from hy2jax.io.timescales import to_utc
+from hy2jax.io.uncertainty import Uncertainty, load_uncertainty
+from hy2jax.level1b.inputs import Options, Settings, open_granule
+from hy2jax.level1b.jacobians import AXES, covariance_root, jacobian_pieces, per_pulse_errors, ready_for
+from hy2jax.level1b.kernels import collect
+from hy2jax.model.labels import EVERY, Names, Selection, select, split_names
+
+
+def sensitivity(
+    granule: netcdf.Source,
+    instrument: InstrumentLike | None = None,
+    corrections: CorrectionsLike = None,
+    *,
+    parameters: Names | None = None,
+    uncertainty: Any = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """Each pulse's derivatives of sigma0 (dB) and of position (metres east and north) by each parameter.
+
+    `parameters` are all corrections and continuous instrument values by default. The dataset also ranks them, by the
+    rms effect of one `tolerance` each. With `uncertainty` (a `Fit`, its file, or tolerances) those are its deviations,
+    and the dataset holds the error budget: per parameter, per pulse and in total.
+    """
+    settings = Settings(**options)
+    with open_granule(granule, instrument, corrections, settings) as prepared:
+        stated = (
+            None if uncertainty is None else load_uncertainty(uncertainty, prepared.instrument, prepared.corrections)
+        )
+        names = None if parameters is None else [*split_names(parameters), *(stated.labels if stated else ())]
+        prepared = ready_for(prepared, [*(names or EVERY), *(stated.labels if stated else ())])
+        chosen = select(names, prepared.instrument, prepared.corrections)
+        if not len(prepared.flags):
+            raise InputError(prepared.source, "has no pulses")
+        columns = collect(len(prepared.flags), jacobian_pieces(prepared, settings, chosen))
+    data = prepared.level1a
+    columns |= {"time": to_utc(data.time), "beam": data.beam, "antenna_azimuth": data.antenna_azimuth}
+    dataset = xr.Dataset(
+        coords={"parameter": list(chosen.labels)}, attrs={"hy2jax_input": data.source, "hy2jax_model": settings.model}
+    )
+    for name in ("time", "beam", "antenna_azimuth", "latitude", "longitude"):
+        dataset[name] = ("pulse", columns[name])
+    for axis, unit in AXES.items():
+        about = {"long_name": f"derivative of {axis}, in {unit} per unit of the parameter"}
+        dataset[f"{axis}_jacobian"] = (("pulse", "parameter"), columns[axis], about)
+    assumed = Uncertainty(chosen.labels, np.diag(chosen.sizes(prepared.instrument, "tolerance") ** 2))
+    _add_budget(dataset, columns, chosen, stated or assumed, stated is not None)
+    return dataset if prepared.order is None else dataset.isel(pulse=np.argsort(prepared.order))
+
+
+def _rms(values: np.ndarray) -> np.ndarray:
+    """Along the pulses, leaving out NaN."""
+    count = np.isfinite(values).sum(axis=0)
+    return np.sqrt(np.nansum(np.square(values), axis=0, dtype=float) / np.where(count, count, np.nan))
+
+
+def _add_budget(
+    dataset: xr.Dataset, columns: Columns, chosen: Selection, uncertainty: Uncertainty, stated: bool
+) -> None:
+    root = covariance_root(chosen, uncertainty)
+    tolerance = np.linalg.norm(root, axis=1)
+    sigma0, east, north = (_rms(columns[axis]) for axis in AXES)
+    dataset["tolerance"] = (
+        "parameter",
+        tolerance,
+        {"long_name": "one standard deviation" if stated else "an assumed error"},
+    )
+    dataset["sigma0_error_db"] = (
+        "parameter",
+        sigma0 * tolerance,
+        {"long_name": "rms effect of one tolerance on sigma0, in dB"},
+    )
+    dataset["position_error"] = (
+        "parameter",
+        np.hypot(east, north) * tolerance,
+        {"long_name": "rms effect of one tolerance", "units": "m"},
+    )
+    if stated:
+        for name, values in per_pulse_errors(columns, root).items():
+            dataset[name] = ("pulse", values, FIELDS[name][1])
+            dataset[f"total_{name}"] = ((), _rms(values), {"long_name": f"rms of {name}, correlations included"})

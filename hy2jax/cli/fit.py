@@ -1,0 +1,124 @@
+"""`hy2jax fit-pointing` and `hy2jax fit-gain`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+import hy2jax
+from hy2jax.cli.console import show_table, working
+from hy2jax.cli.options import Granules, Scheduler, Workers, numbers, output_option, reads_granules
+from hy2jax.errors import InputError
+
+Output = Annotated[Path, output_option("The corrections file to write.")]
+Report = Annotated[Path | None, Option(help="The HTML report. By default, the output's name with .html.")]
+Method = Annotated[
+    str | None,
+    Option(
+        metavar="coast|echo|both|targets", help="The evidence for pointing. By default, `both` where there are slices."
+    ),
+]
+Window = Annotated[
+    str | None, Option(metavar="SECONDS|orbit", help="Also fit each such stretch of time, to show drift.")
+]
+
+
+@reads_granules("precision", "attenuation")
+def fit_pointing(
+    granules: Granules,
+    output: Output,
+    free: Annotated[
+        str | None, Option(metavar="KEY,KEY...", help="What to fit. By default, what the data can separate.")
+    ] = None,
+    method: Method = None,
+    targets: Annotated[
+        list[str] | None, Option(metavar="FILE.geojson", help="Transponders, as further evidence.")
+    ] = None,
+    window: Window = None,
+    report: Report = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    **shared: Any,
+) -> None:
+    """Fit antenna and attitude misalignment against coastlines and the open sea's echo."""
+    choices = {"free": free, "method": method, "targets": targets or None, "workers": workers, "scheduler": scheduler}
+    _run(hy2jax.fit_pointing, granules, output, report, window, choices | shared)
+
+
+@reads_granules("precision")
+def fit_gain(
+    granules: Granules,
+    output: Output,
+    free: Annotated[
+        str, Option(metavar="KEY,KEY...", help="What to fit. Pointing keys make it a joint fit.")
+    ] = "gain_db",
+    targets: Annotated[
+        list[str] | None,
+        Option(
+            metavar="FILE.geojson",
+            help="Reference targets, or amazon, congo or rainforest (the default without --winds).",
+        ),
+    ] = None,
+    winds: Annotated[Path | None, Option(help="Gridded 10 m winds in netCDF, to use the ocean.")] = None,
+    gmf: Annotated[
+        list[str] | None,
+        Option(help="KNMI model function tables: a folder, files with hh or vv in their names, or HH=FILE."),
+    ] = None,
+    wind_error: Annotated[
+        float | None, Option(help="The winds' error in each component, m/s. Estimated by default.")
+    ] = None,
+    ocean_uncertainty_db: Annotated[float, Option(help="Of the winds' and the model function's mean.")] = 0.1,
+    method: Method = None,
+    window: Window = None,
+    report: Report = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    **shared: Any,
+) -> None:
+    """Fit gain and loss terms against rainforest, the ocean or transponders."""
+    ocean = {"winds": winds, "gmf": gmf or None, "wind_error": wind_error, "ocean_uncertainty_db": ocean_uncertainty_db}
+    choices = {"free": free, "method": method, "targets": targets or None, "workers": workers, "scheduler": scheduler}
+    _run(hy2jax.fit_gain, granules, output, report, window, choices | ocean | shared)
+
+
+def show_fit(fit: Any) -> None:
+    rows = zip(fit.labels, fit.values, fit.deviations, strict=True)
+    show_table(
+        ["parameter", "correction", "error"], ([label, f"{value:+.4f}", f"{error:.4f}"] for label, value, error in rows)
+    )
+    used = ", ".join(f"{count:,} {kind}" for kind, count in fit.pulses.items())
+    print(f"{'Converged' if fit.converged else 'Did NOT converge'} in {fit.iterations} iterations. Pulses: {used}.")
+    if fit.location_error_m:
+        print(f"Cells moved {fit.location_shift_m:,.0f} m rms; the fit leaves {fit.location_error_m:,.0f} m rms.")
+    for window in fit.windows:
+        print(f"From {window.span[0].astype('M8[s]')}:", *(f"{value:+.4f}" for value in window.values))
+
+
+def _run(
+    job: Callable[..., Any],
+    granules: list[Path],
+    output: Path,
+    report: Path | None,
+    window: str | None,
+    choices: dict[str, Any],
+) -> None:
+    from hy2jax.execution.pool import expand
+    from hy2jax.io.atomic import check_output
+
+    report = report or output.with_suffix(".html")
+    if report.resolve() == output.resolve():
+        raise InputError(output, "is also the report's name; end the output's name in .toml")
+    named = [item for value in choices.values() for item in (value if isinstance(value, list) else [value])]
+    for path in (output, report):
+        check_output(path, [*expand(granules), *named])
+    length = window if window in (None, "orbit") else numbers("--window", str(window), "SECONDS")[0]
+    with working("reading") as update:
+        fit = job(granules, window=length, progress=update, **choices)
+        update("drawing")
+        fit.report(report)
+    fit.save(output)
+    show_fit(fit)
+    print(f"Wrote {output} and {report}")
+    if fit.failures or not fit.converged:
+        raise Exit(1)

@@ -1,0 +1,28 @@
+"""`hy2jax import`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import hy2jax
+from hy2jax.cli.console import working
+from hy2jax.cli.options import output_option, reads_granules
+from hy2jax.cli.summary import conclude
+
+
+@reads_granules("attenuation", "land_mask", "precision", "block_size")
+def import_files(
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="HDF5 or netCDF files, folders or glob patterns.")],
+    mapping: Annotated[
+        str, Option(metavar="MAP.toml", help="A mapping file, or a shipped one: ssmi, ssmi-37h, quikscat.")
+    ],
+    output: Annotated[Path, output_option("A .nc file, or a folder.")],
+    **shared: Any,
+) -> None:
+    """Turn an agency's files into Level 1A, and compare their own geolocation with ours."""
+    with working("importing") as update:
+        batch = hy2jax.import_files(files, mapping, output, progress=lambda *done: update("importing", *done), **shared)
+    for path in batch.written:
+        print(f"Wrote {path}", batch.conventions.get(path, ""), sep="\n" if path in batch.conventions else "")
+    conclude(batch)

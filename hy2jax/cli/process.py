@@ -1,0 +1,39 @@
+"""`hy2jax process`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import hy2jax
+from hy2jax.cli.console import working
+from hy2jax.cli.options import Granules, Scheduler, Uncertainty, Workers, output_option, reads_granules
+from hy2jax.cli.summary import conclude
+
+
+@reads_granules()
+def process(
+    granules: Granules,
+    output: Annotated[Path, output_option("A .nc file, or a folder that gets NAME_l1b.nc for each input.")],
+    uncertainty: Uncertainty = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Also redo outputs that are already finished.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    **shared: Any,
+) -> None:
+    """Locate and calibrate each pulse: Level 1A to Level 1B.
+
+    A rerun skips the outputs that are finished with the same inputs and settings.
+    """
+    with working("processing") as update:
+        batch = hy2jax.process_files(
+            granules,
+            output,
+            uncertainty=uncertainty,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            progress=lambda *done: update("processing", *done),
+            **shared,
+        )
+    conclude(batch)

@@ -1,0 +1,73 @@
+"""`hy2jax simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import hy2jax
+from hy2jax.cli.console import working
+from hy2jax.cli.options import numbers, output_option
+
+
+def simulate(
+    output: Annotated[Path, output_option("The Level 1A file to write.")],
+    instrument: Annotated[str, Option(metavar="NAME|FILE", help="HY-2A to HY-2D, or a TOML file.")] = "HY-2A",
+    corrections: Annotated[
+        Path | None, Option(help="The errors to hide: processing with this file gives the truth.")
+    ] = None,
+    duration: Annotated[float, Option(help="In seconds.")] = 300.0,
+    orbits: Annotated[float | None, Option(help="The duration in orbits instead.")] = None,
+    start: Annotated[str | None, Option(metavar="TIME", help="UTC. By default, the epoch of the elements.")] = None,
+    over: Annotated[
+        str | None, Option(metavar="LAT,LON", help="Centre the granule on the next pass over this place.")
+    ] = None,
+    seed: Annotated[int, Option(min=0, help="Of the scene and the noise.")] = 0,
+    sigma0_db: Annotated[float | None, Option(help="One sigma0 for the whole Earth, in place of the scene.")] = None,
+    speckle: Annotated[bool, Option(help="Speckle and thermal noise, or their expected values.")] = True,
+    spin: Annotated[float, Option(help="Degrees a second, counter-clockwise: 95 or 105.")] = 95.0,
+    yaw_amplitude: Annotated[float, Option(help="Yaw steering, in degrees either way.")] = 0.0,
+    gain_drift_db: Annotated[float, Option(help="The receiver gain's swing over an orbit.")] = 0.5,
+    fix_noise: Annotated[float, Option(min=0, help="Noise on each GPS fix, in metres.")] = 0.0,
+    mode: Annotated[str, Option(help="measurement, test or external_calibration.")] = "measurement",
+    model: Annotated[str, Option(metavar="full|paper", help="The model that the echoes follow.")] = "full",
+    tle: Annotated[Path | None, Option(help="Orbital elements, in place of the built-in ones.")] = None,
+    targets: Annotated[
+        list[str] | None, Option(help="GeoJSON targets to put in the scene. By default, the rainforests.")
+    ] = None,
+    gmf: Annotated[list[str] | None, Option(help="KNMI tables for the sea, as for fit-gain.")] = None,
+    land_mask: Annotated[Path | None, Option(help="The scene's coastline, as a netCDF mask.")] = None,
+    winds: Annotated[Path | None, Option(help="Also write the scene's true winds to this file.")] = None,
+    device: Annotated[str | None, Option(metavar="cpu|gpu|gpu:N", help="Where to compute.")] = None,
+) -> None:
+    """Simulate Level 1A telemetry from a real orbit over real coastlines."""
+    from hy2jax.io.atomic import check_output
+    from hy2jax.io.netcdf import write_dataset
+
+    for path in filter(None, (output, winds)):
+        check_output(path, [instrument, corrections, tle, land_mask, *(targets or ()), *(gmf or ())])
+    with working("simulating"):
+        scene = hy2jax.Scene(seed, land_mask, gmf, targets or "rainforest")
+        granule = hy2jax.simulate(
+            instrument,
+            corrections,
+            duration_s=duration,
+            orbits=orbits,
+            start=start,
+            over=numbers("--over", over, "LAT,LON") if over else None,
+            scene=scene if sigma0_db is None else sigma0_db,
+            seed=seed,
+            speckle=speckle,
+            spin_deg_per_s=spin,
+            yaw_amplitude_deg=yaw_amplitude,
+            gain_drift_db=gain_drift_db,
+            fix_noise_m=fix_noise,
+            mode=mode,
+            model=model,
+            tle=tle,
+            device=device,
+        )
+    write_dataset(granule, output)
+    if winds:
+        write_dataset(scene.winds(*granule["ephemeris_time"].values[[0, -1]]), winds)
+    print(f"Wrote {granule.sizes['pulse']:,} simulated pulses to {output}")

@@ -1,0 +1,1 @@
+"""Where and how the model runs: precision, devices, threads, caches and Dask."""

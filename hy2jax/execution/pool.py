@@ -1,0 +1,154 @@
+"""One job for each of many granules: here, on a local Dask cluster, or on an existing one. A bad file stops nothing."""
+
+import glob
+import logging
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hy2jax.errors import Hy2jaxError, Hy2jaxWarning, InputError
+from hy2jax.execution.threads import core_count
+
+_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".he5")
+_ONE_AT_A_TIME = threading.Lock()  # the netCDF library is not safe in threads, and a worker may have several
+
+
+class Outcome(NamedTuple):
+    """What became of the item with this index: a result or an error."""
+
+    place: int
+    result: Any
+    error: Hy2jaxError | None
+
+
+def expand(sources: Any) -> list[Any]:
+    """Granules from one or more datasets, files, folders and glob patterns; each file once."""
+    single = (
+        isinstance(sources, str | os.PathLike) or not isinstance(sources, Iterable) or hasattr(sources, "data_vars")
+    )
+    found: dict[Any, Any] = {}
+    for source in [sources] if single else sources:
+        if not isinstance(source, str | os.PathLike):
+            found[id(source)] = source
+            continue
+        paths = [path := Path(source).expanduser()]
+        if path.is_dir():
+            paths = sorted(item for item in path.iterdir() if item.suffix.lower() in _SUFFIXES and item.name[0] != ".")
+        elif not path.exists() and any(mark in str(path) for mark in "*?["):
+            paths = sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
+        if not paths:
+            raise InputError(source, "holds no netCDF or HDF5 file" if path.is_dir() else "matches no file")
+        for item in paths:
+            found.setdefault(item.resolve(), item)
+    if not found:
+        raise InputError("granules", "none is given")
+    return list(found.values())
+
+
+def run_each(
+    job: Callable[[Any], Any],
+    items: Sequence[Any],
+    names: Sequence[str],
+    workers: int | None = None,
+    scheduler: str | None = None,
+    device: str | None = None,
+) -> Iterator[Outcome]:
+    """`job(item)` for each item, as they finish. Warnings from workers are issued again here."""
+    if workers is not None and (workers < 1 or scheduler):
+        raise InputError("workers", "give a positive number of local workers, or a scheduler's address, but not both")
+    if not scheduler and (workers or 1) == 1:
+        for place, item in enumerate(items):
+            yield Outcome(place, *_attempt(job, item, names[place]))
+        return
+    from distributed import as_completed
+
+    with _client(min(workers or 1, len(items)), scheduler, device) as client:
+        submitted = client.map(_on_worker, [job] * len(items), items, names, pure=False)
+        places = {future.key: place for place, future in enumerate(submitted)}
+        finished = as_completed(submitted, loop=client.loop)
+        del submitted  # so that each result is released once it is used
+        for future in finished:
+            place = places[future.key]
+            try:
+                result, error, warned = future.result()
+            except Exception as lost:  # the worker died on it again and again, or the scheduler went away
+                result, error, warned = None, InputError(names[place], f"no worker could finish it: {lost!r}"), []
+            for message in warned:
+                warnings.warn(message, Hy2jaxWarning, stacklevel=2)
+            yield Outcome(place, result, error)
+
+
+def worker_environments(count: int, device: str | None) -> list[dict[str, str]]:
+    """Each local worker's share of the cores and, unless the CPU is asked for, its own GPU."""
+    threads = str(max(1, core_count() // count))
+    environments = [{"HY2JAX_THREADS": threads} for _ in range(count)]
+    if (device or "").lower().startswith("cpu"):
+        return [environment | {"JAX_PLATFORMS": "cpu"} for environment in environments]
+    if ":" in (device or ""):
+        raise InputError(
+            "device", "each worker takes its own GPU; say 'gpu', and choose cards with CUDA_VISIBLE_DEVICES"
+        )
+    cards = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(count)))).split(",")
+    if device and len(cards) < count:
+        raise InputError("workers", f"{count} workers need a GPU each, and CUDA_VISIBLE_DEVICES lists {len(cards)}")
+    cards += [""] * count
+    return [
+        environment | {"CUDA_VISIBLE_DEVICES": card} for environment, card in zip(environments, cards, strict=False)
+    ]
+
+
+def _attempt(job: Callable[[Any], Any], item: Any, name: str) -> tuple[Any, Hy2jaxError | None]:
+    try:
+        return job(item), None
+    except Hy2jaxError as error:
+        return None, error
+    except Exception as error:
+        if os.environ.get("HY2JAX_TRACEBACK"):
+            raise
+        return None, InputError(name, f"failed unexpectedly with {error!r}; HY2JAX_TRACEBACK=1 shows where")
+
+
+def _on_worker(job: Callable[[Any], Any], item: Any, name: str) -> tuple[Any, Hy2jaxError | None, list[str]]:
+    from hy2jax.execution.runtime import enable_compilation_cache
+
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", Hy2jaxWarning)
+        enable_compilation_cache()
+        result, error = _attempt(job, item, name)
+    return result, error, [str(warning.message) for warning in caught if warning.category is Hy2jaxWarning]
+
+
+@contextmanager
+def _client(workers: int, scheduler: str | None, device: str | None) -> Iterator[Any]:
+    import dask
+    from distributed import Client, Nanny, Scheduler, SpecCluster
+
+    if scheduler:
+        try:
+            client = Client(scheduler, timeout=15, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(scheduler, f"no Dask scheduler answers there ({error})") from error
+        with client:
+            yield client
+        return
+    local = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    options = {**local, "nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR}
+    nannies = {
+        index: {"cls": Nanny, "options": {**options, "env": environment}}
+        for index, environment in enumerate(worker_environments(workers, device))
+    }
+    config = {
+        "distributed.worker.multiprocessing-method": "spawn",  # a process that has started JAX must never fork
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,  # which would refault every block's memory
+    }
+    head = {"cls": Scheduler, "options": {**local, "port": 0}}
+    with (
+        dask.config.set(config),
+        SpecCluster(nannies, head, silence_logs=logging.ERROR) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client

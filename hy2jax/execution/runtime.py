@@ -1,0 +1,177 @@
+"""Where and how the model runs: precision, devices, compiler options, and blocks of one size."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from hy2jax.errors import InputError
+from hy2jax.execution.cache import cache_folder
+from hy2jax.execution.threads import thread_count
+from hy2jax.granule.rows import WIDTH
+from hy2jax.model.numerics.fusion import barriers_reach_fusion
+from hy2jax.model.parameters import Instrument
+
+PRECISIONS = ("float64", "float32")
+CPU_STEP = 8192  # pulses whose intermediate values fit a core's cache
+_BLOCK = {"cpu": 65_536, "other": 1_048_576}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # lets `fusion.keep` reach the fusion pass
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters vectorise this model's loops far better
+}
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """Devices, a precision, and the number of rows in a block."""
+
+    devices: tuple[Any, ...]
+    precision: str
+    rows: int
+
+    @property
+    def on_cpu(self) -> bool:
+        return bool(self.devices[0].platform == "cpu")
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """This precision and device, for the calling thread alone."""
+        with jax.enable_x64(self.precision == "float64"), jax.default_device(self.devices[0]):
+            yield
+
+    def compile(self, function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
+        """`function` jitted for these devices, once for each set of keyword arguments."""
+        return _jitted(function, tuple(static.items()), self.on_cpu)
+
+    def over_rows(self, function: Callable[..., Any], step: int = CPU_STEP, **static: Any) -> Callable[..., Any]:
+        """`function(shared, rows)` jitted for a block, whose rows are split among the devices."""
+        per_step = max(1, step // WIDTH) if self.on_cpu else 0
+        return _jitted_over_rows(function, tuple(static.items()), self.devices, per_step)
+
+    def replicate(self, shared: Any) -> Any:
+        """Copy what every block needs to the devices, once."""
+        with self.scope():
+            return jax.device_put(_unnamed(shared), NamedSharding(_mesh(self.devices), PartitionSpec()))
+
+    def stream(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """`work` on each item, in order, a few at a time. Items are drawn, and results used, in the caller's thread."""
+
+        def scoped(item: Item) -> Result:
+            with self.scope():
+                return work(item)
+
+        threads = thread_count() if self.on_cpu else 2
+        with ThreadPoolExecutor(threads) as pool:
+            pending: deque[Future[Result]] = deque()
+            for count, item in enumerate(items):
+                pending.append(pool.submit(scoped, item))
+                if count == 0 or len(pending) > threads + 1:  # the first one compiles for them all
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+
+    def map(self, function: Callable[..., Any], shared: Any, batch: Any, size: int, **static: Any) -> Any:
+        """`function(shared, part)` over parts of one size of a batch of any length; the result is NumPy's."""
+        count = len(jax.tree.leaves(batch)[0])
+        kernel = self.compile(function, **static)
+        with self.scope():
+            shared = jax.device_put(_unnamed(shared), self.devices[0])
+
+        def work(start: int) -> Any:
+            index = np.minimum(np.arange(start, start + size), count - 1)
+            result = kernel(shared, jax.tree.map(lambda values: values[index], batch))
+            return jax.tree.map(lambda values: np.asarray(values)[: count - start], result)
+
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *self.stream(work, range(0, count, size)))
+
+
+def choose_runtime(device: str | None = None, precision: str = "float64", block_size: int | None = None) -> Runtime:
+    """`device` is "cpu", "gpu", or one of them as in "gpu:1". By default, all local devices of JAX's own choice."""
+    if precision not in PRECISIONS:
+        raise InputError("precision", f"must be one of {PRECISIONS}, not {precision!r}")
+    platform, _, number = (device or "").lower().partition(":")
+    try:
+        devices = jax.local_devices(backend=None if platform in ("", "auto") else platform)
+        devices = [devices[int(number)]] if number else devices
+    except (RuntimeError, IndexError, ValueError) as error:
+        found = ", ".join(f"{item.platform}:{item.id}" for item in jax.local_devices())
+        advice = "; for a GPU, install the extra cuda12 or cuda13" if platform in ("gpu", "cuda") else ""
+        raise InputError("device", f"there is no '{device}' here, only {found}{advice}") from error
+    if block_size is not None and not 1 <= block_size <= 1 << 24:
+        raise InputError("block size", f"must be from 1 to {1 << 24:,} pulses, not {block_size}")
+    per_device = block_size / len(devices) if block_size else _BLOCK.get(devices[0].platform, _BLOCK["other"])
+    rows = 2 ** int(np.ceil(np.log2(max(1, per_device / WIDTH))))
+    return Runtime(tuple(devices), precision, rows * len(devices))
+
+
+def enable_compilation_cache() -> None:
+    """Keep compiled code on disk. The commands and bulk workers do this; the library leaves JAX's settings alone."""
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        folder = cache_folder() / "jax"
+        try:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@cache
+def _cpu_options() -> dict[str, Any]:
+    """The options that this version of XLA still has."""
+    options = dict(_CPU_OPTIONS)
+    while options:
+        try:
+            with jax.default_device(jax.devices("cpu")[0]):
+                jax.jit(abs, compiler_options=options).lower(np.float32(1)).compile()
+            break
+        except jax.errors.JaxRuntimeError as error:
+            options.pop(next((name for name in options if name in str(error)), next(iter(options))))
+    return options
+
+
+def _unnamed(tree: Any) -> Any:
+    def is_instrument(node: Any) -> bool:
+        return isinstance(node, Instrument)
+
+    return jax.tree.map(lambda node: node.unnamed() if is_instrument(node) else node, tree, is_leaf=is_instrument)
+
+
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("rows",))
+
+
+@cache
+def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...], on_cpu: bool) -> Callable[..., Any]:
+    traced = barriers_reach_fusion()(partial(function, **dict(static)))
+    return jax.jit(traced, compiler_options=_cpu_options() if on_cpu else None)
+
+
+@cache
+def _jitted_over_rows(
+    function: Callable[..., Any], static: tuple[tuple[str, Any], ...], devices: tuple[Any, ...], per_step: int
+) -> Callable[..., Any]:
+    def on_one_device(shared: Any, rows: Any) -> Any:
+        work = partial(function, shared, **dict(static))
+        count = len(jax.tree.leaves(rows)[0])
+        if not 0 < per_step < count:
+            return work(rows)
+        steps = jax.tree.map(lambda values: values.reshape(count // per_step, per_step, *values.shape[1:]), rows)
+        return jax.tree.map(lambda values: values.reshape(count, *values.shape[2:]), jax.lax.map(work, steps))
+
+    block: Callable[..., Any] = on_one_device
+    if len(devices) > 1:
+        whole, split = PartitionSpec(), PartitionSpec("rows")
+        block = jax.shard_map(block, mesh=_mesh(devices), in_specs=(whole, split), out_specs=split, check_vma=False)
+    return _jitted(block, (), devices[0].platform == "cpu")

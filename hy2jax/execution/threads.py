@@ -1,0 +1,13 @@
+"""How many cores this process may use."""
+
+import os
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """`$HY2JAX_THREADS`, or else the cores that this process may use, up to eight."""
+    asked = os.environ.get("HY2JAX_THREADS", "")
+    return max(1, int(asked)) if asked.isdecimal() else min(core_count(), 8)

@@ -1,0 +1,157 @@
+"""From Level 1A to a `Granule`: the pulses screened and put in order, and the slow series put on knots."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hy2jax.errors import InputError
+from hy2jax.flags import Flag
+from hy2jax.granule import timing
+from hy2jax.granule.knots import knots_around, track_on
+from hy2jax.granule.marks import lacking, mark
+from hy2jax.granule.orbit import LONGEST_GAP, orbit_arcs, usable_fixes
+from hy2jax.granule.plausible import bad_azimuths, check_match, check_units
+from hy2jax.granule.prepared import Granule
+from hy2jax.granule.receiver import receiver_of, screened_record
+from hy2jax.granule.rows import row_bounds
+from hy2jax.granule.series import Piece, attitude_pieces, outside, seconds_since
+from hy2jax.io.level1a import ECHO, NOISE, Ephemeris, Level1A
+from hy2jax.io.timescales import NAT, SECOND, iso, to_utc
+from hy2jax.model.corrections import Corrections
+from hy2jax.model.parameters import Instrument
+from hy2jax.model.radiometry import Receiver
+
+
+def prepare_granule(data: Level1A, instrument: Instrument, corrections: Corrections, model: str) -> Granule:
+    """Screen the pulses, and put the ephemeris, attitude and receiver record on knots."""
+    check_match(data, instrument)
+    check_units(data)
+    flags = np.zeros(len(data.time), np.uint16)
+    if not len(flags):
+        knots = knots_around(data.source, np.zeros(1), np.zeros(1), 1.0, 0.0)
+        receiver = Receiver(*np.ones((4, 1))) if data.read_power else None
+        empty, track = np.zeros(0), track_on(knots, 0, [], [])
+        return Granule(
+            instrument, corrections, track, receiver, None, data, flags, empty, empty, knots, np.zeros(1, int)
+        )
+    time_s = float(corrections.time_s)
+    epoch, step, attitude = _time_base(data)
+    seconds = seconds_since(data.time, epoch)
+    orbit = _cover(data, seconds, flags, epoch, attitude, time_s)
+    data, seconds, flags, order = _in_order(data, seconds, flags)
+    mark(flags, Flag.NOT_AN_ECHO, data.pulse_type != ECHO)
+    mark(flags, Flag.BAD_BEAM, (data.beam < 0) | (data.beam >= instrument.beam_count))
+    mark(flags, Flag.BAD_AZIMUTH, bad_azimuths(data.antenna_azimuth))
+    mark(flags, Flag.BAD_SIGNAL, (data.pulse_type < 0) | (data.pulse_type > NOISE))
+    for values in (data.doppler_command, data.signal if data.sigma0 is None else data.sigma0):
+        mark(flags, Flag.BAD_SIGNAL, None if values is None else ~np.isfinite(values) & (data.pulse_type == ECHO))
+    timed = lacking(flags, Flag.BAD_TIME | Flag.NO_EPHEMERIS)
+    if timed is not None:
+        seconds = np.maximum.accumulate(np.where(timed, seconds, seconds[timed.argmax()]))
+    spin_rate = np.broadcast_to(0.0, len(flags))
+    if model == "full" and instrument.radar is not None:
+        spin_rate = _spin_rate(data, seconds, flags)
+    bounds = row_bounds(seconds, step)
+    knots = knots_around(data.source, seconds[bounds[:-1]], seconds[bounds[1:] - 1], step, time_s)
+    record = screened_record(data, seconds, flags, timed, knots) if data.read_power else None
+    receiver = record and receiver_of(record)
+    track = track_on(knots, epoch, orbit, attitude)
+    return Granule(
+        instrument, corrections, track, receiver, order, data, flags, seconds, spin_rate, knots, bounds, record
+    )
+
+
+def _ephemeris(data: Level1A) -> Ephemeris:
+    if data.ephemeris is None:
+        raise InputError(data.source, "has no 'ephemeris_time' and 'position'; give an orbit file with --ephemeris")
+    return data.ephemeris
+
+
+def _time_base(data: Level1A) -> tuple[int, float, list[Piece]]:
+    """The epoch, the step between knots, and the attitude. Knots fall on the attitude's samples where they can."""
+    fixes = _ephemeris(data).time[usable_fixes(_ephemeris(data))]
+    epoch = int(np.partition(fixes, len(fixes) // 2)[len(fixes) // 2])
+    if data.attitude is None:
+        return epoch, 1.0, []
+    stamps = data.attitude.time[data.attitude.time != NAT]
+    if stamps.size:
+        epoch = int(stamps[np.abs(stamps - epoch).argmin()])
+    pieces, times = attitude_pieces(data.attitude, epoch)
+    return epoch, float(np.clip(np.median(np.diff(times)), 1 / 16, 1)), pieces
+
+
+def _cover(
+    data: Level1A, seconds: np.ndarray, flags: np.ndarray, epoch: int, attitude: list[Piece], time_s: float
+) -> list[Piece]:
+    """Flag the pulses that have no time, ephemeris or attitude, and return the orbit."""
+    if data.time.min() == NAT:
+        mark(flags, Flag.BAD_TIME, data.time == NAT)
+        if flags.all():
+            raise InputError(data.source, "has no pulse with a valid time")
+        seconds[data.time == NAT] = seconds[flags.argmin()]
+    ephemeris = _ephemeris(data)
+    orbit = orbit_arcs(ephemeris, epoch, (seconds.min() + time_s, seconds.max() + time_s))
+    series = [(orbit, Flag.NO_EPHEMERIS, "ephemeris", ephemeris.source, ephemeris.time)]
+    if data.attitude is not None:
+        series.append((attitude, Flag.NO_ATTITUDE, "attitude", data.attitude.source, data.attitude.time))
+    for pieces, flag, name, source, stamps in series:
+        uncovered = outside(pieces, seconds, time_s)
+        mark(flags, flag, uncovered)
+        if uncovered is not None and (uncovered | (data.time == NAT)).all():
+            origin = "" if source == data.source else f" of {source}"
+            raise InputError(
+                data.source,
+                f"the {name}{origin} ({_span(stamps)}) covers no pulse ({_span(data.time)}); "
+                f"a gap of over {LONGEST_GAP:.0f} s in an ephemeris is never bridged",
+            )
+    return orbit
+
+
+def _span(tai: np.ndarray) -> str:
+    known = tai[tai != NAT]
+    return " to ".join(iso(stamp) for stamp in to_utc(np.array([known.min(), known.max()]) // SECOND * SECOND))
+
+
+def _in_order(
+    data: Level1A, seconds: np.ndarray, flags: np.ndarray
+) -> tuple[Level1A, np.ndarray, np.ndarray, np.ndarray | None]:
+    """Sort a granule that is not chronological, and flag the time tags that break the order of one that is."""
+    timed = lacking(flags, Flag.BAD_TIME | Flag.NO_EPHEMERIS)
+    index: Any = slice(None) if timed is None else np.flatnonzero(timed)
+    time, order = seconds[index], None
+    if (time[1:] > time[:-1]).all():
+        return data, seconds, flags, None
+    if not timing.is_chronological(time, data.beam[index]):
+        order = np.argsort(seconds, kind="stable")
+        columns = (
+            "time",
+            "beam",
+            "antenna_azimuth",
+            "pulse_type",
+            "mode",
+            "agc_gain",
+            "doppler_command",
+            "sigma0",
+            "signal",
+        )
+        moved = {name: getattr(data, name)[order] for name in columns if getattr(data, name) is not None}
+        reader = data.read_power and data.read_power(slice(None))[order].__getitem__
+        data, seconds, flags = replace(data, read_power=reader, **moved), seconds[order], flags[order]
+    index = np.flatnonzero(flags & np.uint16(Flag.BAD_TIME | Flag.NO_EPHEMERIS) == 0)
+    mark(
+        flags, Flag.BAD_TIME, index[timing.out_of_order(seconds[index], data.beam[index], data.antenna_azimuth[index])]
+    )
+    return data, seconds, flags, order
+
+
+def _spin_rate(data: Level1A, seconds: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    sound = lacking(flags, Flag.BAD_TIME | Flag.NO_EPHEMERIS | Flag.BAD_AZIMUTH)
+    index: Any = slice(None) if sound is None else np.flatnonzero(sound)
+    found = timing.spin_rates(seconds[index], data.antenna_azimuth[index])
+    if found is None:
+        flags |= np.uint16(Flag.NO_SPIN_RATE)
+        return np.zeros(len(flags))
+    rates, wild = found
+    mark(flags, Flag.BAD_AZIMUTH, wild if sound is None else index[wild])
+    return rates if sound is None else rates[np.maximum(np.cumsum(sound) - 1, 0)]

@@ -1,0 +1,1 @@
+"""One granule to Level 1B, and many."""

@@ -1,0 +1,127 @@
+"""What every job starts from: a granule, its instrument and corrections, and the options that they all share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+
+from hy2jax.errors import InputError, suggest
+from hy2jax.execution.runtime import Runtime, choose_runtime
+from hy2jax.flags import Flag
+from hy2jax.granule.navigation import with_navigation
+from hy2jax.granule.prepared import Granule
+from hy2jax.granule.screening import prepare_granule
+from hy2jax.io import netcdf
+from hy2jax.io.atomic import PathLike
+from hy2jax.io.corrections import CorrectionsLike, load_corrections
+from hy2jax.io.gridded import open_field
+from hy2jax.io.instrument import BUILT_IN, InstrumentLike, built_in_name, instrument_from_text, load_instrument
+from hy2jax.io.level1a import Level1A, read_level1a
+from hy2jax.level1b.kernels import geolocate
+from hy2jax.model.parameters import MODELS, Instrument
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of every function that reads a granule. `Settings` gives their meanings and defaults."""
+
+    model: str
+    ephemeris: PathLike | None
+    attitude: PathLike | None
+    time_scale: str | None
+    attenuation: netcdf.Source | None
+    land_mask: netcdf.Source | None
+    device: str | None
+    precision: str
+    block_size: int | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: str = "full"  # or "paper"
+    ephemeris: PathLike | None = None  # SP3, OEM, TLE or CSV, in place of the granule's own
+    attitude: PathLike | None = None  # CSV, in place of the granule's own
+    time_scale: str | None = None  # of CSV times that state none: "UTC" (the default), "GPS" or "TAI"
+    attenuation: netcdf.Source | None = None  # gridded zenith attenuation, in place of the instrument's constant
+    land_mask: netcdf.Source | None = None
+    device: str | None = None  # "cpu", "gpu" or "gpu:1"
+    precision: str = "float64"  # or "float32"
+    block_size: int | None = None  # pulses, rounded up to a power of two
+
+    def __post_init__(self) -> None:
+        if self.model not in MODELS:
+            raise InputError("model", f"there is no '{self.model}'; {suggest(str(self.model), MODELS)}")
+
+    @property
+    def runtime(self) -> Runtime:
+        return choose_runtime(self.device, self.precision, self.block_size)
+
+    @property
+    def files(self) -> dict[str, Any]:
+        """The further inputs that are given."""
+        named = {key: getattr(self, key) for key in ("ephemeris", "attitude", "attenuation", "land_mask")}
+        return {key: value for key, value in named.items() if value is not None}
+
+
+def prepare(
+    granule: netcdf.Source,
+    instrument: InstrumentLike | None = None,
+    corrections: CorrectionsLike = None,
+    **options: Unpack[Options],
+) -> Granule:
+    """The inputs of the functions in `hy2jax.model` for one granule, held in memory."""
+    with open_granule(granule, instrument, corrections, Settings(**options)) as prepared:
+        read = prepared.level1a.read_power
+        return replace(prepared, level1a=replace(prepared.level1a, read_power=read and read(slice(None)).__getitem__))
+
+
+@contextmanager
+def open_granule(
+    source: netcdf.Source, instrument: InstrumentLike | None, corrections: CorrectionsLike, settings: Settings
+) -> Iterator[Granule]:
+    """A prepared granule, whose slice powers can be read until the block ends."""
+    with netcdf.opened(source) as dataset:
+        data = read_level1a(dataset, ephemeris=settings.ephemeris is None, attitude=settings.attitude is None)
+        sensor = instrument_of(data, instrument)
+        data = with_navigation(data, sensor, settings.ephemeris, settings.attitude, settings.time_scale)
+        granule = prepare_granule(data, sensor, load_corrections(corrections, sensor), settings.model)
+        if settings.attenuation is not None and sensor.radar is not None:
+            granule = _with_attenuation(granule, settings.attenuation, settings)
+        yield granule
+
+
+def instrument_of(data: Level1A, instrument: InstrumentLike | None) -> Instrument:
+    """The instrument that is given, or else the one that the granule names or carries."""
+    if instrument is not None:
+        return load_instrument(instrument)
+    if "hy2jax_instrument" in data.attrs:
+        return instrument_from_text(str(data.attrs["hy2jax_instrument"]), data.source)
+    platform = netcdf.attribute(data.attrs, "platform")
+    if name := built_in_name(platform):
+        return load_instrument(name)
+    cause = (
+        "has no 'platform' attribute"
+        if platform is None
+        else f"is from the platform '{platform}', which is not built in"
+    )
+    raise InputError(data.source, f"{cause}; give --instrument with a TOML file or one of {', '.join(BUILT_IN)}")
+
+
+def _with_attenuation(granule: Granule, source: netcdf.Source, settings: Settings) -> Granule:
+    cells = geolocate(granule, settings.runtime, settings.model)
+    located = np.isfinite(cells["latitude"])
+    zenith = np.full(len(located), np.nan)
+    with netcdf.opened(source) as dataset:
+        field = open_field(dataset, ("zenith_attenuation_db", "zenith_attenuation", "attenuation"), "dB", sole=True)
+        zenith[located] = field.sample(
+            granule.level1a.time[located], cells["latitude"][located], cells["longitude"][located]
+        )
+    if located.any() and np.isnan(zenith).all():
+        raise InputError(field.source, f"'{field.variable.name}' has no value at any cell of {granule.source}")
+    if (zenith < -1e-6).any() or (zenith > 50).any():
+        raise InputError(
+            field.source, f"'{field.variable.name}' is outside 0 to 50 dB; it is a one-way loss, and positive"
+        )
+    flags = granule.flags | (located & np.isnan(zenith)) * np.uint16(Flag.NO_ATTENUATION)
+    return replace(granule, zenith_attenuation_db=zenith, flags=flags)

@@ -1,0 +1,115 @@
+"""Each pulse's derivatives of sigma0 and position by chosen parameters, and the errors that follow from them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import tomli_w
+from jax import Array
+
+from hy2jax.granule.prepared import Granule
+from hy2jax.io.level1b import Columns, Piece
+from hy2jax.io.uncertainty import Uncertainty, load_uncertainty
+from hy2jax.level1b.inputs import Settings
+from hy2jax.level1b.kernels import Outputs, Rows, Shared, run_blocks, shared_of
+from hy2jax.model.ellipsoid import east_north, latitude_longitude
+from hy2jax.model.geolocation import Cell, Pulse
+from hy2jax.model.labels import Selection, select, with_room_for
+from hy2jax.model.parameters import PER_DB
+from hy2jax.model.radiometry import Powers, backscatter, recalibration
+from hy2jax.model.rows import map_rows
+
+_STEP = 2048
+AXES = {"sigma0_db": "dB", "east": "m", "north": "m"}
+
+
+def with_uncertainty(
+    pieces: Iterator[Piece], granule: Granule, settings: Settings, source: Any
+) -> tuple[Iterator[Piece], str]:
+    """Level 1B's pieces with the per-pulse errors that follow from `source`; and its covariance, as TOML."""
+    stated = load_uncertainty(source, granule.instrument, granule.corrections)
+    granule = ready_for(granule, list(stated.labels))
+    chosen = select(stated.labels, granule.instrument, granule.corrections, source=source)
+    root = covariance_root(chosen, stated)
+
+    def extended() -> Iterator[Piece]:
+        for (pulses, piece), (_, jacobians) in zip(pieces, jacobian_pieces(granule, settings, chosen), strict=True):
+            yield pulses, piece | per_pulse_errors(jacobians, root)
+
+    return extended(), tomli_w.dumps(
+        {"covariance": {"parameters": stated.labels, "matrix": stated.covariance.tolist()}}
+    )
+
+
+def ready_for(granule: Granule, labels: list[str]) -> Granule:
+    """With as many harmonics as the labels name, and a drift epoch at the granule's start if it had none."""
+    corrections = with_room_for(granule.corrections, labels)
+    if not corrections.drift_epoch_day and not corrections.drift_db_per_day:
+        corrections = replace(corrections, drift_epoch_day=np.floor(granule.track.day[0]))
+    return replace(granule, corrections=corrections)
+
+
+def jacobian_pieces(granule: Granule, settings: Settings, chosen: Selection) -> Iterator[Piece]:
+    kernel = settings.runtime.over_rows(_jacobian_rows, _STEP, chosen=chosen, model=settings.model)
+    return run_blocks(granule, settings.runtime, kernel, shared_of(granule))
+
+
+def observed(
+    shared: Shared, rows: Rows, chosen: Selection, model: str, shift: Array, least_snr: float = -np.inf
+) -> Any:
+    """For shifted parameters, each pulse's: |sigma0| in dB, up to a constant; place; and whether its sigma0 counts."""
+    instrument, corrections = chosen.shifted(shared.instrument, shared.corrections, shift)
+
+    def one_pulse(cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None) -> Any:
+        factor, valid = jnp.ones_like(cell.slant_range), cell.valid & (flags == 0) & (sigma0 is not None)
+        if powers is not None and shared.receiver is not None:
+            result = backscatter(instrument, corrections, shared.track, shared.receiver, pulse, powers, model, cell)
+            factor, valid = result.sigma0, result.valid & (flags == 0) & (result.snr > least_snr)
+        elif sigma0 is not None:
+            factor = recalibration(instrument, corrections, shared.track, cell, pulse)
+        return (
+            (1 / PER_DB) * jnp.log(jnp.where(valid & (factor != 0), abs(factor), 1)),
+            (cell.point, cell.normal, cell.valid),
+            valid,
+        )
+
+    return map_rows(one_pulse, instrument, corrections, shared.track, *rows, model=model)
+
+
+def _jacobian_rows(shared: Shared, rows: Rows, chosen: Selection, model: str) -> Outputs:
+    def outputs(shift: Array) -> Any:
+        decibels, (point, normal, located), valid = observed(shared, rows, chosen, model, shift)
+        return (decibels, point), (normal, located, valid)
+
+    _, along, (normal, located, valid) = jax.linearize(outputs, jnp.zeros(len(chosen)), has_aux=True)
+
+    def column(direction: Array) -> list[Array]:
+        decibels, moved = along(direction)
+        return [
+            jnp.where(valid, decibels, jnp.nan),
+            *(jnp.where(located, part, jnp.nan) for part in east_north(normal, moved)),
+        ]
+
+    columns = jax.lax.map(column, jnp.eye(len(chosen)))
+    place = (jnp.where(located, jnp.degrees(angle), jnp.nan) for angle in latitude_longitude(normal))
+    jacobians = {
+        axis: jnp.moveaxis(values.astype(jnp.float32), 0, -1) for axis, values in zip(AXES, columns, strict=True)
+    }
+    return jacobians | dict(zip(("latitude", "longitude"), place, strict=True))
+
+
+def covariance_root(chosen: Selection, stated: Uncertainty) -> np.ndarray:
+    """A square root of the covariance, with a row for each chosen parameter."""
+    deviation = np.sqrt(np.diag(stated.covariance))
+    scale = np.where(deviation > 0, deviation, 1)
+    variances, axes = np.linalg.eigh(stated.covariance / np.outer(scale, scale))
+    place = np.array([[label == own for own in stated.labels] for label in chosen.labels], float)
+    return place @ (deviation[:, None] * axes * np.sqrt(np.maximum(variances, 0)))
+
+
+def per_pulse_errors(jacobians: Columns, root: np.ndarray) -> Columns:
+    sigma0, east, north = (np.square(jacobians[axis] @ root.astype(np.float32)).sum(axis=1) for axis in AXES)
+    return {"sigma0_uncertainty_db": np.sqrt(sigma0), "position_uncertainty": np.sqrt(east + north)}

@@ -1,0 +1,169 @@
+"""The model's functions composed for whole blocks of pulses, and the loop that feeds a granule through them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hy2jax.execution.runtime import Runtime
+from hy2jax.flags import Flag
+from hy2jax.granule.knots import padded
+from hy2jax.granule.prepared import Granule
+from hy2jax.granule.rows import Block, blocks
+from hy2jax.io.level1b import FIELDS, Columns, Piece
+from hy2jax.model.corrections import Corrections
+from hy2jax.model.ellipsoid import latitude_longitude
+from hy2jax.model.geolocation import Cell, Pulse
+from hy2jax.model.land import LandMap, ground_ellipse, land_fractions
+from hy2jax.model.numerics.fastmath import Value
+from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.parameters import Instrument, from_decibels
+from hy2jax.model.radiometry import Powers, Receiver, at_pulse, backscatter, recalibration
+from hy2jax.model.rows import map_rows
+from hy2jax.model.track import Track
+
+Outputs = dict[str, Any]
+
+
+class Shared(NamedTuple):
+    """What all pulses of a granule share."""
+
+    instrument: Instrument
+    corrections: Corrections
+    track: Track
+    receiver: Receiver | None = None
+    record: dict[str, Value] | None = None  # the receiver's, with NaN where it is unknown
+    land: LandMap | None = None
+
+
+class Rows(NamedTuple):
+    """A block of pulses as (row, pulse), with whichever measurement the granule has."""
+
+    pulses: Pulse
+    flags: Value
+    powers: Powers | None = None
+    sigma0: Value | None = None
+
+
+def shared_of(granule: Granule, land: LandMap | None = None) -> Shared:
+    record = granule.record and {
+        "noise_power": padded(granule.record.noise),
+        "calibration_power": padded(granule.record.calibration),
+    }
+    return Shared(granule.instrument, granule.corrections, granule.track, granule.receiver, record, land)
+
+
+def rows_of(granule: Granule, block: Block, powers: Powers | None) -> Rows:
+    sigma0 = granule.level1a.sigma0
+    return Rows(
+        granule.block_rows(block),
+        block.pack(granule.flags[block.pulses]),
+        jax.tree.map(block.pack, powers),
+        None if sigma0 is None else block.pack(sigma0[block.pulses]),
+    )
+
+
+def run_blocks(
+    granule: Granule, runtime: Runtime, kernel: Callable[[Any, Rows], Outputs], shared: Any, powers: bool = True
+) -> Iterator[Piece]:
+    """`kernel(shared, rows)` on each block, as columns. Reading stays in the caller's thread, as netCDF needs."""
+    shared = runtime.replicate(shared)
+
+    def work(item: tuple[Block, Powers | None]) -> Piece:
+        outputs = kernel(shared, rows_of(granule, *item))
+        return item[0].pulses, {name: item[0].unpack(np.asarray(values)) for name, values in outputs.items()}
+
+    wanted = powers and granule.level1a.read_power is not None
+    items = (
+        (block, granule.powers(block.pulses) if wanted else None) for block in blocks(granule.bounds, runtime.rows)
+    )
+    return runtime.stream(work, items)
+
+
+def collect(count: int, pieces: Iterator[Piece]) -> Columns:
+    """Whole columns from the pieces of `run_blocks`."""
+    columns: Columns = {}
+    for pulses, piece in pieces:
+        for name, values in piece.items():
+            if name not in columns:
+                columns[name] = np.empty((count, *values.shape[1:]), values.dtype)
+            columns[name][pulses] = values
+    return columns
+
+
+def geolocate(granule: Granule, runtime: Runtime, model: str) -> Columns:
+    """Each pulse's latitude, longitude, incidence, azimuth and slant range alone."""
+    shared = Shared(granule.instrument, granule.corrections, granule.track)
+    pieces = run_blocks(granule, runtime, runtime.over_rows(geolocation_rows, model=model), shared, powers=False)
+    return collect(len(granule.flags), pieces) or dict.fromkeys(("latitude", "longitude"), np.zeros(0))
+
+
+def geolocation_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
+    return map_rows(lambda cell, _: _geometry(cell), *shared[:3], rows.pulses, model=model)
+
+
+def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
+    """Every Level 1B variable that the model gives, for a block. Without a land map, all but `land_fraction`."""
+
+    def one_pulse(cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None) -> Outputs:
+        outputs = _geometry(cell)
+        below = (jnp.degrees(angle) for angle in latitude_longitude(cell.pose.up))
+        for name, angle in zip(("subsatellite_latitude", "subsatellite_longitude"), below, strict=True):
+            outputs[name] = jnp.where(pulse.valid, angle, jnp.nan)
+        flags = flags | _flag(Flag.MISSES_EARTH, pulse.valid & ~cell.valid)
+        if powers is not None:
+            flags, radiometry = _radiometry(shared, cell, pulse, flags, powers, model)
+            outputs |= radiometry
+        elif sigma0 is not None:
+            outputs["sigma0"] = jnp.where(flags == 0, sigma0 * recalibration(*shared[:3], cell, pulse), jnp.nan)
+        outputs["quality_flag"] = flags | _flag(Flag.DO_NOT_USE, flags != 0)
+        if shared.land is not None:
+            outputs["ground"] = (
+                ground_ellipse(shared.instrument, cell, pulse),
+                cell.latitude,
+                cell.longitude,
+                cell.valid,
+            )
+        return outputs
+
+    outputs = map_rows(one_pulse, *shared[:3], rows.pulses, *rows[1:], model=model)
+    if shared.land is not None:
+        outputs["land_fraction"] = land_fractions(shared.land, *outputs.pop("ground"))
+    return {name: values.astype(jax.dtypes.canonicalize_dtype(FIELDS[name][0])) for name, values in outputs.items()}
+
+
+def _geometry(cell: Cell) -> Outputs:
+    angles = {
+        "latitude": cell.latitude,
+        "longitude": cell.longitude,
+        "incidence_angle": cell.incidence,
+        "azimuth_angle": cell.azimuth,
+    }
+    outputs = {name: jnp.degrees(angle) for name, angle in angles.items()} | {"slant_range": cell.slant_range}
+    return {name: jnp.where(cell.valid, values, jnp.nan) for name, values in outputs.items()}
+
+
+def _radiometry(
+    shared: Shared, cell: Cell, pulse: Pulse, flags: Array, powers: Powers, model: str
+) -> tuple[Array, Outputs]:
+    if shared.receiver is None or shared.record is None:
+        raise ValueError("slice powers need a receiver record")
+    result = backscatter(*shared[:3], shared.receiver, pulse, powers, model, cell)
+    missed = (flags == 0) & ~result.window.holds_echo
+    flags = keep(flags | _flag(Flag.BAD_SIGNAL, ~result.signal_valid) | _flag(Flag.ECHO_OUTSIDE_SLICES, missed))
+    values = {"sigma0": result.sigma0, "snr": result.snr, "kp": result.kp, "attenuation_db": result.attenuation_db}
+    values |= dict(zip(("kp_a", "kp_b", "kp_c"), result.kp_terms, strict=True))
+    outputs = {name: jnp.where(flags == 0, value, jnp.nan) for name, value in values.items()}
+    outputs["first_slice"] = jnp.where(flags == 0, result.window.first, -1)
+    outputs["total_power"] = sum(list(powers.slice_power)) * from_decibels(-powers.agc_gain_db)
+    timed = flags & int(Flag.BAD_TIME | Flag.NO_EPHEMERIS) == 0
+    for name, record in shared.record.items():
+        outputs[name] = jnp.where(timed, at_pulse(record, shared.track, pulse), jnp.nan)
+    return flags, outputs
+
+
+def _flag(flag: Flag, where: Array) -> Array:
+    return jnp.where(where, np.uint16(flag), np.uint16(0))

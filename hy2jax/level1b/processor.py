@@ -1,0 +1,146 @@
+"""Level 1A to Level 1B."""
+
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import tomli_w
+import xarray as xr
+
+from hy2jax.granule.prepared import Granule
+from hy2jax.io import landmask, level1b, netcdf
+from hy2jax.io.atomic import PathLike, check_output
+from hy2jax.io.corrections import CorrectionsLike, corrections_table
+from hy2jax.io.instrument import POLARIZATIONS, InstrumentLike, instrument_table
+from hy2jax.io.level1b import Piece, Product
+from hy2jax.io.timescales import to_utc
+from hy2jax.level1b.inputs import Options, Settings, open_granule
+from hy2jax.level1b.jacobians import with_uncertainty
+from hy2jax.level1b.kernels import level1b_rows, run_blocks, shared_of
+from hy2jax.level1b.landmap import land_map_for
+
+Progress = Callable[[int, int], None]  # of the work done, and the work in all
+_TELEMETRY = (
+    "kp_a",
+    "kp_b",
+    "kp_c",
+    "attenuation_db",
+    "first_slice",
+    "total_power",
+    "calibration_power",
+    "noise_power",
+)
+_UNCERTAINTY = ("sigma0_uncertainty_db", "position_uncertainty")
+_CREDITS = ("institution", "project", "license", "acknowledgement", "naming_authority", "comment")
+
+
+def process(
+    granule: netcdf.Source,
+    instrument: InstrumentLike | None = None,
+    corrections: CorrectionsLike = None,
+    *,
+    uncertainty: Any = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """Locate and calibrate every pulse of a Level 1A granule, given as a dataset or a file.
+
+    `instrument` is a built-in name, a TOML file or an `Instrument`; by default the granule's `platform`. `corrections`
+    is a TOML file, a mapping of its keys or a `Corrections`. `uncertainty` is a fit, its file or a table of tolerances,
+    and adds the per-pulse errors that follow from it. docs/python.md lists the `options`.
+    """
+    settings = Settings(**options)
+    with open_granule(granule, instrument, corrections, settings) as prepared:
+        return product_of(prepared, settings, uncertainty).to_dataset(prepared.order)
+
+
+def process_file(
+    granule: netcdf.Source,
+    output: PathLike,
+    instrument: InstrumentLike | None = None,
+    corrections: CorrectionsLike = None,
+    *,
+    uncertainty: Any = None,
+    attrs: dict[str, Any] | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[Options],
+) -> None:
+    """As `process`, but written to a file block by block, so that a long granule needs little memory.
+
+    `attrs` are added to the file's global attributes, and `progress(done, total)` is called after each block.
+    """
+    settings = Settings(**options)
+    check_output(output, [netcdf.source_name(granule), instrument, corrections, uncertainty, *settings.files.values()])
+    with open_granule(granule, instrument, corrections, settings) as prepared:
+        product = product_of(prepared, settings, uncertainty, progress)
+        product.attrs |= attrs or {}
+        if prepared.order is None:
+            product.to_file(output)
+        else:
+            netcdf.write_dataset(product.to_dataset(prepared.order), output)
+
+
+def product_of(
+    granule: Granule, settings: Settings, uncertainty: Any = None, progress: Progress | None = None
+) -> Product:
+    data, runtime = granule.level1a, settings.runtime
+    absent = {*(() if data.read_power else _TELEMETRY), *(() if uncertainty is not None else _UNCERTAINTY)}
+    absent |= {"signal"} if data.signal is None else set()
+    land = land_map_for(granule, settings.land_mask) if len(data.time) else None
+    pieces = run_blocks(
+        granule, runtime, runtime.over_rows(level1b_rows, model=settings.model), shared_of(granule, land)
+    )
+    attrs = _provenance(granule, settings)
+    if uncertainty is not None:
+        pieces, attrs["hy2jax_uncertainty"] = with_uncertainty(pieces, granule, settings, uncertainty)
+    names = [name for name in level1b.FIELDS if name not in absent]
+    product = Product(len(data.time), names, _completed(granule, pieces, progress), attrs)
+    if data.signal is not None:
+        product.variables["signal"][1]["units"] = data.signal_units
+    return product
+
+
+def _completed(granule: Granule, pieces: Iterator[Piece], progress: Progress | None) -> Iterator[Piece]:
+    """The model's pieces, with the variables that come straight from Level 1A."""
+    data = granule.level1a
+    codes = np.zeros(256, np.int8)
+    for index, name in enumerate(granule.instrument.beams.polarizations):
+        codes[index] = POLARIZATIONS.index(name or "unknown")
+    for pulses, piece in pieces:
+        copied = {name: getattr(data, name) for name in ("beam", "pulse_type", "mode", "antenna_azimuth", "signal")}
+        piece |= {name: values[pulses] for name, values in copied.items() if values is not None}
+        piece |= {"time": to_utc(data.time[pulses]), "polarization": codes.take(piece["beam"].view(np.uint8))}
+        yield (
+            pulses,
+            dict.fromkeys(("sigma0", "snr", "kp"), np.broadcast_to(np.nan, pulses.stop - pulses.start)) | piece,
+        )
+        if progress:
+            progress(pulses.stop, len(data.time))
+
+
+def _provenance(granule: Granule, settings: Settings) -> dict[str, Any]:
+    """Enough to repeat the run: `hy2jax_instrument` and `hy2jax_corrections` are the text of those TOML files."""
+    given, name = granule.level1a.attrs, granule.instrument.name
+    credits = {
+        key: value for key, value in given.items() if key in _CREDITS or key.startswith(("creator_", "publisher_"))
+    }
+    step = f"hy2jax {version('hy2jax')} process, model {settings.model}, from {Path(granule.source).name}"
+    return {
+        **credits,
+        "title": f"{name} Level 1B",
+        "id": f"{Path(granule.source).stem}_l1b".replace(" ", "_"),
+        "platform": str(given.get("platform", name)),
+        "instrument": name,
+        "source": str(given.get("source") or f"{name} Level 1A"),
+        "history": "\n".join(filter(None, [str(given.get("history", "")), step])),
+        "hy2jax_version": version("hy2jax"),
+        "hy2jax_input": granule.source,
+        "hy2jax_model": settings.model,
+        "hy2jax_precision": settings.precision,
+        "hy2jax_instrument": tomli_w.dumps(instrument_table(granule.instrument)),
+        "hy2jax_corrections": tomli_w.dumps(corrections_table(granule.corrections, ("roll_deg",))),
+        "hy2jax_land_mask": landmask.BUILT_IN,
+        **{f"hy2jax_{key}": netcdf.source_name(source) for key, source in settings.files.items()},
+        **({"hy2jax_time_scale": settings.time_scale} if settings.time_scale else {}),
+    }

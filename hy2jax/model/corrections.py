@@ -1,0 +1,120 @@
+"""The corrections, each declared once.
+
+The pytree, the schema of a corrections file, the labels that `--free` takes and the manual's table all follow from the
+fields of `Corrections`. To add one, declare it at the end of the class and use it in its equation.
+"""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from hy2jax.model.numerics.fastmath import Value
+
+Kind = Literal["pointing", "gain", "radar"]  # which fit may free it; both fits may free the radar's own values
+Shape = Literal["scalar", "beam", "harmonics"]
+
+
+class Key(NamedTuple):
+    """What is known of a correction before any data is seen. Sizes are in its `unit`."""
+
+    kind: Kind
+    shape: Shape
+    unit: str
+    prior: float  # the standard deviation that a fit allows it
+    tolerance: float  # a plausible error, by which `sensitivity` ranks it
+    limit: float  # the largest magnitude that a file may give
+    meaning: str  # what it is added to
+    relative: bool = False  # `prior` and `tolerance` are shares of the instrument's own value
+
+
+def _declared(key: Key) -> Any:
+    """Harmonics of pointing are absent by default, and then cost nothing."""
+    return field(default=() if (key.kind, key.shape) == ("pointing", "harmonics") else 0.0, metadata={"key": key})
+
+
+def _angle(shape: Shape, meaning: str) -> Any:
+    return _declared(Key("pointing", shape, "degree", 1.0, 0.1, 360, meaning))
+
+
+def _loss(shape: Shape, prior: float, meaning: str) -> Any:
+    return _declared(Key("gain", shape, "dB", prior, 0.1, 100, meaning))
+
+
+def _orbital(angle: str, function: str) -> Any:
+    return _angle("harmonics", f"the reported {angle}, times {function}(k u); u is the argument of latitude")
+
+
+def _beamwidth(plane: str) -> Any:
+    return _declared(Key("radar", "beam", "degree", 0.2, 0.05, 20, f"the one-way 3 dB beamwidth in {plane}", True))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Corrections:
+    """What to add to nominal and reported values to get the true ones: a pytree in the units of its file.
+
+    A key that has a value for each beam also takes one number for all. In a list of harmonics, element k - 1 belongs
+    to order k. The manual's page on formats explains each key.
+    """
+
+    roll_deg: Value = _angle("scalar", "the reported roll")
+    pitch_deg: Value = _angle("scalar", "the reported pitch")
+    yaw_deg: Value = _angle("scalar", "the reported yaw")
+    mount_roll_deg: Value = _angle("scalar", "the antenna's mounting in roll, nominally zero")
+    mount_pitch_deg: Value = _angle("scalar", "the antenna's mounting in pitch, nominally zero")
+    time_s: Value = _declared(
+        Key("pointing", "scalar", "s", 2.0, 0.1, 86_400, "the time at which ephemeris and attitude are read")
+    )
+    look_deg: Value = _angle("beam", "the beam's look angle")
+    azimuth_deg: Value = _angle("beam", "the beam's azimuth")
+    gain_db: Value = _loss("beam", 10.0, "the beam's one-way gain, so +0.1 lowers sigma0 by 0.2 dB")
+    waveguide_loss_db: Value = _loss("scalar", 10.0, "the one-way waveguide loss")
+    loop_loss_db: Value = _loss("scalar", 10.0, "the calibration loop's loss")
+    zenith_attenuation_db: Value = _loss("scalar", 0.5, "the one-way attenuation at the zenith")
+    rotary_cos_db: Value = _loss("harmonics", 2.0, "the two-way loss, times cos(k A); A is the antenna's azimuth")
+    rotary_sin_db: Value = _loss("harmonics", 2.0, "the two-way loss, times sin(k A); A is the antenna's azimuth")
+    drift_db_per_day: Value = _declared(
+        Key("gain", "scalar", "dB/day", 1.0, 0.001, 100, "the two-way loss, times the days since `drift_epoch`")
+    )
+    drift_epoch_day: Value = 0.0  # UTC days since 2000-01-01; no correction, but the time at which the drift is zero
+    reference_range_m: Value = _declared(
+        Key("radar", "beam", "m", 3000.0, 1000.0, 1e7, "the range at which the beam's echo is centred in the slices")
+    )
+    beamwidth_elevation_deg: Value = _beamwidth("elevation")
+    beamwidth_azimuth_deg: Value = _beamwidth("azimuth")
+    chirp_rate_hz_per_s: Value = _declared(Key("radar", "scalar", "Hz/s", 0.1, 0.01, 1e15, "the chirp rate", True))
+    roll_cos_deg: Value = _orbital("roll", "cos")
+    roll_sin_deg: Value = _orbital("roll", "sin")
+    pitch_cos_deg: Value = _orbital("pitch", "cos")
+    pitch_sin_deg: Value = _orbital("pitch", "sin")
+    yaw_cos_deg: Value = _orbital("yaw", "cos")
+    yaw_sin_deg: Value = _orbital("yaw", "sin")
+    encoder_cos_deg: Value = _angle("harmonics", "the reported antenna azimuth A, times cos(k A)")
+    encoder_sin_deg: Value = _angle("harmonics", "the reported antenna azimuth A, times sin(k A)")
+
+    def expanded(self, beam_count: int, harmonics: int = 2) -> "Corrections":
+        """The same as float64 arrays, with a value for each beam and at least `harmonics` orders of rotary loss."""
+        values = {item.name: np.array(getattr(self, item.name), np.float64) for item in fields(self)}
+        values |= {name: np.broadcast_to(values[name], beam_count).copy() for name in keys(shape="beam")}
+        values |= {name: values[name].ravel() for name in keys(shape="harmonics")}
+        rotary = keys("gain", shape="harmonics")
+        orders = max(harmonics, *(values[name].size for name in rotary))
+        return with_orders(replace(self, **values), dict.fromkeys(rotary, orders))
+
+
+KEYS: dict[str, Key] = {item.name: item.metadata["key"] for item in fields(Corrections) if item.metadata}
+
+
+def keys(*kinds: Kind, shape: Shape | None = None) -> tuple[str, ...]:
+    """The names of the corrections of these kinds, or of any kind, and of this shape."""
+    return tuple(name for name, key in KEYS.items() if key.kind in (kinds or [key.kind]) and shape in (None, key.shape))
+
+
+def with_orders(corrections: Corrections, orders: dict[str, int]) -> Corrections:
+    """With each of these lists of harmonics filled out with zeros to at least that length."""
+    lists = {name: np.ravel(getattr(corrections, name)).astype(float) for name in orders}
+    return replace(
+        corrections, **{name: np.pad(held, (0, max(orders[name] - held.size, 0))) for name, held in lists.items()}
+    )

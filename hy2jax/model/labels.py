@@ -1,0 +1,123 @@
+"""Parameters chosen by name, such as "roll_deg" or "look_deg[0]", as one vector."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+
+from hy2jax import limits
+from hy2jax.errors import InputError, suggest
+from hy2jax.model.corrections import KEYS, Corrections, keys, with_orders
+from hy2jax.model.numerics.fastmath import Value
+from hy2jax.model.parameters import Instrument
+
+# The instrument's values that have no correction. Any other goes by its correction's name.
+_RADAR = ("frequency_hz", "pulse_width_s", "gate_width_s", "prf_hz", "slice_width_hz")
+POINTING, GAIN, RADAR = keys("pointing"), keys("gain"), keys("radar")
+EVERY = (*KEYS, *_RADAR)
+_FIRST_ORDERS = 2  # what the name of a list of harmonics stands for, unless the corrections hold more
+
+Names = str | Iterable[str]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Keys, each with the index of one element or None for a scalar."""
+
+    items: tuple[tuple[str, int | None], ...]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(key if index is None else f"{key}[{index}]" for key, index in self.items)
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(key for key, _ in self.items))
+
+    def values(self, instrument: Instrument, corrections: Corrections) -> np.ndarray:
+        return np.array(
+            [np.asarray(_held(key, instrument, corrections))[() if at is None else at] for key, at in self.items]
+        )
+
+    def shifted(self, instrument: Instrument, corrections: Corrections, by: Value) -> tuple[Instrument, Corrections]:
+        """Both, with `by` added to the chosen values. A NumPy vector gives NumPy's arrays, and a traced one JAX's."""
+        changed: dict[str, Any] = {}
+        for place, (key, index) in enumerate(self.items):
+            value = changed.get(key, _held(key, instrument, corrections))
+            where = 1.0 if index is None else (np if isinstance(by, np.ndarray) else jnp).arange(len(value)) == index
+            changed[key] = value + by[place] * where
+
+        own = {key: changed.pop(key) for key in _RADAR if key in changed}
+        return replace(instrument, radar=instrument.radar and replace(instrument.radar, **own)), replace(
+            corrections, **changed
+        )
+
+    def sizes(self, instrument: Instrument, column: Literal["prior", "tolerance"]) -> np.ndarray:
+        """Each one's declared prior or tolerance, in its unit. An instrument's value has 1 % of itself."""
+        sizes = []
+        for key, index in self.items:
+            size = getattr(KEYS[key], column) if key in KEYS else 0.01
+            relative = key not in KEYS or KEYS[key].relative
+            sizes.append(size * abs(np.ravel(nominal_value(key, instrument))[index or 0]) if relative else size)
+        return np.array(sizes)
+
+
+def split_names(names: Names) -> list[str]:
+    """Names from a list, or from text with commas between them."""
+    return [
+        word for item in ([names] if isinstance(names, str) else names) for word in re.split(r"[,;\s]+", item) if word
+    ]
+
+
+def select(
+    names: Names | None,
+    instrument: Instrument,
+    corrections: Corrections,
+    allowed: tuple[str, ...] = EVERY,
+    source: object = "parameters",
+) -> Selection:
+    """The named parameters, or all that the instrument has. A list's name stands for all its elements."""
+    known = [key for key in allowed if _held(key, instrument, corrections) is not None]
+    if instrument.radar is None:
+        known = [key for key in known if key in POINTING or key.startswith("beamwidth")]
+    items: list[tuple[str, int | None]] = []
+    for name in known if names is None else split_names(names):
+        match = re.fullmatch(r"(\w+)(?:\[(\d{1,6})\])?", name)
+        if not match or match[1] not in known:
+            raise InputError(
+                source, f"'{name}' is no parameter that can be chosen here; {suggest(name.split('[')[0], known)}"
+            )
+        shape = np.shape(_held(match[1], instrument, corrections))
+        every: list[int | None] = list(range(shape[0])) if shape else [None]
+        if match[2] and int(match[2]) not in every:
+            raise InputError(source, f"there is no '{name}': '{match[1]}' has {len(every)} value(s), counted from 0")
+        items += [(match[1], index) for index in ([int(match[2])] if match[2] else every)]
+    if not items:
+        raise InputError(source, "no parameter is named")
+    return Selection(tuple(dict.fromkeys(items)))
+
+
+def with_room_for(corrections: Corrections, names: Iterable[str]) -> Corrections:
+    """With as many harmonics as these keys and labels need."""
+    orders: dict[str, int] = {}
+    for name in names:
+        if (match := re.fullmatch(r"(\w+)(?:\[(\d{1,2})\])?", name)) and match[1] in keys(shape="harmonics"):
+            needed = min(int(match[2]) + 1, limits.HARMONICS) if match[2] else _FIRST_ORDERS
+            orders[match[1]] = max(needed, orders.get(match[1], 0))
+    roomy = with_orders(corrections, orders)
+    return roomy.expanded(np.size(roomy.look_deg))
+
+
+def nominal_value(key: str, instrument: Instrument) -> Any:
+    """The instrument's own value of this key, or None."""
+    return getattr(instrument.beams, key, getattr(instrument.radar, key, None))
+
+
+def _held(key: str, instrument: Instrument, corrections: Corrections) -> Any:
+    return getattr(instrument.radar if key in _RADAR else corrections, key, None)
