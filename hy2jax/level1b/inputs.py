@@ -1,11 +1,12 @@
 """What every job starts from: a granule, its instrument and corrections, and the options that they all share."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
+import xarray as xr
 
 from hy2jax.errors import InputError, suggest
 from hy2jax.execution.runtime import Runtime, choose_runtime
@@ -18,7 +19,7 @@ from hy2jax.io.atomic import PathLike
 from hy2jax.io.corrections import CorrectionsLike, load_corrections
 from hy2jax.io.gridded import open_field
 from hy2jax.io.instrument import BUILT_IN, InstrumentLike, built_in_name, instrument_from_text, load_instrument
-from hy2jax.io.level1a import Level1A, read_level1a
+from hy2jax.io.level1a import Level1A, read_angles, read_fixes, read_level1a
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.model.parameters import MODELS, Instrument
 
@@ -82,13 +83,25 @@ def open_granule(
 ) -> Iterator[Granule]:
     """A prepared granule, whose slice powers can be read until the block ends."""
     with netcdf.opened(source) as dataset:
-        data = read_level1a(dataset, ephemeris=settings.ephemeris is None, attitude=settings.attitude is None)
+        data = _with_own_navigation(dataset, settings)
         sensor = instrument_of(data, instrument)
         data = with_navigation(data, sensor, settings.ephemeris, settings.attitude, settings.time_scale)
         granule = prepare_granule(data, sensor, load_corrections(corrections, sensor), settings.model)
         if settings.attenuation is not None and sensor.radar is not None:
             granule = _with_attenuation(granule, settings.attenuation, settings)
         yield granule
+
+
+def _with_own_navigation(dataset: xr.Dataset, settings: Settings) -> Level1A:
+    """An ephemeris or attitude that will be replaced serves only to check its replacement, and so may be unreadable."""
+    data = read_level1a(dataset, ephemeris=settings.ephemeris is None, attitude=settings.attitude is None)
+    if settings.ephemeris is not None:
+        with suppress(InputError):
+            data = replace(data, ephemeris=read_fixes(dataset))
+    if settings.attitude is not None:
+        with suppress(InputError):
+            data = replace(data, attitude=read_angles(dataset))
+    return data
 
 
 def instrument_of(data: Level1A, instrument: InstrumentLike | None) -> Instrument:
