@@ -1,0 +1,169 @@
+"""Files packed as gzip, bz2, xz, .Z or zip, known by their first bytes and never by their names."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from hy2jax import limits
+from hy2jax.errors import InputError
+from hy2jax.io.atomic import PathLike
+
+SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".z", ".zip")  # in lower case
+UNPACKED_BYTES = 50_000_000_000
+ZIP_MEMBERS = 10_000
+_MAGIC = {
+    "gzip": rb"\x1f\x8b\x08",
+    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
+    "xz": rb"\xfd7zXZ\x00",
+    ".Z": rb"\x1f\x9d",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+}
+_STREAMS: dict[str, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
+_FAULTS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_LAYERS = 3  # a download can pack a packed file again
+
+
+def packing(path: PathLike) -> str | None:
+    """How a file is packed: "gzip", "bz2", "xz", ".Z" or "zip"; None if it is not."""
+    with _opened(path) as file:
+        return _packing(file)
+
+
+def plain_name(path: PathLike) -> str:
+    """A file's name without the suffixes of its packing: "a.nc" for "l1a/a.nc.gz"."""
+    name = Path(path)
+    return plain_name(name.stem) if name.suffix.lower() in SUFFIXES else name.name
+
+
+def read_unpacked(path: PathLike, limit: int) -> bytes:
+    """A file's bytes, unpacked if they are packed. More than `limit` of them, or a zip of several files, is refused."""
+    with _opened(path) as file:
+        limits.check(path, "bytes", Path(path).stat().st_size, limit)
+        content = io.BytesIO(file.read())
+    for _ in range(_LAYERS):
+        if (kind := _packing(content)) is None:
+            break
+        packed, content = content, io.BytesIO()
+        with _explained(path, kind), _members(path, "", kind, packed) as members:
+            if len(members) > 1:
+                names = ", ".join(list(members)[:5])
+                raise InputError(path, f"is a zip of {len(members)} files ({names}); unpack the one that is meant")
+            _unpack(kind, *members.values(), _Limited(path, content, limit))
+    return content.getvalue()
+
+
+@contextmanager
+def unpacked(path: PathLike, limit: int = UNPACKED_BYTES) -> Iterator[list[Path]]:
+    """The plain files in `path`: itself if it is not packed, or else temporary copies that last until the block ends.
+
+    Only a zip gives more than one. Each copy keeps its plain name, and is streamed, so memory does not grow with it.
+    More than `limit` bytes in all are refused as they come. A .Z file has no end mark, so one that is cut off just
+    gives fewer bytes.
+    """
+    if packing(path) is None:
+        yield [Path(path)]
+        return
+    with tempfile.TemporaryDirectory(prefix="hy2jax-", ignore_cleanup_errors=True) as folder:
+        yield _extracted(path, Path(path), Path(folder), limit, _LAYERS)
+
+
+class _Limited(io.RawIOBase):
+    """A file to write to, which refuses more than `limit` bytes, of which `count` are already spent."""
+
+    def __init__(self, source: PathLike, file: IO[bytes], limit: int, count: int = 0) -> None:
+        self.source, self.file, self.limit, self.count = source, file, limit, count
+
+    def write(self, data: Any) -> int:
+        self.count += len(data)
+        limits.check(self.source, "bytes or more when unpacked", self.count, self.limit)
+        try:
+            self.file.write(data)
+            self.file.flush()
+        except OSError as error:
+            cause = f"cannot be unpacked in {tempfile.gettempdir()}: {error.strerror}; set TMPDIR to another folder"
+            raise InputError(self.source, cause) from error
+        return len(data)
+
+
+def _extracted(source: PathLike, path: Path, folder: Path, limit: int, layers: int) -> list[Path]:
+    with _opened(path) as file:
+        if not layers or (kind := _packing(file)) is None:
+            return [path]
+        copies = []
+        with _explained(source, kind), _members(source, path.name, kind, file) as members:
+            spent = 0
+            for name, member in members.items():
+                # Only a member's last name is kept, so that none can land outside the folder.
+                short = plain_name(PurePosixPath(name.replace("\\", "/")).name).strip(".")[-60:]
+                copy = Path(tempfile.mkdtemp(dir=folder), short or "unnamed")
+                with copy.open("wb") as output:
+                    _unpack(kind, member, sink := _Limited(source, output, limit, spent))
+                inner = _extracted(source, copy, folder, limit - spent, layers - 1)
+                spent = max(sink.count, spent + sum(part.stat().st_size for part in inner))
+                copies += inner
+        return copies
+
+
+@contextmanager
+def _members(path: PathLike, own_name: str, kind: str, file: IO[bytes]) -> Iterator[dict[str, Any]]:
+    """What there is to unpack, by name. A zip's folders, and the notes that macOS and Windows add, are left out."""
+    if kind != "zip":
+        yield {own_name: file}
+        return
+    with zipfile.ZipFile(file) as archive:
+        limits.check(path, "members", len(archive.namelist()), ZIP_MEMBERS)
+        litter = r"/$|(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$)"
+        names = sorted(name for name in archive.namelist() if not re.search(litter, name))
+        if not names:
+            raise InputError(path, "is a zip that holds no file")
+        yield {name: (archive, name) for name in names}
+
+
+def _unpack(kind: str, member: Any, output: _Limited) -> None:
+    if kind == ".Z":
+        import ncompress
+
+        ncompress.decompress(member, output)
+        return
+    with member[0].open(member[1]) if kind == "zip" else _STREAMS[kind](member) as stream:
+        shutil.copyfileobj(stream, output, 1 << 20)
+
+
+def _packing(file: IO[bytes]) -> str | None:
+    file.seek(0)
+    head = file.read(10)
+    file.seek(0)
+    return next((kind for kind, magic in _MAGIC.items() if re.match(magic, head)), None)
+
+
+@contextmanager
+def _explained(path: PathLike, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except _FAULTS as error:
+        if "encrypted" in str(error) or isinstance(error, NotImplementedError):
+            raise InputError(path, "is a zip with a password or an unusual method; unpack it first") from error
+        raise InputError(path, f"is a truncated or damaged {kind} file ({error}); copy it again") from error
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[IO[bytes]]:
+    try:
+        if not Path(path).is_file():
+            raise InputError(path, "is a folder, not a file" if Path(path).is_dir() else "no such file")
+        with Path(path).open("rb") as file:
+            yield file
+    except OSError as error:
+        raise InputError(path, f"cannot be read: {error.strerror}") from error
