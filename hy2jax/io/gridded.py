@@ -40,10 +40,13 @@ class Field:
     axes: Axes
     times: np.ndarray | None
     unit: str | None
+    largest: float | None = None  # beyond this magnitude a value is a fill, declared or not
 
     def layer(self, index: int = 0) -> np.ndarray:
         """The field at one of its times, with both axes rising."""
         values = netcdf.numbers(self.source, self.variable if self.times is None else self.variable[index], self.unit)
+        if self.largest is not None:
+            values = np.where(np.abs(values) <= self.largest, values, np.nan)
         return values[self.axes.rows][:, self.axes.columns]
 
     def sample(self, tai: np.ndarray, latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
@@ -84,7 +87,17 @@ class Field:
 
 
 def open_field(dataset: xr.Dataset, names: tuple[str, ...], unit: str | None = None, sole: bool = False) -> Field:
-    """The first variable of these names. With `sole`, a file's only gridded variable will do under any name."""
+    """One gridded variable of a dataset.
+
+    Args:
+        dataset: An open file, which must stay open while the field is read.
+        names: The variable's possible names, best first.
+        unit: The unit to convert to, a key of `UNITS`; by default the values are taken as they are.
+        sole: Whether a file's only gridded variable will do under any name.
+
+    Returns:
+        The field, of which nothing but the axes has been read.
+    """
     source = netcdf.source_name(dataset)
     latitude, longitude = netcdf.require(dataset, "latitude", "lat"), netcdf.require(dataset, "longitude", "lon")
     if latitude.ndim != 1 or longitude.ndim != 1 or latitude.dims == longitude.dims:
