@@ -29,6 +29,7 @@ _SHARED: dict[str, tuple[type, str, str, str]] = {
     "time_scale": (str, "UTC|GPS|TAI", "Of CSV times whose header states none. UTC by default.", _INPUTS),
     "attenuation": (Path, "FILE", "Gridded zenith attenuation in netCDF, in place of the constant.", _INPUTS),
     "land_mask": (Path, "FILE", "A netCDF land mask, in place of the built-in one.", _INPUTS),
+    "surface": (str, "NAME|FILE", "`ellipsoid`, `earth` (terrain and geoid), or a netCDF grid of heights.", _INPUTS),
     "device": (str, "cpu|gpu|gpu:N", "By default, all local devices that JAX finds.", _COMPUTING),
     "precision": (str, "float64|float32", "float32 suits cards that are slow in float64.", _COMPUTING),
     "block_size": (int, "PULSES", "How many pulses are computed at a time.", _COMPUTING),

@@ -37,6 +37,9 @@ def simulate(
     ] = None,
     gmf: Annotated[list[str] | None, Option(help="KNMI tables for the sea, as for fit-gain.")] = None,
     land_mask: Annotated[Path | None, Option(help="The scene's coastline, as a netCDF mask.")] = None,
+    surface: Annotated[
+        str | None, Option(metavar="NAME|FILE", help="`ellipsoid`, `earth` (terrain and geoid), or a grid of heights.")
+    ] = None,
     winds: Annotated[Path | None, Option(help="Also write the scene's true winds to this file.")] = None,
     device: Annotated[str | None, Option(metavar="cpu|gpu|gpu:N", help="Where to compute.")] = None,
 ) -> None:
@@ -45,7 +48,7 @@ def simulate(
     from hy2jax.io.netcdf import write_dataset
 
     for path in filter(None, (output, winds)):
-        check_output(path, [instrument, corrections, tle, land_mask, *(targets or ()), *(gmf or ())])
+        check_output(path, [instrument, corrections, tle, land_mask, surface, *(targets or ()), *(gmf or ())])
     with working("simulating"):
         scene = hy2jax.Scene(seed, land_mask, gmf, targets or "rainforest")
         granule = hy2jax.simulate(
@@ -66,6 +69,7 @@ def simulate(
             model=model,
             tle=tle,
             device=device,
+            surface=surface,
         )
     write_dataset(granule, output)
     if winds:

@@ -11,10 +11,12 @@ from hy2jax.granule.knots import Knots
 from hy2jax.granule.receiver import Record, powers_before_agc
 from hy2jax.granule.rows import Block, blocks
 from hy2jax.io.level1a import Level1A
+from hy2jax.io.netcdf import Source
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Pulse
 from hy2jax.model.parameters import Instrument
 from hy2jax.model.radiometry import Powers, Receiver
+from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
 
 Index = slice | np.ndarray
@@ -24,8 +26,8 @@ Index = slice | np.ndarray
 class Granule:
     """The model's inputs for one granule, as NumPy arrays.
 
-    `instrument`, `corrections`, `track`, `receiver`, `usable`, `pulses`, `powers` and `rows` are public. Pulses are in
-    the file's order, unless the file is not chronological; `order` then gives each pulse's place in the file.
+    `instrument`, `corrections`, `track`, `receiver`, `surface`, `usable`, `pulses`, `powers` and `rows` are public.
+    Pulses are in the file's order, unless that is not chronological; `order` then gives each one's place in the file.
     """
 
     instrument: Instrument
@@ -41,6 +43,8 @@ class Granule:
     bounds: np.ndarray
     record: Record | None = None
     zenith_attenuation_db: np.ndarray | None = None
+    surface: Surface | None = None  # None for the ellipsoid
+    surface_source: Source = "ellipsoid"  # the name, file or dataset that it came from
 
     @property
     def source(self) -> str:

@@ -42,6 +42,9 @@ FIELDS = {
     "time": _field("M8[ns]", "leading edge of the transmitted pulse, UTC", None, "coordinate", standard_name="time"),
     "latitude": _field("f8", "geodetic latitude of the cell", "degrees_north", "coordinate", standard_name="latitude"),
     "longitude": _field("f8", "longitude of the cell", "degrees_east", "coordinate", standard_name="longitude"),
+    "height": _field(
+        "f4", "height of the cell above the ellipsoid", "m", standard_name="height_above_reference_ellipsoid"
+    ),
     "beam": _field("i1", "index into the instrument's beams", "1"),
     "polarization": _choice("polarisation", POLARIZATIONS),
     "pulse_type": _choice("kind of pulse", PULSE_TYPES),

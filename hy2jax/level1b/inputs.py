@@ -21,6 +21,8 @@ from hy2jax.io.gridded import open_field
 from hy2jax.io.instrument import BUILT_IN, InstrumentLike, built_in_name, instrument_from_text, load_instrument
 from hy2jax.io.level1a import Level1A, read_angles, read_fixes, read_level1a
 from hy2jax.level1b.kernels import geolocate
+from hy2jax.level1b.surface import for_oblique_rays, name_of, surface_for, surface_source
+from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import MODELS, Instrument
 
 
@@ -33,6 +35,7 @@ class Options(TypedDict, total=False):
     time_scale: str | None
     attenuation: netcdf.Source | None
     land_mask: netcdf.Source | None
+    surface: netcdf.Source | None
     device: str | None
     precision: str
     block_size: int | None
@@ -49,6 +52,7 @@ class Settings:
     device: str | None = None  # "cpu", "gpu" or "gpu:1"
     precision: str = "float64"  # or "float32"
     block_size: int | None = None  # pulses, rounded up to a power of two
+    surface: netcdf.Source | None = None  # "ellipsoid", "earth" or a grid of heights; by default the granule's own
 
     def __post_init__(self) -> None:
         if self.model not in MODELS:
@@ -60,8 +64,10 @@ class Settings:
 
     @property
     def files(self) -> dict[str, Any]:
-        """The further inputs that are given."""
-        named = {key: getattr(self, key) for key in ("ephemeris", "attitude", "attenuation", "land_mask")}
+        """The further inputs that are given. A built-in one is no path, and so stands under "built_in_" and its key."""
+        named = {key: getattr(self, key) for key in ("ephemeris", "attitude", "attenuation", "land_mask", "surface")}
+        if name_of(self.surface):
+            named["built_in_surface"] = named.pop("surface")
         return {key: value for key, value in named.items() if value is not None}
 
 
@@ -87,6 +93,7 @@ def open_granule(
         sensor = instrument_of(data, instrument)
         data = with_navigation(data, sensor, settings.ephemeris, settings.attitude, settings.time_scale)
         granule = prepare_granule(data, sensor, load_corrections(corrections, sensor), settings.model)
+        granule = _with_surface(granule, surface_source(settings.surface, data))
         if settings.attenuation is not None and sensor.radar is not None:
             granule = _with_attenuation(granule, settings.attenuation, settings)
         yield granule
@@ -119,6 +126,13 @@ def instrument_of(data: Level1A, instrument: InstrumentLike | None) -> Instrumen
         else f"is from the platform '{platform}', which is not built in"
     )
     raise InputError(data.source, f"{cause}; give --instrument with a TOML file or one of {', '.join(BUILT_IN)}")
+
+
+def _with_surface(granule: Granule, source: netcdf.Source) -> Granule:
+    radius = np.linalg.norm(granule.track.state[0, 0, :3])
+    sine = min(radius / MEAN_RADIUS * np.sin(np.radians(granule.instrument.beams.look_deg)).max(), 0.999)
+    surface = for_oblique_rays(surface_for(source), sine / np.sqrt(1 - sine**2))
+    return replace(granule, surface=surface, surface_source=source)
 
 
 def _with_attenuation(granule: Granule, source: netcdf.Source, settings: Settings) -> Granule:

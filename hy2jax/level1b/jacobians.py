@@ -76,7 +76,7 @@ def observed(
             valid,
         )
 
-    return map_rows(one_pulse, instrument, corrections, shared.track, *rows, model=model)
+    return map_rows(one_pulse, instrument, corrections, shared.track, *rows, model=model, surface=shared.surface)
 
 
 def _jacobian_rows(shared: Shared, rows: Rows, chosen: Selection, model: str) -> Outputs:

@@ -23,6 +23,7 @@ from hy2jax.model.numerics.fusion import keep
 from hy2jax.model.parameters import Instrument, from_decibels
 from hy2jax.model.radiometry import Powers, Receiver, at_pulse, backscatter, recalibration
 from hy2jax.model.rows import map_rows
+from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
 
 Outputs = dict[str, Any]
@@ -37,6 +38,7 @@ class Shared(NamedTuple):
     receiver: Receiver | None = None
     record: dict[str, Value] | None = None  # the receiver's, with NaN where it is unknown
     land: LandMap | None = None
+    surface: Surface | None = None
 
 
 class Rows(NamedTuple):
@@ -53,7 +55,9 @@ def shared_of(granule: Granule, land: LandMap | None = None) -> Shared:
         "noise_power": padded(granule.record.noise),
         "calibration_power": padded(granule.record.calibration),
     }
-    return Shared(granule.instrument, granule.corrections, granule.track, granule.receiver, record, land)
+    return Shared(
+        granule.instrument, granule.corrections, granule.track, granule.receiver, record, land, granule.surface
+    )
 
 
 def rows_of(granule: Granule, block: Block, powers: Powers | None) -> Rows:
@@ -95,14 +99,14 @@ def collect(count: int, pieces: Iterator[Piece]) -> Columns:
 
 
 def geolocate(granule: Granule, runtime: Runtime, model: str) -> Columns:
-    """Each pulse's latitude, longitude, incidence, azimuth and slant range alone."""
-    shared = Shared(granule.instrument, granule.corrections, granule.track)
+    """Each pulse's latitude, longitude, incidence, azimuth, slant range and height alone."""
+    shared = Shared(granule.instrument, granule.corrections, granule.track, surface=granule.surface)
     pieces = run_blocks(granule, runtime, runtime.over_rows(geolocation_rows, model=model), shared, powers=False)
     return collect(len(granule.flags), pieces) or dict.fromkeys(("latitude", "longitude"), np.zeros(0))
 
 
 def geolocation_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
-    return map_rows(lambda cell, _: _geometry(cell), *shared[:3], rows.pulses, model=model)
+    return map_rows(lambda cell, _: _geometry(cell), *shared[:3], rows.pulses, model=model, surface=shared.surface)
 
 
 def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
@@ -113,7 +117,9 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
         below = (jnp.degrees(angle) for angle in latitude_longitude(cell.pose.up))
         for name, angle in zip(("subsatellite_latitude", "subsatellite_longitude"), below, strict=True):
             outputs[name] = jnp.where(pulse.valid, angle, jnp.nan)
-        flags = flags | _flag(Flag.MISSES_EARTH, pulse.valid & ~cell.valid)
+        flags |= jnp.where(
+            cell.off_surface, _flag(Flag.NO_SURFACE, True), _flag(Flag.MISSES_EARTH, pulse.valid & ~cell.valid)
+        )
         if powers is not None:
             flags, radiometry = _radiometry(shared, cell, pulse, flags, powers, model)
             outputs |= radiometry
@@ -129,7 +135,7 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
             )
         return outputs
 
-    outputs = map_rows(one_pulse, *shared[:3], rows.pulses, *rows[1:], model=model)
+    outputs = map_rows(one_pulse, *shared[:3], rows.pulses, *rows[1:], model=model, surface=shared.surface)
     if shared.land is not None:
         outputs["land_fraction"] = land_fractions(shared.land, *outputs.pop("ground"))
     return {name: values.astype(jax.dtypes.canonicalize_dtype(FIELDS[name][0])) for name, values in outputs.items()}
@@ -142,7 +148,8 @@ def _geometry(cell: Cell) -> Outputs:
         "incidence_angle": cell.incidence,
         "azimuth_angle": cell.azimuth,
     }
-    outputs = {name: jnp.degrees(angle) for name, angle in angles.items()} | {"slant_range": cell.slant_range}
+    outputs = {name: jnp.degrees(angle) for name, angle in angles.items()}
+    outputs |= {"slant_range": cell.slant_range, "height": jnp.asarray(cell.height, cell.slant_range.dtype)}
     return {name: jnp.where(cell.valid, values, jnp.nan) for name, values in outputs.items()}
 
 
@@ -165,5 +172,5 @@ def _radiometry(
     return flags, outputs
 
 
-def _flag(flag: Flag, where: Array) -> Array:
+def _flag(flag: Flag, where: Value) -> Array:
     return jnp.where(where, np.uint16(flag), np.uint16(0))

@@ -73,6 +73,7 @@ def process_file(
     settings = Settings(**options)
     check_output(output, [netcdf.source_name(granule), instrument, corrections, uncertainty, *settings.files.values()])
     with open_granule(granule, instrument, corrections, settings) as prepared:
+        check_output(output, [prepared.surface_source])
         product = product_of(prepared, settings, uncertainty, progress)
         product.attrs |= attrs or {}
         if prepared.order is None:
@@ -141,6 +142,7 @@ def _provenance(granule: Granule, settings: Settings) -> dict[str, Any]:
         "hy2jax_instrument": tomli_w.dumps(instrument_table(granule.instrument)),
         "hy2jax_corrections": tomli_w.dumps(corrections_table(granule.corrections, ("roll_deg",))),
         "hy2jax_land_mask": landmask.BUILT_IN,
-        **{f"hy2jax_{key}": netcdf.source_name(source) for key, source in settings.files.items()},
+        **{f"hy2jax_{key.removeprefix('built_in_')}": netcdf.source_name(item) for key, item in settings.files.items()},
+        "hy2jax_surface": netcdf.source_name(granule.surface_source),
         **({"hy2jax_time_scale": settings.time_scale} if settings.time_scale else {}),
     }

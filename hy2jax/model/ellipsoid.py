@@ -13,14 +13,20 @@ MEAN_RADIUS = 6_371_008.8
 EARTH_RATE = 7.292115e-5
 GM = 3.986004418e14
 _AXES_SQUARED = (EQUATORIAL_RADIUS / POLAR_RADIUS) ** 2
+_STRETCH_PER_METRE = _AXES_SQUARED * (_AXES_SQUARED - 1) / (EQUATORIAL_RADIUS + 15e3)  # as at 45 degrees, 4 km up
 
 
-def ray_range(origin: Vector, direction: Vector) -> tuple[Array, Array]:
-    """Eqs. 3-6: the nearer root, and whether the ray meets the ground at all. A miss gets a harmless range."""
-    stretched = Vector(direction.x, direction.y, direction.z * _AXES_SQUARED)
+def ray_range(origin: Vector, direction: Vector, height: Value = 0.0) -> tuple[Array, Array]:
+    """Eqs. 3-6: the nearer root, and whether the ray meets the ground at all. A miss gets a harmless range.
+
+    Level ground at a `height` is taken as the ellipsoid with both radii that much longer, which is right to 2 cm.
+    """
+    radius = EQUATORIAL_RADIUS + height
+    axes_squared = (radius / (POLAR_RADIUS + height)) ** 2
+    stretched = Vector(direction.x, direction.y, direction.z * axes_squared)
     a = stretched.dot(direction)
     half_b = stretched.dot(origin)
-    c = origin.x**2 + origin.y**2 + origin.z**2 * _AXES_SQUARED - EQUATORIAL_RADIUS**2
+    c = origin.x**2 + origin.y**2 + origin.z**2 * axes_squared - radius**2
     a, half_b, c = keep((a, half_b, c))
     discriminant = half_b * half_b - a * c
     hit = (discriminant > 0) & (half_b < 0) & (c > 0)
@@ -29,9 +35,14 @@ def ray_range(origin: Vector, direction: Vector) -> tuple[Array, Array]:
     return keep(root), hit
 
 
-def surface_normal(point: Vector) -> Vector:
-    """Eq. 10: the outward unit normal at a point on the ellipsoid."""
-    return Vector(point.x, point.y, point.z * _AXES_SQUARED).unit()
+def surface_normal(point: Vector, height: Value = 0.0) -> Vector:
+    """Eq. 10: the ellipsoid's outward unit normal through a point that is this high above it."""
+    return upward(point, height).unit()
+
+
+def upward(point: Vector, height: Value = 0.0) -> Vector:
+    """The direction of `surface_normal`, at no particular length. It is right to 0.1 m on the highest ground."""
+    return Vector(point.x, point.y, point.z * (_AXES_SQUARED - height * _STRETCH_PER_METRE))
 
 
 def normal_below(position: Vector) -> Vector:

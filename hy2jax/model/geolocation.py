@@ -14,6 +14,7 @@ from hy2jax.model.harmonics import has_terms, series
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import keep
 from hy2jax.model.parameters import MODELS, SPEED_OF_LIGHT, Beam, Instrument, true_beam
+from hy2jax.model.surface import Surface, meet
 from hy2jax.model.track import Pose, PoseAt, Track, pose_at
 from hy2jax.model.vector import Vector
 
@@ -37,11 +38,13 @@ class Cell(NamedTuple):
     point: Vector
     normal: Vector
     slant_range: Array
-    valid: Array  # the pulse is valid and its ray meets the Earth
+    valid: Array  # the pulse is valid and its ray meets the surface at a sure place
     axes: Frame  # of the beam: elevation, azimuth, boresight
     scan_azimuth: Array  # of the beam, about the antenna's spin axis
     pose: Pose
     beam: Beam
+    height: Value = 0.0  # above the ellipsoid, m
+    off_surface: Value = False  # the ray meets the Earth, but grazes a ridge or lands where the surface has no height
 
     @property
     def latitude(self) -> Array:
@@ -76,11 +79,24 @@ def locate(
     pulse: Pulse,
     model: str = "full",
     pose: PoseAt | None = None,
+    surface: Surface | None = None,
 ) -> Cell:
-    """The cell of one pulse. `pose` replaces the track's own interpolation; `rows.map_rows` passes one.
+    """The cell of one pulse.
 
     `paper` aims at the time tag. `full` aims when the middle of the pulse meets the ground, which takes two passes:
     the first, timed by the reference range, finds the range that times the second.
+
+    Args:
+        instrument: The nominal instrument.
+        corrections: What to add to its values and to the reported ones.
+        track: The granule's orbit and attitude.
+        pulse: One pulse; use `jax.vmap` for many.
+        model: "full" or "paper".
+        pose: A function of time that replaces the track's own interpolation. `map_rows` passes one.
+        surface: The ground, such as a prepared granule's `surface`. None is the ellipsoid.
+
+    Returns:
+        The cell. Where it is not `valid`, its values and their derivatives are finite stand-ins.
     """
     if model not in MODELS:
         raise ValueError(f"the model must be one of {MODELS}, not {model!r}")
@@ -88,15 +104,16 @@ def locate(
     beam = true_beam(instrument, corrections, pulse.beam)
     at_tag = true_azimuth(corrections, pulse.azimuth) + beam.azimuth
 
-    def aim(delay: Value) -> Cell:
+    def aim(delay: Value, near: Cell | None = None) -> Cell:
         azimuth = at_tag + pulse.spin_rate * delay
-        return cell_of(pose_of(pulse.offset + delay), beam, azimuth, pulse.valid)
+        cell = cell_of(pose_of(pulse.offset + delay), beam, azimuth, pulse.valid)
+        return cell if surface is None else raised_to(surface, cell, near)
 
     if model == "paper" or instrument.radar is None:
         return aim(0.0)
     half_pulse = instrument.radar.pulse_width_s / 2
     first = aim(half_pulse + beam.reference_range * (1 / SPEED_OF_LIGHT))
-    return aim(half_pulse + first.slant_range * (1 / SPEED_OF_LIGHT))
+    return aim(half_pulse + first.slant_range * (1 / SPEED_OF_LIGHT), first)
 
 
 def true_azimuth(corrections: Corrections, reported: Value) -> Value:
@@ -111,3 +128,17 @@ def cell_of(pose: Pose, beam: Beam, azimuth: Value, valid: Value = True) -> Cell
     slant_range, hit = ellipsoid.ray_range(pose.position, axes.z)
     point = keep(pose.position + axes.z * slant_range)
     return Cell(point, keep(ellipsoid.surface_normal(point)), slant_range, keep(hit & valid), axes, azimuth, pose, beam)
+
+
+def raised_to(surface: Surface, cell: Cell, near: Cell | None = None) -> Cell:
+    """A cell on the ellipsoid, moved back along its ray to the surface. The search starts at the height of `near`."""
+    rise, height, sure = meet(surface, cell.point, cell.axes.z, None if near is None else near.height)
+    point = cell.point - cell.axes.z * rise
+    return cell._replace(
+        point=point,
+        normal=keep(ellipsoid.surface_normal(point, height)),
+        slant_range=cell.slant_range - rise,
+        valid=keep(cell.valid & sure),
+        height=height,
+        off_surface=cell.valid & ~sure,
+    )

@@ -58,7 +58,17 @@ def integrate(
 ) -> tuple[Array, Array]:
     """`∫ sigma0 Gt Gr / R⁴ dA` over the whole footprint, and over each slice. Without a scene that is eq. 15's I.
 
-    Ground at a `height` of some tens of metres above the ellipsoid appears at a shorter range.
+    Args:
+        instrument: The nominal instrument.
+        cell: The pulse's cell. The ground is level at its height.
+        pulse: The pulse.
+        model: "full" or "paper".
+        nodes: The grid of rays.
+        sigma0: The scene, as a function of where the rays land. None is 1 everywhere.
+        height: Some tens of metres by which the ground is higher than the cell, and so appears at a shorter range.
+
+    Returns:
+        The whole integral, and one for each slice, in m⁻².
     """
     radar = radar_of(instrument)
     x, y = (np.linspace(-nodes.reach, nodes.reach, count).tolist() for count in nodes[:2])
@@ -68,8 +78,8 @@ def integrate(
 
     def trace(angle_x: Value, angle_y: Value) -> tuple[Ground, Array, Array]:
         direction = keep((cell.axes.z + cell.axes.x * angle_x + cell.axes.y * angle_y).unit())
-        distance, hit = ellipsoid.ray_range(cell.pose.position, direction)
-        normal = keep(ellipsoid.surface_normal(cell.pose.position + direction * distance))
+        distance, hit = ellipsoid.ray_range(cell.pose.position, direction, cell.height)
+        normal = keep(ellipsoid.surface_normal(cell.pose.position + direction * distance, cell.height))
         cosine = keep(jnp.where(hit, -normal.dot(direction), 1))
         solid_angle = step_x * step_y * direction.dot(cell.axes.z) ** 3
         frequency = beat_frequency(radar, cell, pulse, distance, cell.pose.velocity.dot(direction))

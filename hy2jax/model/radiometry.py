@@ -14,6 +14,7 @@ from hy2jax.model.harmonics import series
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import keep
 from hy2jax.model.parameters import Instrument, Radar, from_decibels, radar_of, true_value
+from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
 
 _OUTSIDE = 1.5  # standard angles by which the echo's centre may lie beyond the outermost slice
@@ -66,10 +67,11 @@ def backscatter(
     powers: Powers,
     model: str = "full",
     cell: Cell | None = None,
+    surface: Surface | None = None,
 ) -> Backscatter:
     """Eq. 16 for one pulse. Pass its `cell` if that is already known."""
     radar = radar_of(instrument)
-    cell = locate(instrument, corrections, track, pulse, model) if cell is None else cell
+    cell = locate(instrument, corrections, track, pulse, model, surface=surface) if cell is None else cell
     window = window_of(instrument, cell, pulse, model)
     signal_valid = is_sound(powers)
     noise = at_pulse(receiver.noise, track, pulse) * summed(

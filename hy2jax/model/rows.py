@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.parameters import Instrument
+from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track, parabola_through, pose_at
 
 _FLIGHT = 0.02  # seconds past a row's last time tag that its parabola also covers
@@ -23,11 +24,25 @@ def map_rows(
     rows: Pulse,
     *extra: Any,
     model: str = "full",
+    surface: Surface | None = None,
 ) -> Any:
     """`function(cell, pulse, *extra)` for pulses arranged as (row, pulse); `Granule.rows` arranges them.
 
     The pulses of a row are in time order and close together, and share one knot: `rows.knot` has one value per row.
     The pose is found three times a row instead of twice a pulse, and no pulse needs a gather.
+
+    Args:
+        function: What to compute for one pulse, from its `Cell`, its `Pulse` and its element of each of `extra`.
+        instrument: The nominal instrument.
+        corrections: What to add to its values and to the reported ones.
+        track: The granule's orbit and attitude.
+        rows: The pulses.
+        *extra: Further pytrees whose arrays start with the dimensions (row, pulse).
+        model: "full" or "paper".
+        surface: The ground, such as a prepared granule's `surface`. None is the ellipsoid.
+
+    Returns:
+        The function's results, with the dimensions (row, pulse) in front.
     """
 
     def one_row(row: Pulse, *row_extra: Any) -> Any:
@@ -36,7 +51,7 @@ def map_rows(
 
         def one_pulse(pulse: Pulse, *pulse_extra: Any) -> Any:
             pulse = pulse._replace(knot=row.knot)
-            cell: Cell = locate(instrument, corrections, track, pulse, model, pose)
+            cell: Cell = locate(instrument, corrections, track, pulse, model, pose, surface)
             return function(cell, pulse, *pulse_extra)
 
         return jax.vmap(one_pulse)(row._replace(knot=None), *row_extra)

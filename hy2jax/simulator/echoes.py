@@ -24,8 +24,9 @@ from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.point import point_response
 from hy2jax.model.quadrature import Nodes, integrate
 from hy2jax.model.radiometry import attenuation_of, radar_constant, summed, window_of
+from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
-from hy2jax.simulator.scene import Scene, Surface
+from hy2jax.simulator.scene import Maps, Scene
 
 _OPEN = Nodes(21, 7, 4.2)
 _COASTAL = Nodes(27, 17, 4.2)
@@ -39,8 +40,9 @@ class World(NamedTuple):
     instrument: Instrument
     truth: Corrections
     track: Track
-    surface: Surface | Value  # or one sigma0 for everywhere
+    maps: Maps | Value  # or one sigma0 for everywhere
     points: Value  # (target, 4): latitude and longitude in radians, height, cross-section
+    surface: Surface | None
 
 
 def echoes(
@@ -55,8 +57,8 @@ def echoes(
         place = tuple(np.radians(np.nan_to_num(cells[name])) for name in ("latitude", "longitude"))
         rough = np.isin(runtime.map(_nearest, near, place, 65_536), (COAST, UNMAPPED))
     rows = [[*np.radians([p.latitude_deg, p.longitude_deg]), p.height_m, 10 ** (p.rcs_dbsm / 10)] for p in points]
-    surface = scene.surface(instrument) if isinstance(scene, Scene) else np.float64(10 ** (scene / 10))
-    world = World(instrument, granule.corrections, granule.track, surface, np.reshape(rows, (-1, 4)))
+    maps = scene.surface(instrument) if isinstance(scene, Scene) else np.float64(10 ** (scene / 10))
+    world = World(instrument, granule.corrections, granule.track, maps, np.reshape(rows, (-1, 4)), granule.surface)
     slices = radar_of(instrument).slice_count
     results = np.zeros((count, slices), np.float32), np.zeros((count, slices), np.float32), np.zeros(count, np.float32)
     for nodes, chosen in ((_OPEN, ~rough), (_COASTAL, rough)):
@@ -73,24 +75,24 @@ def _nearest(raster: Raster, place: tuple[Array, Array]) -> Array:
 
 
 def _echoes(world: World, pulses: Pulse, model: str, nodes: Nodes) -> tuple[Array, Array, Array]:
-    instrument, truth, track, surface, points = world
+    instrument, truth, track, maps, points, surface = world
     radar = radar_of(instrument)
 
     def aim(pulse: Pulse) -> tuple[Cell, Pulse]:
         believed = locate(instrument, Corrections(), track, pulse, model)  # all that the spacecraft knows
         shift = doppler_shift(radar, believed.pose.velocity.dot(believed.axes.z))
         command = jnp.round(shift / _DOPPLER_STEP) * _DOPPLER_STEP
-        return locate(instrument, truth, track, pulse, model), pulse._replace(doppler_command=command)
+        return locate(instrument, truth, track, pulse, model, surface=surface), pulse._replace(doppler_command=command)
 
     def ground_echo(aimed: tuple[Cell, Pulse]) -> Array:
         cell, pulse = aimed
-        if not isinstance(surface, Surface):
-            whole, slices = (surface * part for part in integrate(instrument, cell, pulse, model, nodes))
+        if not isinstance(maps, Maps):
+            whole, slices = (maps * part for part in integrate(instrument, cell, pulse, model, nodes))
         else:
             morning = (track.day[pulse.knot] + cell.longitude / (2 * np.pi)) % 1 < 0.5
-            height = surface.height.at(cell.latitude, cell.longitude)
+            height = maps.height.at(cell.latitude, cell.longitude) if surface is None else 0.0
             whole, slices = integrate(
-                instrument, cell, pulse, model, nodes, partial(surface.sigma0, pulse.beam, morning), height
+                instrument, cell, pulse, model, nodes, partial(maps.sigma0, pulse.beam, morning), height
             )
         if model == "paper":  # which takes the summed slices to hold the whole echo
             slices *= whole / jnp.maximum(

@@ -49,7 +49,7 @@ def simple_gmf() -> dict[str, np.ndarray]:
     return tables
 
 
-class Surface(NamedTuple):
+class Maps(NamedTuple):
     """A scene as arrays, for one instrument."""
 
     land: Raster
@@ -88,20 +88,20 @@ class Scene:
     gmf: GmfLike | None = None
     targets: TargetsLike = "rainforest"
     land_texture_db: float = 1.0  # rms, over some tens of kilometres
-    surface_height_m: float = 25.0  # rms height of the surface above the ellipsoid, over 2,000 km, as the geoid's
+    surface_height_m: float = 25.0  # rms, over 2,000 km: a random geoid, for a simulation that is given no surface
     rain: bool = True
 
     def winds(self, start: Any, stop: Any) -> xr.Dataset:
-        """The true 10 m winds from `start` to `stop`, in ERA5's layout."""
+        """The true 10 m winds from `start` to `stop`, in ERA5's layout. The air is neutral, so `u10n` is `u10`."""
         latitude, longitude = _centres(_COARSE)
         times = np.array([start, stop], "datetime64[ns]")
         winds = {
             name: (("valid_time", "latitude", "longitude"), np.stack([wind[::-1]] * 2), {"units": "m s**-1"})
-            for name, wind in zip(("u10", "v10"), self._wind, strict=True)
+            for name, wind in zip(("u10", "v10", "u10n", "v10n"), self._wind * 2, strict=True)
         }
         return xr.Dataset(winds, {"valid_time": times, "latitude": latitude[::-1], "longitude": longitude})
 
-    def surface(self, instrument: Instrument) -> Surface:
+    def surface(self, instrument: Instrument) -> Maps:
         regions = [item for item in load_targets(self.targets, instrument) if isinstance(item, Region)]
         latitude, longitude = np.meshgrid(*_centres(_FINE), indexing="ij")
         kind = np.zeros(latitude.shape, np.int32)
@@ -118,7 +118,7 @@ class Scene:
             beam_tables(self.gmf, instrument) if self.gmf else np.stack([simple["VV" if v else "HH"] for v in vertical])
         )
         weather = (*self._wind, self._cover, self.surface_height_m * self._field(5, 1.0, 1000))
-        return Surface(
+        return Maps(
             self._coast,
             _global(land_db),
             _global(kind),

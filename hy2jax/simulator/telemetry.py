@@ -1,5 +1,6 @@
 """Simulated Level 1A granules."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from hy2jax.io.atomic import PathLike
 from hy2jax.io.corrections import CorrectionsLike, corrections_table, load_corrections
 from hy2jax.io.instrument import BUILT_IN, InstrumentLike, instrument_table, load_instrument
 from hy2jax.io.level1a import CALIBRATION, MODES, build_level1a
+from hy2jax.io.netcdf import Source
 from hy2jax.io.orbits import tle as elements_io
 from hy2jax.io.targets import Transponder, load_targets
 from hy2jax.io.times import parse_moment
 from hy2jax.level1b.inputs import prepare
+from hy2jax.level1b.surface import name_of
 from hy2jax.model.parameters import Radar
 from hy2jax.simulator import flight
 from hy2jax.simulator.echoes import echoes
@@ -48,6 +51,7 @@ def simulate(
     model: str = "full",
     tle: PathLike | None = None,
     device: str | None = None,
+    surface: Source | None = None,
 ) -> xr.Dataset:
     """A Level 1A granule whose hidden errors are `corrections`: processing it with them gives the truth.
 
@@ -80,7 +84,7 @@ def simulate(
     scene = Scene(seed) if scene is None else scene
     targets = load_targets(scene.targets, sensor) if isinstance(scene, Scene) else []
     points = [target for target in targets if isinstance(target, Transponder)]
-    geometry = prepare(build_level1a(variables | {"signal": seconds}, {}), sensor, truth, model=model)
+    geometry = prepare(build_level1a(variables | {"signal": seconds}, {}), sensor, truth, model=model, surface=surface)
     ground, tones, variables["doppler_command"] = echoes(geometry, scene, points, model, choose_runtime(device))
     variables["mode"] = _modes(variables, MODES.index(mode), points)
     tones[variables["pulse_type"] == CALIBRATION] = _calibration_tone(sensor.radar)
@@ -98,6 +102,8 @@ def simulate(
         "source": f"simulated by hy2jax, seed {seed}",
         "hy2jax_true_corrections": tomli_w.dumps(corrections_table(truth, ("roll_deg",))),
     }
+    if geometry.surface is not None and not isinstance(source := geometry.surface_source, xr.Dataset):
+        attrs["surface"] = name_of(source) or str(Path(source).absolute())
     if not any(sensor is load_instrument(name) for name in BUILT_IN):
         attrs["hy2jax_instrument"] = tomli_w.dumps(instrument_table(sensor))
     return build_level1a(variables, attrs)

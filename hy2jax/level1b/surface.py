@@ -1,0 +1,127 @@
+"""The surface that a name or a file stands for, made ready for the model."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, lru_cache
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from hy2jax.errors import InputError, require_extra, suggest, warn
+from hy2jax.execution.cache import cache_folder
+from hy2jax.io import itu, netcdf
+from hy2jax.io.atomic import atomic_path
+from hy2jax.io.gridded import Axes
+from hy2jax.io.heights import read_heights
+from hy2jax.io.level1a import Level1A
+from hy2jax.model.ellipsoid import MEAN_RADIUS
+from hy2jax.model.grid import Raster
+from hy2jax.model.surface import Surface
+
+SURFACES = ("ellipsoid", "earth")
+_TAN_INCIDENCE = 1.5  # of the rays that a surface is prepared for
+_GENTLE = 1 / 3  # of a ray's own slope: on ground less steep, Newton's method cannot circle
+_SAMPLES = (8, 512)  # the fewest and the most along a ray
+_EARTH_RANGE = (-500.0, 6600.0)  # m
+_EARTH_SHAPE = (2164, 4324)
+
+
+def surface_for(source: netcdf.Source | None) -> Surface | None:
+    """The surface that `model.locate` takes.
+
+    Args:
+        source: "ellipsoid" (or None), "earth", or a netCDF file or dataset of `height` above the ellipsoid.
+
+    Returns:
+        A pytree, or None for the ellipsoid. The built-in surface and files are read once.
+    """
+    if isinstance(source, xr.Dataset):
+        return _from_grid(*read_heights(source))
+    if source is None or name_of(source) == "ellipsoid":
+        return None
+    if name_of(source) == "earth":
+        require_extra("surface", "'earth'", "itur", "earth")
+        return _earth()
+    path = Path(source)
+    if not path.exists() and not path.suffix:
+        raise InputError("surface", f"'{source}' is no file and no built-in surface; {suggest(str(source), SURFACES)}")
+    return _from_file(path.absolute(), path.stat().st_mtime_ns if path.exists() else 0)
+
+
+def name_of(source: object) -> str | None:
+    """Which built-in surface this is, if any."""
+    name = source.strip().lower() if isinstance(source, str) else None
+    return name if name in SURFACES else None
+
+
+def surface_source(option: netcdf.Source | None, data: Level1A) -> netcdf.Source:
+    """The option, or else what the granule's attribute `surface` names. A file is looked for beside the granule."""
+    if option is not None:
+        return name_of(option) or option
+    stated = str(netcdf.attribute(data.attrs, "surface") or "").strip()
+    if name := name_of(stated or "ellipsoid"):
+        return name
+    with suppress(OSError):
+        for path in (Path(data.source).parent / stated, Path(stated)):
+            if path.is_file():
+                return path
+    if stated.lower().endswith((".nc", ".nc4", ".gz", ".bz2", ".h5", ".grd")):
+        raise InputError(data.source, f"its attribute 'surface' names {stated}, which is not there; give --surface")
+    warn(data.source, f"its attribute 'surface' is '{stated}', which is no surface or file; the ellipsoid is used")
+    return "ellipsoid"
+
+
+def for_oblique_rays(surface: Surface | None, tan_incidence: float) -> Surface | None:
+    """The same, unless the rays are so flat that even gentle ground could hide their cells."""
+    if surface is None or tan_incidence < 1.2 * _TAN_INCIDENCE:
+        return surface
+    return replace(surface, samples=min(max(4 * surface.samples, 32), _SAMPLES[1]))
+
+
+@cache
+def _earth() -> Surface:
+    """Kept on disk and mapped from there, so that a granule reads only the heights under its swath."""
+    stored, heights = cache_folder() / "earth-1.npy", None
+    with suppress(OSError, ValueError, EOFError):
+        heights = np.asarray(np.load(stored, mmap_mode="r"))
+    if heights is None or heights.shape != _EARTH_SHAPE:
+        heights = itu.elevation("surface", "'earth'") + itu.geoid("surface", "'earth'")
+        with suppress(InputError), atomic_path(stored) as partial, partial.open("wb") as file:
+            np.save(file, heights)
+    raster = Raster(heights, *np.radians([itu.SOUTH, itu.WEST, itu.STEP, itu.STEP]))
+    return Surface(raster, np.float64(_EARTH_RANGE[0]), np.float64(_EARTH_RANGE[1]), is_global=True)
+
+
+@lru_cache(maxsize=2)
+def _from_file(path: Path, changed: int) -> Surface:
+    return _from_grid(*read_heights(path))
+
+
+def _from_grid(heights: np.ndarray, axes: Axes) -> Surface:
+    south = axes.south
+    if axes.wraps:
+        heights = np.hstack([heights, heights[:, :1]])
+        # A grid of cell centres stops short of a pole; its last row then holds from there on.
+        ends = south + 90, 90 - south - axes.row_step * (len(heights) - 1)
+        more = [int(gap < 1.01 * axes.row_step) for gap in ends]
+        heights, south = np.pad(heights, (more, (0, 0)), mode="edge"), south - more[0] * axes.row_step
+    known = None
+    if (void := np.isnan(heights)).any():
+        known = ~(void[:-1, :-1] | void[:-1, 1:] | void[1:, :-1] | void[1:, 1:])
+        heights = heights[*ndimage.distance_transform_edt(void, return_distances=False, return_indices=True)]
+    raster = Raster(heights, *np.radians([south, axes.west, axes.row_step, axes.column_step]))
+    return Surface(raster, np.float64(heights.min()), np.float64(heights.max()), known, samples=_samples(raster))
+
+
+def _samples(raster: Raster) -> int:
+    """How many points along a ray put two in every cell that it crosses; none if no slope is steep."""
+    heights = raster.values
+    latitude = raster.south + raster.row_step * np.arange(len(heights))
+    tall, wide = MEAN_RADIUS * raster.row_step, MEAN_RADIUS * raster.column_step * np.maximum(np.cos(latitude), 0.02)
+    northward, eastward = abs(np.diff(heights, axis=0)).max() / tall, abs(np.diff(heights, axis=1)).max(axis=1) / wide
+    if np.hypot(northward, eastward.max()) * _TAN_INCIDENCE < _GENTLE:
+        return 0
+    cells = np.ptp(heights) * _TAN_INCIDENCE / min(tall, np.median(wide))
+    return int(np.clip(2 ** np.ceil(np.log2(2 * cells)), *_SAMPLES))
