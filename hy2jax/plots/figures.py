@@ -1,20 +1,23 @@
-"""`plot`: the map and the instrument's health for a granule, or the ranking and curves of a sensitivity study."""
+"""`plot`: the right figure for each kind of file; for a granule, its map and the instrument's health."""
 
 from pathlib import Path
 from typing import Unpack
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure, SubFigure
 
 from hy2jax.analysis.inspection import granule_columns, health_series
 from hy2jax.errors import InputError
-from hy2jax.io import netcdf
+from hy2jax.io import netcdf, products
 from hy2jax.io.atomic import PathLike, check_output
+from hy2jax.io.cells import is_cells
 from hy2jax.io.corrections import CorrectionsLike
 from hy2jax.io.instrument import InstrumentLike
 from hy2jax.io.level1b import Columns
 from hy2jax.level1b.inputs import Options
-from hy2jax.plots.maps import Box, box_around, draw_cells, literal, save
+from hy2jax.plots.cells import cells_figure
+from hy2jax.plots.maps import Box, box_around, decibel_range, decibels, draw_cells, literal, save
 from hy2jax.plots.sensitivity import sensitivity_figure, sweep_figure
 
 _MOST_BEAMS = 4
@@ -29,9 +32,18 @@ def plot(
     region: Box | None = None,
     **options: Unpack[Options],
 ) -> Figure:
-    """Draw a Level 1A or 1B granule, a sensitivity study or a sweep; and save the figure if `output` is given.
+    """Draw any file that hy2jax reads or writes as data.
 
-    `region` is the map's west, east, south and north, in degrees.
+    Args:
+        file: A dataset or file: Level 1A or 1B, wind cells (BUFR too), an image, a sensitivity study or a sweep.
+        output: Where to save the picture: a name that ends in .png, .pdf, .svg or .jpg.
+        instrument: For Level 1A, a built-in name, a TOML file or an `Instrument`; by default the granule's own.
+        corrections: For Level 1A, a TOML file, a mapping of its keys or a `Corrections`.
+        region: The map's west, east, south and north, in degrees.
+        **options: As for `process`. `land_mask` also gives the coastline that is drawn.
+
+    Returns:
+        The Matplotlib figure.
     """
     name = netcdf.source_name(file)
     if output is not None:
@@ -40,26 +52,27 @@ def plot(
         region = (region[0], region[1] + 360 * (region[1] < region[0]), region[2], region[3])
         if not (region[0] < region[1] <= region[0] + 360 and -90 <= region[2] < region[3] <= 90):
             raise InputError("region", "must be west, east, south and north, in degrees")
-    with netcdf.opened(file) as dataset:
+    with products.opened(file) as dataset:
         if "sigma0_db_jacobian" in dataset:
             figure = sensitivity_figure(dataset)
         elif "sigma0_change_db" in dataset:
             figure = sweep_figure(dataset)
+        elif is_cells(dataset):
+            figure = cells_figure(dataset, region, options.get("land_mask"))
+            figure.suptitle(_title(dataset))
         else:
             columns, about = granule_columns(dataset, instrument, corrections, **options)
             figure = _granule_figure(name, columns, about, region, options.get("land_mask"))
-            kind = "simulated" if "simulated" in str(dataset.attrs.get("source")) else ""
-            figure.suptitle(
-                literal(", ".join(filter(None, [Path(name).name * (name != "dataset"), about["platform"], kind])))
-            )
+            figure.suptitle(_title(dataset))
     if output is not None:
         save(figure, output)
     return figure
 
 
-def _decibels(sigma0: np.ndarray) -> np.ndarray:
-    """For display: a sigma0 at or below zero is drawn as the darkest value."""
-    return 10 * np.log10(np.maximum(sigma0, 1e-5))
+def _title(dataset: xr.Dataset) -> str:
+    name, platform = netcdf.source_name(dataset), str(netcdf.attribute(dataset.attrs, "platform") or "unknown")
+    kind = "simulated" if "simulated" in str(dataset.attrs.get("source")) else ""
+    return literal(", ".join(filter(None, [Path(name).name * (name != "dataset"), platform, kind])))
 
 
 def _granule_figure(
@@ -96,10 +109,8 @@ def _draw_maps(
 ) -> None:
     latitude, longitude, values = (columns[name][mapped] for name in ("latitude", "longitude", "measurement"))
     beam = columns["beam"][mapped] if "beam" in columns else np.zeros(len(values))
-    shown = _decibels if quantity == "sigma0" else np.asarray
-    low, high = shown(
-        np.quantile(values[values > 0] if quantity == "sigma0" and values.max() > 0 else values, [0.03, 0.998])
-    )
+    shown = decibels if quantity == "sigma0" else np.asarray
+    low, high = decibel_range(values) if quantity == "sigma0" else np.quantile(values, [0.03, 0.998])
     beams, box = np.unique(beam)[:_MOST_BEAMS], region or box_around(latitude, longitude)
     wide = box[1] - box[0] > 1.9 * (box[3] - box[2])
     panels = part.subplots(*((len(beams), 1) if wide else (1, len(beams))), squeeze=False).ravel()

@@ -30,6 +30,17 @@ def box_around(latitude: np.ndarray, longitude: np.ndarray) -> Box:
     return west - 0.5, east + 0.5, max(latitude.min() - 0.5, -90), min(latitude.max() + 0.5, 90)
 
 
+def decibels(sigma0: np.ndarray) -> np.ndarray:
+    """For display: a sigma0 at or below zero is drawn as the darkest value."""
+    return 10 * np.log10(np.maximum(sigma0, 1e-5))
+
+
+def decibel_range(sigma0: np.ndarray) -> np.ndarray:
+    """The ends of a colour scale, in dB."""
+    positive = sigma0[sigma0 > 0]
+    return decibels(np.quantile(positive, [0.03, 0.998]) if positive.size else np.zeros(2))
+
+
 def draw_cells(
     axes: Axes,
     latitude: np.ndarray,

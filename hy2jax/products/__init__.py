@@ -1,0 +1,1 @@
+"""What is made from many granules: wind cells and images."""

@@ -1,0 +1,58 @@
+"""Many granules on their way into one product: those that cannot be read, and those that do not belong together."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hy2jax.errors import InputError, warn
+from hy2jax.io import netcdf
+
+Progress = Callable[[str, float, float], None]  # of the stage, the work done, and the work in all
+Result = TypeVar("Result")
+SAME_PULSE_NS = 1_000_000  # two granules' pulses of one beam are the same pulse when their times are this close
+_CREDITS = ("institution", "project", "license", "acknowledgement")
+
+
+def readable(
+    sources: Sequence[netcdf.Source], read: Callable[[netcdf.Source], Result], left_out: list[str]
+) -> Iterator[Result]:
+    """`read` of each granule. One that fails is added to `left_out` with a warning, unless they all fail."""
+    failures: list[InputError] = []
+    for source in sources:
+        try:
+            result = read(source)
+        except InputError as error:
+            failures.append(error)
+            left_out.append(netcdf.source_name(source))
+        else:
+            yield result
+    if len(failures) == len(sources):
+        raise failures[0]
+    for failure in failures:
+        warn(failure.source, f"{failure.cause}; the granule is left out")
+
+
+def check_alike(source: str, traits: Mapping[str, Any], first_source: str, first_traits: Mapping[str, Any]) -> None:
+    """Refuse a granule that differs from the first in any of these traits."""
+    for trait, value in traits.items():
+        if value != first_traits[trait]:
+            raise InputError(
+                source,
+                f"has the {trait} {value}, but {first_source} has {first_traits[trait]}; "
+                "they do not belong in one product, so give them to separate runs",
+            )
+
+
+def provenance(command: str, sources: Sequence[str], left_out: Sequence[str], first: Mapping[str, Any]) -> dict:
+    """The global attributes that say where a product came from. `first` holds those of its first granule."""
+    names = Path(sources[0]).name + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
+    step = f"hy2jax {version('hy2jax')} {command}, from {names}"
+    return {
+        **{key: first[key] for key in _CREDITS if key in first},
+        "source": str(first.get("source") or "unknown"),
+        "history": "\n".join(filter(None, [str(first.get("history", "")), step])),
+        "hy2jax_version": version("hy2jax"),
+        "hy2jax_inputs": "\n".join(sources),
+        **({"hy2jax_left_out": "\n".join(left_out)} if left_out else {}),
+    }
