@@ -15,6 +15,10 @@ class Frame(NamedTuple):
     y: Vector
     z: Vector
 
+    def vector(self, x: Value, y: Value, z: Value) -> Vector:
+        """The vector with these components along the axes."""
+        return self.x * x + self.y * y + self.z * z
+
 
 def inertial_velocity(position: Vector, velocity: Vector) -> Vector:
     """`v + ω × r`, along the Earth-fixed axes."""

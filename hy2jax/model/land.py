@@ -7,15 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hy2jax.model import antenna
-from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, POLAR_RADIUS, latitude_longitude
-from hy2jax.model.footprint import echo_of, footprint_of, lean_with, slice_edge
-from hy2jax.model.geolocation import Cell, Pulse
+from hy2jax.model.ellipse import Ellipse, normal_near
+from hy2jax.model.ellipse import ground_ellipse as ground_ellipse
+from hy2jax.model.ellipsoid import latitude_longitude
 from hy2jax.model.grid import Raster
-from hy2jax.model.numerics.fastmath import Value, normal_cdf, safe_sqrt
+from hy2jax.model.numerics.fastmath import Value, safe_sqrt
 from hy2jax.model.numerics.fusion import keep
-from hy2jax.model.parameters import Instrument, radar_of
-from hy2jax.model.vector import Vector
 
 SEA, LAND, COAST, UNMAPPED = 0, 1, 2, 3
 NODE_REACH = 2.7  # standard deviations from the centre to the farthest node along an axis
@@ -29,56 +26,6 @@ class LandMap(NamedTuple):
     blur: Value  # that Gaussian's standard deviation, m
     surroundings: Raster  # SEA, LAND, COAST or UNMAPPED, for all ground within `reach`
     reach: Value  # m
-
-
-class Ellipse(NamedTuple):
-    """A nearly Gaussian weight on the ground: its mean, and one standard deviation along each axis, in metres."""
-
-    centre: Vector
-    along: Vector
-    across: Vector
-    skew: Value  # in the direction of `along`
-
-
-def ground_ellipse(
-    instrument: Instrument,
-    cell: Cell,
-    pulse: Pulse,
-    slices: tuple[Value, Value] | None = None,
-    sigma0_slope: Value = 0.0,
-) -> Ellipse:
-    """The mean, spread and skew of the footprint's weight: two-way for a radar, one-way if passive.
-
-    With `slices`, only the ground that falls from the first of them up to the second has weight.
-    """
-    footprint = footprint_of(cell)
-    mean_x, mean_y, variance_x, variance_y = antenna.moments(instrument.beams.patterns, pulse.beam)
-    if instrument.radar is None:
-        variance_x, variance_y = 2 * variance_x, 2 * variance_y
-    else:
-        lean_x, lean_y = lean_with(footprint, sigma0_slope)
-        mean_x, mean_y = mean_x + lean_x * variance_x, mean_y + lean_y * variance_y
-    skew: Value = 0.0
-    if slices is not None:
-        radar = radar_of(instrument)
-        echo = echo_of(radar, cell, pulse, footprint)
-        nx, ny = echo.normal
-        centre, spread = nx * mean_x + ny * mean_y, safe_sqrt(nx**2 * variance_x + ny**2 * variance_y)
-        low, high = ((echo.line(slice_edge(radar, edge)) - centre) / spread for edge in slices)
-        shift, variance, skew = _truncated_normal(low, high)
-        skew = skew * nx**3
-        mean_x, mean_y = mean_x + shift * spread * nx, mean_y + shift * spread * ny
-        variance_x, variance_y = variance_x * (1 + (variance - 1) * nx**2), variance_y * (1 + (variance - 1) * ny**2)
-    axes, distance = cell.axes, footprint.slant_range
-    along = axes.x * (distance.at * footprint.width_x) + axes.z * distance.x
-    across = axes.y * (distance.at * footprint.width_y) + axes.z * distance.y
-    # The far half of the beam covers more ground than the near half.
-    bend_x = axes.z * (distance.xx - distance.at * footprint.width_x**2 / 2) + axes.x * (distance.x * footprint.width_x)
-    bend_y = axes.z * (distance.yy - distance.at * footprint.width_y**2 / 2) + axes.y * (distance.y * footprint.width_y)
-    bend_x, bend_y = bend_x * variance_x, bend_y * variance_y
-    centre_point = cell.point + along * mean_x + across * mean_y + bend_x + bend_y
-    along, across = along * safe_sqrt(variance_x), across * safe_sqrt(variance_y)
-    return keep(Ellipse(centre_point, along, across, skew + 6 * bend_x.dot(along) / along.dot(along)))
 
 
 def land_fraction(land: LandMap, ellipse: Ellipse, nodes: tuple[int, int] = (7, 5), extra_blur: Value = 0.0) -> Array:
@@ -95,7 +42,7 @@ def land_fraction(land: LandMap, ellipse: Ellipse, nodes: tuple[int, int] = (7, 
     bend = keep(jnp.clip(ellipse.skew / (3 * float(weight_x @ x**4 - 1) * along**3), -0.25, 0.25))
     bent = (grid_x + bend * (grid_x**2 - 1)) * (along / jnp.sqrt(1 + bend**2 * float(weight_x @ x**4 - 1)))
     point = ellipse.centre + ellipse.along * bent + ellipse.across * (across * grid_y)
-    normal = Vector(point.x, point.y, point.z * (EQUATORIAL_RADIUS / POLAR_RADIUS) ** 2)
+    normal = normal_near(point)
     return jnp.sum(keep(land.raster.at(*keep(latitude_longitude(keep(normal))))) * weights, axis=0)
 
 
@@ -128,14 +75,3 @@ def _gaussian_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
     nodes = (np.arange(count) - (count - 1) / 2) * 2.3 / np.sqrt(count)
     weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
     return nodes / np.sqrt(weights @ nodes**2), weights
-
-
-def _truncated_normal(low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """The mean, variance and skew of a standard normal variable that is cut to lie between two bounds."""
-    low, high = jnp.clip(low, -9, 3), jnp.clip(high, -3, 9)
-    mass = jnp.maximum(normal_cdf(high) - normal_cdf(low), 1e-4)
-    at_low, at_high = (jnp.exp(-(bound**2) / 2) / ((2 * np.pi) ** 0.5 * mass) for bound in (low, high))
-    mean, square = at_low - at_high, 1 + low * at_low - high * at_high
-    cube = 2 * mean + low**2 * at_low - high**2 * at_high
-    variance = jnp.maximum(square - mean**2, 1e-4)
-    return mean, variance, (cube - 3 * mean * square + 2 * mean**3) / (variance * jnp.sqrt(variance))

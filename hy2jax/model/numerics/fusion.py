@@ -4,16 +4,18 @@ Left alone it does that to whole stretches of the model, which costs a factor of
 take minutes to compile. Other backends are left to their own judgement.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
+Arguments = ParamSpec("Arguments")
 # Older JAX drops barriers before it fuses, unless a compiler option that only `runtime` passes tells it not to.
 _BARRIERS_HOLD = ContextVar("barriers_hold", default=jax.__version_info__ >= (0, 12))
 
@@ -21,6 +23,16 @@ _BARRIERS_HOLD = ContextVar("barriers_hold", default=jax.__version_info__ >= (0,
 def keep(values: Tree) -> Tree:
     """`values`, unchanged, but stored; and their derivatives too."""
     return jax.tree.map(_kept, values)
+
+
+def stored(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
+    """Mark a function whose results have many uses, so that they are computed once. It changes no value."""
+
+    @wraps(function)
+    def storing(*given: Arguments.args, **named: Arguments.kwargs) -> Tree:
+        return keep(function(*given, **named))
+
+    return storing
 
 
 @contextmanager
@@ -37,7 +49,7 @@ def _same(value: Array) -> Array:
     return value
 
 
-def _stored(value: Array, like: Array) -> Array:
+def _barrier(value: Array, like: Array) -> Array:
     if _BARRIERS_HOLD.get() or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=_same)
     # XLA never repeats a division, and cannot tell that this one does nothing. It costs a little more than a barrier.
@@ -47,10 +59,10 @@ def _stored(value: Array, like: Array) -> Array:
 
 @jax.custom_jvp
 def _kept(value: Array) -> Array:
-    return _stored(value, value)
+    return _barrier(value, value)
 
 
 @_kept.defjvp
 def _kept_jvp(primals: Any, tangents: Any) -> Any:
     kept = _kept(*primals)
-    return kept, _stored(tangents[0], kept)
+    return kept, _barrier(tangents[0], kept)
