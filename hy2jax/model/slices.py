@@ -155,7 +155,8 @@ class _Strips(NamedTuple):
     across: Angles
     along: Angles
     centre: Array  # the place of `mean` along `echo.normal`
-    spread: Array  # the weight's standard deviation in that direction
+    spread: Value  # the weight's standard deviation in that direction
+    fanning: Array  # how fast the strips narrow with t
 
     @stored
     def place_of(self, frequency: Value) -> Array:
@@ -173,7 +174,9 @@ def _strips_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> 
     spread = 1.0 if instrument.beams.patterns is None else safe_sqrt(nx**2 * variance_x + ny**2 * variance_y)
     length = (variance_x * variance_y) ** 0.5 / spread
     across, along = (nx * variance_x / spread, ny * variance_y / spread), (-ny * length, nx * length)
-    return _Strips(footprint, echo, squint, (x, y), across, along, nx * x + ny * y, spread)
+    frequency = echo.frequency
+    fanning = 2 * ((frequency.yy - frequency.xx) * nx * ny + frequency.xy * (nx**2 - ny**2)) / echo.spread
+    return _Strips(footprint, echo, squint, (x, y), across, along, nx * x + ny * y, spread, fanning)
 
 
 @stored
@@ -223,7 +226,11 @@ def _shared_integral(instrument: Instrument, cell: Cell, pulse: Pulse, model: st
 @stored
 def _band_ellipse(cell: Cell, strips: _Strips, shift: Array, variance: Array, skew: Array) -> Ellipse:
     footprint, deviation = strips.footprint, jnp.sqrt(variance)
-    x, y = (mean + across * shift for mean, across in zip(strips.mean, strips.across, strict=True))
+    slide = strips.fanning * (shift**2 + variance - 1)  # the mean of t
+    x, y = (
+        mean + across * shift + along * slide
+        for mean, across, along in zip(strips.mean, strips.across, strips.along, strict=True)
+    )
     (short_x, short_y), (long_x, long_y) = (across * deviation for across in strips.across), strips.along
     xx, yy = x * x + short_x**2 + long_x**2, y * y + short_y**2 + long_y**2
     xy = x * y + short_x * short_y + long_x * long_y

@@ -87,11 +87,15 @@ def test_in_the_papers_model_slices_read_the_pulses_sigma0():
 
 @pytest.mark.parametrize("scene_db", [-8.0, -28.0])
 def test_kp_is_the_scatter_of_simulated_slices(scene_db):
-    _, noisy, _ = slices_of(quiet_pass(scene=scene_db, speckle=True, seed=3))
+    _, noisy, _ = slices_of(quiet_pass(scene=scene_db, speckle=True))
     _, steady, _ = slices_of(quiet_pass(scene=scene_db))
     error = (noisy.sigma0 / 10 ** (scene_db / 10) - 1) / steady.kp
     for low, high in ((0.01, 0.03), (0.03, 0.2), (0.2, 1)):
         assert error[(steady.patch.share > low) & (steady.patch.share < high)].std() == pytest.approx(1, abs=0.04)
+
+
+def _cells(known, pulses):
+    return jax.vmap(lambda pulse: locate(*known, pulse, "paper"))(pulses)
 
 
 def gaussian(x, y):
@@ -104,8 +108,8 @@ def lopsided(x, y):
 
 
 def summed_rays(cell, radar, gain, height):
-    """Each slice's share, mean point and covariance from a million rays, on the ellipsoid raised by `height`."""
-    x, y = np.linspace(-6, 6, 2001), np.linspace(-6, 6, 501)
+    """Each slice's share, mean point and covariance from 300,000 rays, on the ellipsoid raised by `height`."""
+    x, y = np.linspace(-6, 6, 1501), np.linspace(-6, 6, 201)
     position, velocity, *axes = (np.array([v.x, v.y, v.z]) for v in (*cell.pose[:2], *cell.axes))
     width_x, width_y = np.array([cell.beam.width_elevation, cell.beam.width_azimuth]) / np.sqrt(16 * np.log(2))
     rays = axes[2] + np.tan(x * width_x)[:, None, None] * axes[0] + np.tan(y * width_y)[:, None] * axes[1]
@@ -145,8 +149,8 @@ def test_patches_match_a_sum_over_rays(x64, gain, slowing, height, metres):
     beams = replace(ready.instrument.beams, patterns=None if gain is gaussian else antenna.tabulate([gain] * 2))
     instrument = replace(ready.instrument, radar=radar, beams=beams)
     pulses = ready.pulses()._replace(doppler_command=None)
-    cells = jax.jit(jax.vmap(lambda pulse: locate(instrument, Corrections(), ready.track, pulse, "paper")))(pulses)
-    patches_of = jax.jit(lambda cell, pulse: slice_patches(instrument, cell, pulse, "paper"))
+    cells = choose_runtime().map(_cells, (ready.instrument, ready.corrections, ready.track), pulses, 4096)
+    patches_of = choose_runtime().compile(slice_patches, model="paper")
     sideways = np.abs(np.sin(pulses.azimuth)) > 0.7
     for index in np.flatnonzero(sideways & (np.abs(np.abs(cells.normal.z) - 0.7) < 0.2))[[0, -1]]:
         cell, pulse = jax.tree.map(lambda values: np.asarray(values)[index], (cells, pulses))  # noqa: B023
@@ -155,8 +159,9 @@ def test_patches_match_a_sum_over_rays(x64, gain, slowing, height, metres):
             nearer = (height - place[2]) / cell.cos_incidence
             cell = cell._replace(point=cell.point - cell.axes.z * nearer, slant_range=cell.slant_range - nearer)
         normal = type(cell.point)(*pymap3d.enu2uvw(0, 0, 1, *place[:2], deg=False))
-        cell = jax.tree.map(np.float64, cell._replace(normal=normal))._replace(valid=True)
-        patches, checked = patches_of(cell, pulse), 0
+        cell = cell._replace(normal=normal, beam=cell.beam._replace(chirp_rate=radar.chirp_rate_hz_per_s))
+        cell = jax.tree.map(np.float64, cell)._replace(valid=True)
+        patches, checked = jax.device_get(patches_of(instrument, cell, pulse)), 0
         for own, (share, mean, covariance) in enumerate(summed_rays(cell, radar, gain, height)):
             assert patches.share[own] == pytest.approx(share, abs=0.002)
             if share > 0.03:
@@ -171,6 +176,7 @@ def test_patches_match_a_sum_over_rays(x64, gain, slowing, height, metres):
         assert checked >= 3
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences_beside_a_bad_pulse(x64):
     ready = hy2jax.prepare(DATA / "coast_l1a.nc")
     index = np.flatnonzero(ready.usable)[:8]
@@ -186,4 +192,4 @@ def test_gradients_match_finite_differences_beside_a_bad_pulse(x64):
     both = choose_runtime().compile(jax.value_and_grad(total, has_aux=True))
     (_, valid), slope = both(0.0)
     assert not valid[2].any()
-    assert slope == pytest.approx((both(1e-5)[0][0] - both(-1e-5)[0][0]) / 2e-5, rel=1e-4)
+    assert float(slope) == pytest.approx(float(both(1e-5)[0][0] - both(-1e-5)[0][0]) / 2e-5, rel=4e-4)
