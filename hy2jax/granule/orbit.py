@@ -1,32 +1,34 @@
 """A smooth orbit from fixes that may be repeated, unsorted, wild, noisy or missing."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.interpolate import BSpline, make_interp_spline, make_lsq_spline
+from scipy.interpolate import BSpline
 
 from hy2jax.errors import InputError, warn
+from hy2jax.granule.dynamics import Arc, motion_fault, without_strays
 from hy2jax.granule.series import Piece, gap_limit, seconds_since, split
+from hy2jax.granule.splines import fitted_path, least_squares
 from hy2jax.io.level1a import Ephemeris
-from hy2jax.io.timescales import NAT
-from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM, POLAR_RADIUS
+from hy2jax.io.orbits.published import PublishedOrbit, Segment
+from hy2jax.io.timescales import NAT, SECOND
+from hy2jax.model.ellipsoid import POLAR_RADIUS
 
 LONGEST_GAP = 330.0  # s; beyond it no spline follows a low orbit to a metre
 _RADII = (POLAR_RADIUS + 50e3, 5e7)
-_J2 = 1.08262668e-3
-_EXACT = 2e-4  # m/s: fixes whose noise over their spacing is less are interpolated, not smoothed
 _CONTRADICTION = 5.0  # m/s
+_REACH = 1800.0  # s of fixes used either side of the pulses, at least
+_HAIR = 3e-6  # s left between segments that touch, so that every time belongs to one
 
 
-@dataclass(frozen=True)
-class _Path:
-    """A sum of splines."""
+class Orbit(NamedTuple):
+    """Unbroken arcs in order; why they cannot be a satellite's, or ""; and what else is doubtful about them."""
 
-    parts: tuple[BSpline, ...]
-
-    def __call__(self, time: np.ndarray, derivative: int = 0) -> np.ndarray:
-        return np.sum([part(time, derivative) for part in self.parts], axis=0)
+    pieces: list[Piece]
+    fault: str
+    doubts: list[str]
 
 
 def usable_fixes(ephemeris: Ephemeris) -> np.ndarray:
@@ -46,33 +48,89 @@ def usable_fixes(ephemeris: Ephemeris) -> np.ndarray:
 
 def orbit_arcs(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> list[Piece]:
     """The unbroken arcs near `span`. Each maps seconds since `epoch` to position and velocity, side by side."""
+    orbit = fitted_orbit(ephemeris, epoch, span)
+    for doubt in filter(None, [orbit.fault, *orbit.doubts]):
+        warn(ephemeris.source, doubt)
+    return orbit.pieces
+
+
+def fitted_orbit(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> Orbit:
+    """As `orbit_arcs`, with its doubts returned and not yet raised."""
+    if isinstance(ephemeris, PublishedOrbit) and ephemeris.segments:
+        usable_fixes(ephemeris)
+        return _from_segments(ephemeris.segments, epoch, span)
+    return _from_fixes(ephemeris, epoch, span)
+
+
+def states_at(pieces: list[Piece], seconds: np.ndarray) -> np.ndarray:
+    """(time, 6) positions and velocities, with NaN outside every arc."""
+    state = np.full((len(seconds), 6), np.nan)
+    for piece in pieces:
+        if (inside := (seconds >= piece.start - _HAIR) & (seconds <= piece.stop + _HAIR)).any():
+            state[inside] = piece.at(seconds[inside])
+    return state
+
+
+def _from_segments(segments: tuple[Segment, ...], epoch: int, span: tuple[float, float]) -> Orbit:
+    """Each segment is fitted to all its own fixes, and used over its span, until one that starts later takes over."""
+    pieces: list[Piece] = []
+    fault, doubts = "", []
+    for segment in sorted(segments, key=lambda segment: segment.start):
+        start, stop = (segment.start - epoch) / SECOND, (segment.stop - epoch) / SECOND
+        if stop < span[0] - _REACH or start > span[1] + _REACH:
+            continue
+        with suppress(InputError):  # a segment of one fix, or of none that is sound, covers nothing
+            own = _from_fixes(segment.fixes, epoch, span)
+            pieces = (
+                _cut(pieces, -np.inf, start - _HAIR)
+                + _cut(own.pieces, start, stop)
+                + _cut(pieces, stop + _HAIR, np.inf)
+            )
+            fault, doubts = fault or own.fault, doubts + own.doubts
+    return Orbit(pieces, fault, list(dict.fromkeys(doubts)))
+
+
+def _cut(pieces: list[Piece], start: float, stop: float) -> list[Piece]:
+    parts = [Piece(max(piece.start, start), min(piece.stop, stop), piece.at) for piece in pieces]
+    return [part for part in parts if part.start < part.stop]
+
+
+def _from_fixes(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> Orbit:
     usable = usable_fixes(ephemeris)
     columns = [ephemeris.position] if ephemeris.velocity is None else [ephemeris.position, ephemeris.velocity]
     time, fixes = _merged(seconds_since(ephemeris.time[usable], epoch), np.hstack(columns)[usable])
     if len(time) < 2:
         raise InputError(ephemeris.source, "the ephemeris gives different positions for the same times")
     step = float(np.median(np.diff(time)))
-    reach = max(1800, 20 * step)
+    reach = max(_REACH, 20 * step)
     near = (time > span[0] - reach) & (time < span[1] + reach)
     time, fixes = time[near], fixes[near]
     limit = min(gap_limit(step), LONGEST_GAP)
     order = 4 if step <= 5 else 8
-    arcs, contradicted = [], False
+    arcs, contradicted, speeds = [], set(), []
     for run in split(time, limit):
         sound, noise = _screened(time[run], fixes[run, :3], order)
         for part in sound:
-            for arc in split(time[run][part], limit):
-                if len(index := part[arc] + run.start) >= 2:
-                    piece, agreed = _arc(ephemeris.source, time[index], fixes[index], noise, step)
-                    arcs.append(piece)
-                    contradicted |= not agreed
-    if contradicted:
-        warn(
-            ephemeris.source,
+            for stretch in split(time[run][part], limit):
+                if len(index := part[stretch] + run.start) < 2:
+                    continue
+                moves = np.linalg.norm(np.diff(fixes[index, :3], axis=0), axis=1)
+                speeds.append(np.median(moves / np.diff(time[index])))
+                if 1 <= speeds[-1] <= 12e3:
+                    piece, agreed = _arc(time[index], fixes[index], noise, step)
+                    arcs.append(Arc(piece, noise, motion_fault(time[index], fixes[index, :3], noise)))
+                    contradicted |= set() if agreed else {piece.start}
+    if speeds and not arcs:
+        cause = f"the positions move at {speeds[0]:.4g} m/s, which is no orbit; check their times' unit"
+        raise InputError(ephemeris.source, cause)
+    arcs, jump = without_strays(arcs)
+    doubts = [f"the orbit jumps by {jump / 1e3:,.1f} km, so it is wrong on one side of the jump"] if jump else []
+    if any(arc.piece.start in contradicted for arc in arcs):
+        doubts.append(
             "the velocities contradict the positions (a wrong unit, or an inertial frame?), "
-            "so they are ignored and the positions' own rate is used",
+            "so they are ignored and the positions' own rate is used"
         )
-    return arcs
+    return Orbit([arc.piece for arc in arcs], max((arc.fault for arc in arcs), default=""), doubts)
 
 
 def _merged(time: np.ndarray, fixes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,12 +183,10 @@ def _screened(time: np.ndarray, position: np.ndarray, order: int) -> tuple[list[
     return [part[int(n > 0) * 2 : len(part) - int(n < len(parts) - 1) * 2] for n, part in enumerate(parts)], noise
 
 
-def _arc(source: str, time: np.ndarray, fixes: np.ndarray, noise: float, step: float) -> tuple[Piece, bool]:
+def _arc(time: np.ndarray, fixes: np.ndarray, noise: float, step: float) -> tuple[Piece, bool]:
     """One arc, and whether its velocities, if it has any, agree with its positions."""
-    path = _fitted_path(time, fixes[:, :3], noise, step)
+    path = fitted_path(time, fixes[:, :3], noise, step)
     rate = path(time, 1)
-    if (speed := float(np.median(np.linalg.norm(rate, axis=1)))) > 12e3 or speed < 1:
-        raise InputError(source, f"the positions move at {speed:.4g} m/s, which is no orbit; check their times' unit")
     agreed = True
     reported = np.isfinite(fixes[:, 3:]).all(axis=1) & fixes[:, 3:].any(axis=1)
     departure: BSpline | None = None
@@ -139,66 +195,10 @@ def _arc(source: str, time: np.ndarray, fixes: np.ndarray, noise: float, step: f
         agree = reported & (np.linalg.norm(difference, axis=1) < _CONTRADICTION + 5 * noise / (time[-1] - time[0]))
         agreed = agree.sum() > reported.sum() / 2
         if agreed and agree.sum() >= 2:  # what the reported velocity adds to the positions' rate is small and slow
-            departure = _least_squares(time[agree], difference[agree], 0.0)
+            departure = least_squares(time[agree], difference[agree], 0.0)
 
     def state(at: np.ndarray) -> np.ndarray:
         velocity = path(at, 1) + (0 if departure is None else departure(np.clip(at, departure.t[0], departure.t[-1])))
         return np.hstack([path(at), velocity])
 
     return Piece(time[0], time[-1], state), agreed
-
-
-def _fitted_path(time: np.ndarray, position: np.ndarray, noise: float, step: float) -> _Path:
-    """Exact fixes are interpolated. Few or noisy ones are taken as free fall plus the simplest spline that fits."""
-    degree = 3 if step <= 5 else 9
-    if noise < _EXACT * step and len(time) > max(degree, 7):
-        return _Path((make_interp_spline(time, position, degree),))
-    fall = _free_fall(time, position)
-    rest = position - fall(time)
-    if noise >= _EXACT * step:
-        smooth = _least_squares(time, rest, noise)
-        misfit = np.linalg.norm(rest - smooth(time), axis=1)
-        close = misfit < 5 * np.median(misfit) + 1e-3
-        if not close.all() and close.sum() > 2:
-            smooth = _least_squares(time[close], rest[close], noise)
-        if np.median(misfit) < 4 * noise:
-            return _Path((fall, smooth))
-    return _Path((fall, make_interp_spline(time, rest, min(degree, len(time) - 1))))
-
-
-def _free_fall(time: np.ndarray, position: np.ndarray) -> BSpline:
-    """The double integral of gravity, with J2, and of the rotating frame's forces, along a rough path."""
-    degree = min(5, len(time) - 1)
-    rough = _spline(time, position, degree, max(1, min(int((time[-1] - time[0]) / 120), len(time) // 8)))
-    if np.median(np.diff(time)) > 20:
-        rough = make_interp_spline(time, position, degree)
-    grid = np.linspace(time[0], time[-1], max(8, int((time[-1] - time[0]) / 20)))
-    place, rate = rough(grid), rough(grid, 1)
-    radius = np.linalg.norm(place, axis=1, keepdims=True)
-    oblate = 1.5 * _J2 * (EQUATORIAL_RADIUS / radius) ** 2 * ([1, 1, 3] - 5 * (place[:, 2:] / radius) ** 2)
-    spin = np.array([0, 0, EARTH_RATE])
-    force = -GM * place / radius**3 * (1 + oblate) - np.cross(spin, 2 * rate + np.cross(spin, place))
-    return make_interp_spline(grid, force, 5).antiderivative(2)
-
-
-def _spline(time: np.ndarray, values: np.ndarray, degree: int, pieces: int) -> BSpline:
-    inner = time[np.linspace(0, len(time) - 1, pieces + 1).astype(int)[1:-1]]
-    knots = np.concatenate([np.repeat(time[0], degree + 1), inner, np.repeat(time[-1], degree + 1)])
-    return make_lsq_spline(time, values, knots, degree)
-
-
-def _least_squares(time: np.ndarray, values: np.ndarray, noise: float) -> BSpline:
-    """The spline that the Bayesian information criterion prefers, among ever finer ones."""
-    shapes = [(degree, 1) for degree in range(1, 6)] + [(5, 2**power) for power in range(1, 24)]
-    best, least = _spline(time, values, 1, 1), np.inf
-    for degree, pieces in shapes:
-        if (size := degree + pieces) > max(2, len(time) / 2):
-            break
-        spline = _spline(time, values, degree, pieces)
-        variance = np.mean((values - spline(time)) ** 2) + 1e-12
-        score = len(time) * np.log(variance) + size * np.log(values.size)
-        if score < least:
-            best, least = spline, score
-        elif pieces > 1 and variance < 1.5 * noise**2:
-            break
-    return best

@@ -39,6 +39,12 @@ def packing(path: PathLike) -> str | None:
         return _packing(file)
 
 
+def first_bytes(path: PathLike, count: int) -> bytes:
+    """The start of a file as it is stored."""
+    with _opened(path) as file:
+        return file.read(count)
+
+
 def plain_name(path: PathLike) -> str:
     """A file's name without the suffixes of its packing: "a.nc" for "l1a/a.nc.gz"."""
     name = Path(path)
@@ -58,7 +64,7 @@ def read_unpacked(path: PathLike, limit: int) -> bytes:
             if len(members) > 1:
                 names = ", ".join(list(members)[:5])
                 raise InputError(path, f"is a zip of {len(members)} files ({names}); unpack the one that is meant")
-            _unpack(kind, *members.values(), _Limited(path, content, limit))
+            _unpack(kind, next(iter(members.values())), _Limited(path, content, limit))
     return content.getvalue()
 
 

@@ -1,7 +1,6 @@
 """Measured antenna patterns: one-way gain on a grid of elevation and azimuth off the boresight, in CSV or netCDF."""
 
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
@@ -10,6 +9,7 @@ from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.io import netcdf
 from hy2jax.io.table import read_table
+from hy2jax.io.text import is_netcdf
 from hy2jax.model import antenna
 from hy2jax.model.parameters import Patterns
 
@@ -37,7 +37,7 @@ def _gaussian(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _gain(path: str, widths: list[float], peak_db: float) -> Gain:
-    elevation, azimuth, decibels, absolute = (_netcdf if Path(path).suffix.lower() in (".nc", ".nc4") else _csv)(path)
+    elevation, azimuth, decibels, absolute = (_netcdf if is_netcdf(path, limits.TABLE_BYTES) else _csv)(path)
     axes, places = zip(*(np.unique(angles, return_inverse=True) for angles in (elevation, azimuth)), strict=True)
     cells = len(axes[0]) * len(axes[1])
     if (

@@ -1,5 +1,6 @@
-"""TOML files, checked against a pydantic schema, with messages that name the key."""
+"""TOML and JSON files, checked against a pydantic schema, with messages that name the key."""
 
+import json
 import re
 import tomllib
 from collections.abc import Mapping
@@ -10,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from hy2jax import limits
 from hy2jax.errors import InputError, suggest
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.text import plain_punctuation, read_text
+from hy2jax.io.text import plain_punctuation, read_parsed
 
 
 def _not_boolean(value: Any) -> Any:
@@ -39,7 +40,7 @@ Table = TypeVar("Table", bound=BaseModel)
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
-    return parse_toml(read_text(path, limits.SETTINGS_BYTES), path)
+    return read_parsed(path, limits.SETTINGS_BYTES, parse_toml)
 
 
 def parse_toml(text: str, path: object) -> dict[str, Any]:
@@ -57,6 +58,24 @@ def parse_toml(text: str, path: object) -> dict[str, Any]:
         elif line and "=" not in line:
             hint = "; start a title or a comment with #"
         raise InputError(path, f"is not valid TOML: {error}{f': {line!r}' if line else ''}{hint}") from error
+
+
+def parse_json(text: str, path: object) -> Any:
+    try:
+        try:
+            return json.loads(text, object_pairs_hook=_without_repeats)
+        except json.JSONDecodeError:
+            return json.loads(plain_punctuation(text), object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise InputError(path, f"is not valid JSON: {error}") from error
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table = dict(pairs)
+    for key, value in pairs:
+        if table[key] is not value and table[key] != value:
+            raise ValueError(f"the key '{key}' is given twice, with different values")
+    return table
 
 
 def validated(schema: type[Table], content: Mapping[str, Any], source: object, context: str = "") -> Table:

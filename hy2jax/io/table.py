@@ -14,13 +14,20 @@ from hy2jax.errors import InputError, suggest
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.netcdf import UNITS, count_to_stamps, plain, time_units, unit_factor
 from hy2jax.io.text import plain_punctuation, read_text
-from hy2jax.io.times import FORMS, parse_times
+from hy2jax.io.times import FORMS, parse_times, with_joined_times
 from hy2jax.io.timescales import NAT, SCALES, to_tai
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200  # lines
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--"}
-_UNIT_WORDS = {*(word for table in UNITS.values() for word in table), *map(str.lower, SCALES), "mps", "kmps"}
+_UNIT_WORDS = {
+    *(word for table in UNITS.values() for word in table),
+    *map(str.lower, SCALES),
+    "utcg",
+    "gpst",
+    "mps",
+    "kmps",
+}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.' ])\d{3}(\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
 TIME_COLUMNS = {"time": ("epoch", "datetime", "timestamp", "t", "ephemeris_time", "attitude_time", "时间"), "date": ()}
@@ -37,6 +44,7 @@ class Table:
     lines: list[int]
     separator: str
     preamble: str  # the titles and comments above the header
+    titles: list[str]
 
     def has(self, *keys: str) -> bool:
         """Whether all these columns are there. Some without the rest is an error."""
@@ -76,7 +84,7 @@ class Table:
         if key not in self.cells:
             raise InputError(self.source, "has no column 'time'")
         stated = self.units[key].strip()
-        named = next((word for word in re.findall(r"[A-Za-z]+", stated.upper()) if word in SCALES), None)
+        named = next(iter(re.findall(r"(?<![A-Z])(UTC|GPS|TAI)[GT]?(?![A-Z])", stated.upper())), None)
         if scale and scale.upper() not in SCALES:
             raise InputError("time scale", f"there is no '{scale}'; {suggest(scale, SCALES)}")
         if named and scale and named != scale.upper():
@@ -94,10 +102,12 @@ class Table:
             raise InputError(
                 self.source, f"the times are in '{stated}'; they need UTC, GPS, TAI or 'seconds since DATE'"
             )
+        if re.search(r"(?i)UTC\s*[-+]\s*0*[1-9]", stated):
+            raise InputError(self.source, f"the times are in '{stated}'; give each its zone, as in 12:00:00+08:00")
         texts = self.cells[key]
         if "date" in self.cells and key != "date":
             texts = [f"{day} {clock}".strip() for day, clock in zip(self.cells["date"], texts, strict=True)]
-        times = parse_times(texts, scale)
+        times = parse_times(texts, scale, day_first=".-")  # the wrong month would cover no pulse
         for row in np.flatnonzero(times == NAT):
             if texts[row].lower() not in _MISSING:
                 raise self.error(int(row), key, f"is not a time that can be read safely; {FORMS}")
@@ -165,12 +175,12 @@ def read_table(path: PathLike, columns: Aliases, text: str | None = None) -> Tab
             cells[key].append(row[place])
     if not numbers:
         raise InputError(path, "has a header but no rows")
-    return Table(str(path), cells, units, numbers, separator, preamble)
+    return Table(str(path), cells, units, numbers, separator, preamble, titles)
 
 
 def _split(path: PathLike, number: int, line: str, separator: str) -> list[str]:
     if separator == " ":  # a date and its clock time are one field, as are a name and its unit
-        line = re.sub(r"(\d{4}[-/]\d\d?[-/]\d\d?) +(?=\d\d?:)", r"\1T", line.replace("\t", " ").strip())
+        line = with_joined_times(line.replace("\t", " ").strip())
         line = re.sub(r"(?<=\w) ([(\[])", r"\1", line)
     try:
         fields = (
@@ -205,7 +215,7 @@ def _is_unit(word: str) -> bool:
 
 def _column(title: str, known: dict[str, str]) -> tuple[str, str]:
     """The key that a title names, or "", and its unit: as in "x (km)", "x [km]", "x/km" or "vx_km_s"."""
-    if "time" in known and (scale := re.fullmatch(r"(?i)(UTC|GPS|TAI)[ _]?(time)?", title)):
+    if "time" in known and (scale := re.fullmatch(r"(?i)(UTC|GPS|TAI)[GT]?[ _]?(time|Gregorian)?", title)):
         return "time", scale[1]
     if plain(title) in known:
         return known[plain(title)], ""

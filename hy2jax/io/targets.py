@@ -1,6 +1,5 @@
 """Reference targets in GeoJSON: polygons of known sigma0, and points of known cross-section."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import SequenceMatcher
@@ -11,15 +10,16 @@ import shapely
 from pydantic import ConfigDict, Field
 
 from hy2jax import limits
-from hy2jax.errors import InputError
+from hy2jax.errors import InputError, warn
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.instrument import DATA
-from hy2jax.io.settings import Number, Numbers, Schema, validated
-from hy2jax.io.text import plain_punctuation, read_text
+from hy2jax.io.settings import Number, Numbers, Schema, parse_json, validated
+from hy2jax.io.text import read_parsed
 from hy2jax.model.parameters import Instrument
 
 TargetsLike = PathLike | Sequence[PathLike]
 BUILT_IN = ("rainforest", "amazon", "congo")
+_SUSPECT_EDGE = 270.0  # degrees of longitude
 
 
 class _Properties(Schema):
@@ -82,26 +82,11 @@ def load_targets(sources: TargetsLike, instrument: Instrument) -> list[Region | 
 
 
 def _read(path: PathLike, instrument: Instrument) -> list[Region | Transponder]:
-    text = read_text(path, limits.GEOJSON_BYTES)
-    try:
-        try:
-            content = json.loads(text, object_pairs_hook=_without_repeats)
-        except json.JSONDecodeError:
-            content = json.loads(plain_punctuation(text), object_pairs_hook=_without_repeats)
-    except (ValueError, RecursionError) as error:
-        raise InputError(path, f"is not valid JSON: {error}") from error
+    content = read_parsed(path, limits.GEOJSON_BYTES, parse_json)
     features = content.get("features", [content]) if isinstance(content, dict) else None
     if not isinstance(features, list) or not features or not all(isinstance(item, dict) for item in features):
         raise InputError(path, "must hold a GeoJSON Feature, or a FeatureCollection with at least one")
     return [_target(path, index, feature, instrument) for index, feature in enumerate(features)]
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table = dict(pairs)
-    for key, value in pairs:
-        if table[key] is not value and table[key] != value:
-            raise ValueError(f"the key '{key}' is given twice, with different values")
-    return table
 
 
 def _target(path: PathLike, index: int, feature: dict[str, Any], instrument: Instrument) -> Region | Transponder:
@@ -123,7 +108,7 @@ def _target(path: PathLike, index: int, feature: dict[str, Any], instrument: Ins
             point = validated(_PointProperties, properties, path, context)
             longitude, latitude, *height = _positions([coordinates])[0]
             return Transponder(name, latitude, longitude, sum(height[:1]), point.rcs_dbsm, point.uncertainty_db)
-        outline = _outline([coordinates] if kind == "Polygon" else coordinates)
+        outline = _outline(path, context, [coordinates] if kind == "Polygon" else coordinates)
     except InputError:
         raise
     except (ValueError, TypeError, IndexError, KeyError, OverflowError, shapely.errors.ShapelyError) as error:
@@ -159,23 +144,33 @@ def _positions(ring: Any) -> np.ndarray:
     return places
 
 
-def _outline(polygons: Any) -> shapely.Geometry:
-    parts = []
-    for rings in polygons:
-        closed: list[np.ndarray] = []
-        for ring in rings:
-            places = _positions(ring)[:, :2]
-            if len(places) < 4 or (places[0] != places[-1]).any():
-                raise ValueError("a ring needs at least four positions, of which the last repeats the first")
-            if np.ptp(places[:, 0]) < 360:  # take each side the short way, across 180 degrees if need be
-                places[:, 0] = np.unwrap(places[:, 0], period=360)
-                places[:, 0] += 360 * np.rint((closed[0][:, 0].mean() - places[:, 0].mean()) / 360) if closed else 0
-            closed.append(places)
-        parts.append(shapely.Polygon(closed[0], closed[1:]))
-        if not parts[-1].is_valid:
-            raise ValueError(shapely.is_valid_reason(parts[-1]))
+def _outline(path: PathLike, context: str, polygons: Any) -> shapely.Geometry:
+    parts = [_polygon(path, context, [_positions(ring)[:, :2] for ring in rings]) for rings in polygons]
     if not parts:
         raise ValueError("it has no rings")
     outline = shapely.union_all(parts)
     shapely.prepare(outline)
     return outline
+
+
+def _polygon(path: PathLike, context: str, rings: list[np.ndarray]) -> shapely.Polygon:
+    """Edges are straight in longitude and latitude (RFC 7946), unless the numbers can only mean a wrapped ring."""
+    if any(len(ring) < 4 or (ring[0] != ring[-1]).any() for ring in rings):
+        raise ValueError("a ring needs at least four positions, of which the last repeats the first")
+    polygon, longitude = shapely.Polygon(rings[0], rings[1:]), rings[0][:, 0]
+    if np.ptp(longitude) < 360 and (longest := np.abs(np.diff(longitude)).max()) > 180:
+        if longitude.max() > 180 or not polygon.is_valid:  # written from 0 to 360, or traced across 180 degrees
+            middle = np.unwrap(longitude, period=360).mean()
+            for ring in rings:
+                ring[:, 0] = np.unwrap(ring[:, 0], period=360)
+                ring[:, 0] += 360 * np.rint((middle - ring[:, 0].mean()) / 360)
+            polygon = shapely.Polygon(rings[0], rings[1:])
+        elif longest > _SUSPECT_EDGE:
+            warn(
+                path,
+                f"{context}an edge runs {longest:.0f} degrees through longitude 0, as GeoJSON defines it; "
+                "to cross 180 degrees, split the polygon there or write 190 for -170",
+            )
+    if not polygon.is_valid:
+        raise ValueError(shapely.is_valid_reason(polygon))
+    return polygon

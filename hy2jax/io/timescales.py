@@ -1,14 +1,20 @@
 """UTC, GPS time and TAI. Inside hy2jax every time is TAI, which has no leap seconds, in int64 nanoseconds."""
 
+import re
 from functools import cache
+from pathlib import Path
 
-import erfa
+import astropy_iers_data
 import numpy as np
+
+from hy2jax.errors import warn
 
 SECOND = 1_000_000_000
 DAY = 86_400 * SECOND
 NAT = np.iinfo(np.int64).min
 SCALES = ("UTC", "GPS", "TAI")
+TABLE_ADVICE = "for a newer one, run: pip install --upgrade astropy-iers-data"
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TAI_MINUS_GPS = 19 * SECOND
 
 
@@ -47,13 +53,25 @@ def iso(stamp: np.datetime64) -> str:
     return f"{np.datetime_as_string(stamp, unit='ms')}Z"
 
 
+def check_leap_seconds(source: object, tai: int) -> None:
+    """Warn if a leap second that the table cannot know of may have come before this time."""
+    if np.datetime64(tai, "ns") > (expiry := _leap_table_expiry()):
+        cause = f"lies past the end of the leap-second table ({expiry}), so UTC may be a second (7 km) off GPS time"
+        warn(source, f"{cause} and TAI; {TABLE_ADVICE}")
+
+
 @cache
 def _leap_table() -> tuple[np.ndarray, np.ndarray]:
     """When each value of TAI - UTC took effect, and that value."""
-    table = erfa.leap_seconds.get()
-    table = table[table["year"] >= 1972]
-    months = ((table["year"] - 1970) * 12 + table["month"] - 1).astype("datetime64[M]")
-    return months.astype("datetime64[ns]").view(np.int64), table["tai_utc"].astype(np.int64) * SECOND
+    modified_julian, offsets = np.loadtxt(astropy_iers_data.IERS_LEAP_SECOND_FILE, usecols=(0, 4)).astype(np.int64).T
+    return (modified_julian - 40_587) * DAY, offsets * SECOND
+
+
+@cache
+def _leap_table_expiry() -> np.datetime64:
+    text = Path(astropy_iers_data.IERS_LEAP_SECOND_FILE).read_text(encoding="ascii")
+    ((day, month, year),) = re.findall(r"expires on +(\d+) +(\w{3})\w* +(\d{4})", text)
+    return np.datetime64(f"{year}-{MONTHS.index(month.lower()) + 1:02}-{day:0>2}")
 
 
 def _shift(raw: np.ndarray, by: np.ndarray | int) -> np.ndarray:

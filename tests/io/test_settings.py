@@ -1,5 +1,6 @@
 """Instrument and corrections files as people save and type them, and seeded fuzzing of every parser."""
 
+import json
 import warnings
 
 import jax
@@ -7,8 +8,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from orbit_files import CASES, FIXES, oem, oem_xml, omm_forms, sp3, table
 from support import EPOCH, ROOT
-from test_navigation_files import FIXES, oem, oem_xml, sp3, table
 
 import hy2jax
 from hy2jax.granule.orbit import orbit_arcs
@@ -35,6 +36,63 @@ def test_any_encoding_and_line_ending(tmp_path, encoding, ending):
     instrument = hy2jax.load_instrument(tmp_path / "仪器 a.toml")
     assert instrument.beams.names == ("内波束", "outer")
     assert all(map(np.array_equal, jax.tree.leaves(instrument), jax.tree.leaves(HY2A)))
+
+
+def target(path, ring, name="box", encoding="utf-8"):
+    properties = {"name": name, "sigma0_db": [-8, -9], "incidence_deg": [41, 48], "slope_db_per_deg": 0}
+    geometry = {"type": "Polygon", "coordinates": [[*ring, ring[0]]]}
+    feature = {"properties": properties | {"uncertainty_db": 0.2}, "geometry": geometry}
+    path.write_bytes(json.dumps(feature, ensure_ascii=False).encode(encoding))
+    return load_targets(path, HY2A)[0]
+
+
+def box(west, east):
+    return [[west, -10], [east, -10], [east, 10], [west, 10]]
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("внутренний", "cp1251"), ("Луч А", "cp1251"), ("내부 빔", "cp949"), ("아마존", "cp949"), ("海南", "gbk")],
+)
+def test_names_in_a_code_page_that_must_be_guessed(tmp_path, name, encoding):
+    (tmp_path / "i.toml").write_bytes(INSTRUMENT.replace('"inner"', f'"{name}"').encode(encoding))
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="save it as UTF-8"):
+        assert hy2jax.load_instrument(tmp_path / "i.toml").beams.names[0] == name
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="save it as UTF-8"):
+        assert target(tmp_path / "t.json", box(0, 9), name, encoding).name == name
+    (tmp_path / "c.toml").write_bytes(f"roll_deg = 0.1  # {name}".encode(encoding))  # a comment changes nothing
+    assert hy2jax.load_corrections(tmp_path / "c.toml").roll_deg == 0.1
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("内側ビーム", "cp932"), ("內波束", "big5"), ("Łódź", "cp1250"), ("δέσμη", "cp1253"), ("луч", "koi8-r")],
+)
+def test_other_code_pages_are_never_garbled_in_silence(tmp_path, name, encoding):
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="is a guess"):
+        target(tmp_path / "t.json", box(0, 9), name, encoding)
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Größe 41°", "cp1252"), ("Amapá", "cp1252"), ("亚马逊雨林", "gbk")])
+def test_western_and_chinese_names_need_no_warning(tmp_path, name, encoding):
+    assert target(tmp_path / "t.json", box(0, 9), name, encoding).name == name
+
+
+def test_a_targets_edges_are_straight_in_longitude(tmp_path):
+    def holds(ring):
+        return target(tmp_path / "t.json", ring).contains(np.zeros(4), np.array([0.0, 100, 175, -175])).tolist()
+
+    assert holds(box(-30, 160)) == [True, True, False, False]
+    assert holds(box(170, 190)) == [False, False, True, True]
+    assert holds(box(350, 10)) == [True, False, False, False]
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="runs 340 degrees through longitude 0"):
+        assert holds(box(170, -170)) == [True, True, False, False]
+
+
+def test_a_corrections_file_of_no_bytes(tmp_path):
+    (tmp_path / "c.toml").touch()
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="c.toml: is empty"):
+        assert not any(map(np.any, jax.tree.leaves(hy2jax.load_corrections(tmp_path / "c.toml", HY2A))))
 
 
 def test_typographic_signs(tmp_path):
@@ -103,9 +161,9 @@ def test_the_leap_second_is_a_second_of_its_own():
     assert np.diff(times).tolist() == [10**9] * 3
 
 
-def _orbit(path, moment=EPOCH):
+def _orbit(path, moment=EPOCH, satellite="HY-2A"):
     (time,) = to_tai(np.array([moment], "M8[ns]"))
-    return orbit_arcs(read_ephemeris(path, np.array([time]), "HY-2A"), int(time), (0, 100))
+    return orbit_arcs(read_ephemeris(path, np.array([time]), satellite), int(time), (0, 100))
 
 
 _GRID = [(el, az, -1.5 * (el**2 + az**2)) for el in range(-3, 4) for az in range(-3, 4)]
@@ -115,6 +173,11 @@ PARSERS = {
     "oem xml": (oem_xml(), _orbit),
     "orbit csv": (table(), _orbit),
     "tle": ((SHIPPED / "hy2.tle").read_text(), lambda path: _orbit(path, "2025-10-04")),
+    **{
+        f"omm {name}": (text, lambda path: _orbit(path, "2025-10-04", "HY-2B"))
+        for name, text in omm_forms(json.loads((CASES / "omm.json").read_text())[0]).items()
+    },
+    "inertial oem": (oem("EME2000"), _orbit),
     "attitude": (
         table("time,qw,qx,qy,qz", np.tile([1, 0, 0, 0], (len(FIXES), 1))),
         lambda path: read_attitude(path, "213"),

@@ -5,9 +5,10 @@ import warnings
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from hy2jax.errors import InputError
+from hy2jax.errors import InputError, warn
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.level1a import Attitude
+from hy2jax.io.netcdf import plain
 from hy2jax.io.table import TIME_COLUMNS, Table, read_table
 
 _ANGLES = ("roll", "pitch", "yaw")
@@ -51,6 +52,12 @@ def _from_quaternions(table: Table, order: str) -> np.ndarray:
             table.source,
             f"its quaternions tilt the body {tilt.max():.0f} degrees from nadir; they must turn the body into the "
             "orbit frame, not into an inertial one, and the scalar part is the column qw, q0 or q4",
+        )
+    if "q0" in map(plain, table.titles) and np.median(np.abs(quaternions[sound, 2])) > 0.99:
+        warn(
+            table.source,
+            "with q0 as the scalar part, yaw is near 180 degrees; if the scalar comes last, head the columns "
+            "qx, qy, qz, qw, and if it does come first, qw, qx, qy, qz",
         )
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # gimbal lock, where any choice is right
         in_order = rotation.as_euler("".join("XYZ"[int(axis) - 1] for axis in order), degrees=True)

@@ -6,15 +6,16 @@ import erfa
 import numpy as np
 
 from hy2jax import limits
-from hy2jax.errors import InputError, warn
+from hy2jax.errors import InputError
 from hy2jax.io import netcdf
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.level1a import Ephemeris, read_fixes
-from hy2jax.io.orbits import tle
+from hy2jax.io.orbits import omm, tle
 from hy2jax.io.orbits.oem import parse_oem
-from hy2jax.io.orbits.sp3 import parse_sp3
+from hy2jax.io.orbits.published import PublishedOrbit
+from hy2jax.io.orbits.sp3 import FIRST_LINE, parse_sp3
 from hy2jax.io.table import TIME_COLUMNS, read_table
-from hy2jax.io.text import plain_punctuation, read_bytes, read_text
+from hy2jax.io.text import is_netcdf, plain_punctuation, read_text
 from hy2jax.io.timescales import DAY, NAT, SECOND, to_utc
 
 _COLUMNS = {
@@ -33,19 +34,19 @@ _TLE_DAYS = 30
 
 
 def read_ephemeris(path: PathLike, pulse_times: np.ndarray, satellite: str, time_scale: str | None = None) -> Ephemeris:
-    """An SP3, OEM, TLE, CSV or netCDF orbit. A TLE is propagated to `pulse_times`, and chosen by `satellite`."""
-    if read_bytes(path, 1 << 60, 4).startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+    """An SP3, OEM, TLE, OMM, CSV or netCDF orbit. Elements are chosen by `satellite`, and run to `pulse_times`."""
+    if is_netcdf(path, limits.TABLE_BYTES):
         with netcdf.opened(path) as dataset:
             if (fixes := read_fixes(dataset)) is None:
                 raise InputError(path, "has no 'ephemeris_time' and 'position'")
             return fixes
     text = plain_punctuation(read_text(path, limits.TABLE_BYTES))
     head = text[:100_000]
-    if re.search(r"^[ \t]*#[a-d][PV][ \d]\d{3}", head, re.MULTILINE):
+    if FIRST_LINE.search(head):
         return parse_sp3(str(path), text)
     if re.search(r"CCSDS_OEM_VERS|<(\w+:)?oem\b", head, re.IGNORECASE):
         return parse_oem(str(path), text)
-    if re.search(r"^[ \t]*1 [ \w]{5}[UCS] ", head, re.MULTILINE):
+    if omm.is_omm(head) or re.search(r"^[ \t]*1 [ \w]{5}[UCS] ", head, re.MULTILINE):
         return _from_tle(str(path), text, pulse_times, satellite)
     return _from_csv(path, text, time_scale)
 
@@ -67,7 +68,7 @@ def _from_csv(path: PathLike, text: str, time_scale: str | None) -> Ephemeris:
         position = geodetic_to_earth_fixed(next(angles), next(angles), table.numbers("height", "m"))
     else:
         raise InputError(
-            path, "is no SP3, OEM or TLE file, and as CSV it needs x, y and z, or latitude, longitude and height"
+            path, "is no SP3, OEM, TLE or OMM file, and as CSV it needs x, y and z, or latitude, longitude and height"
         )
     moving = table.has("vx", "vy", "vz")
     velocity = np.column_stack([table.numbers(f"v{axis}", "m s-1") for axis in "xyz"]) if moving else None
@@ -84,11 +85,11 @@ def _from_tle(source: str, text: str, pulse_times: np.ndarray, satellite: str) -
         raise InputError(
             source, f"its nearest epoch is {age:.0f} days from the granule; a TLE is useless after {_TLE_DAYS}"
         )
-    warn(
-        source,
-        f"a TLE is good to about 1 km at its epoch, and this is {age:.1f} days from it; do not fit pointing with it",
-    )
+    caveat = f"a TLE or OMM is good to about 1 km at its epoch, here {age:.1f} days away; do not fit pointing with it"
     known = np.append(known[np.abs(known - middle) < _TLE_DAYS * DAY], middle)
     time = np.arange(known.min() - 30 * _TLE_STEP, known.max() + 31 * _TLE_STEP, _TLE_STEP)
     elapsed = to_utc(np.array([middle]))[0] + (time - middle).astype("timedelta64[ns]")  # smooth across a leap second
-    return Ephemeris(source, time, tle.propagate(source, elements, elapsed))
+    position = tle.propagate(source, elements, elapsed)
+    return PublishedOrbit(
+        source, time, position, None, tle.name_of(elements), accuracy_m=3e3 + 1e3 * age, caveat=caveat
+    )
