@@ -74,7 +74,8 @@ def states_at(pieces: list[Piece], seconds: np.ndarray) -> np.ndarray:
 def _from_segments(segments: tuple[Segment, ...], epoch: int, span: tuple[float, float]) -> Orbit:
     """Each segment is fitted to all its own fixes, and used over its span, until one that starts later takes over."""
     pieces: list[Piece] = []
-    fault, doubts = "", []
+    doubts: list[str] = []
+    fault = ""
     for segment in sorted(segments, key=lambda segment: segment.start):
         start, stop = (segment.start - epoch) / SECOND, (segment.stop - epoch) / SECOND
         if stop < span[0] - _REACH or start > span[1] + _REACH:

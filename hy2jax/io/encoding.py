@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from typing import NamedTuple
 
 _MARKS = (
@@ -15,11 +16,22 @@ _WESTERN_LETTERS = "àáâãäåæçèéêëíîïñóôõöøùúûüßœÀÁÂ
 _WESTERN_SIGNS = "°º±µ²·×–—‘’“”„«»…€§©®•\u00a0"
 _HANZI = rb"[\xa1-\xa3\xa6\xb0-\xd7][\xa1-\xfe]"  # GB 2312's punctuation, Greek and common characters
 _HANGUL = rb"[\xa1-\xa3\xb0-\xc8][\xa1-\xfe]"
+# Doubled initials, most compound vowels, and all finals but the six common ones.
+_RARE_JAMO = (
+    "[\u1101\u1104\u1108\u110a\u110d\u1163\u1164\u116b\u116f-\u1171"
+    "\u11a9\u11aa\u11ac-\u11ae\u11b0-\u11b6\u11b9-\u11bb\u11bd-\u11c2]"
+)
 
 
 class Encoding(NamedTuple):
     name: str
     sure: bool = True
+
+    def decode(self, raw: bytes) -> str:
+        """The text. Stray bytes in what is otherwise UTF-8 are taken as Latin-1."""
+        if self.sure:
+            return raw.decode(self.name)
+        return raw.decode(self.name, "surrogateescape").translate({0xDC00 + byte: byte for byte in range(128, 256)})
 
 
 def encoding_of(raw: bytes) -> Encoding:
@@ -43,10 +55,15 @@ def encoding_of(raw: bytes) -> Encoding:
 
 
 def _likeliest(raw: bytes, sample: bytes, likely: list[str]) -> str:
-    if likely[:2] == ["cp949", "gb18030"] and len(set(re.findall(_HANGUL, sample))) < 3:
-        return "gb18030"  # Hangul has the codes of half the common Chinese characters, so one or two prove little
+    if likely[:2] == ["cp949", "gb18030"]:  # Hangul has the codes of half the common Chinese characters
+        return "cp949" if _reads_as_korean(sample.decode("cp949", "ignore")) else "gb18030"
     if likely:
         return likely[0]
+    as_unicode = sample.decode("utf-8", "replace")
+    if 0 < as_unicode.count("\ufffd") <= len(re.findall(r"[^\x00-\x7f\ufffd]", as_unicode)) / 2:
+        return "utf-8"  # into which other text was pasted
+    if _decodes(raw, "cp932") and re.search("[ぁ-ー]{2}", sample.decode("cp932", "ignore")):
+        return "cp932"
     # Chinese comes in runs of high bytes; a Western accent or degree sign stands alone.
     runs = re.findall(rb"[\x80-\xff]\d[\x80-\xff]\d|[\x80-\xff]+", sample)
     order = ("gb18030", "cp1252") if sum(len(run) > 1 for run in runs) >= len(runs) / 2 else ("cp1252",)
@@ -60,6 +77,13 @@ def _is_chinese(sample: bytes) -> bool:
 
 def _is_korean(sample: bytes) -> bool:
     return re.sub(_HANGUL, b"", sample).isascii() and re.search(rb"[\xb0-\xc8]", sample) is not None
+
+
+def _reads_as_korean(text: str) -> bool:
+    """Korean has spaces between its words, and most of its syllables are built from a few plain letters."""
+    syllables = [unicodedata.normalize("NFD", sign) for sign in re.findall("[가-힣]", text)]
+    plain = [not re.search(_RARE_JAMO, syllable) for syllable in syllables]
+    return bool(re.search("[가-힣] [가-힣]", text)) or (len(plain) >= 3 and sum(plain) > 0.8 * len(plain))
 
 
 def _is_cyrillic(sample: bytes) -> bool:

@@ -102,12 +102,12 @@ class Table:
             raise InputError(
                 self.source, f"the times are in '{stated}'; they need UTC, GPS, TAI or 'seconds since DATE'"
             )
-        if re.search(r"(?i)UTC\s*[-+]\s*0*[1-9]", stated):
-            raise InputError(self.source, f"the times are in '{stated}'; give each its zone, as in 12:00:00+08:00")
         texts = self.cells[key]
         if "date" in self.cells and key != "date":
             texts = [f"{day} {clock}".strip() for day, clock in zip(self.cells["date"], texts, strict=True)]
-        times = parse_times(texts, scale, day_first=".-")  # the wrong month would cover no pulse
+        zone = re.search(r"(?i)UTC *[-+] *\d[\d:]*", stated)
+        zoned = [f"{text} {zone[0].replace(' ', '')}" for text in texts] if zone else texts
+        times = parse_times(zoned, scale, day_first=".-")
         for row in np.flatnonzero(times == NAT):
             if texts[row].lower() not in _MISSING:
                 raise self.error(int(row), key, f"is not a time that can be read safely; {FORMS}")
@@ -202,6 +202,8 @@ def _header(path: PathLike, lines: list[str], known: dict[str, str]) -> tuple[in
             count = len({_column(title, known)[0] for title in titles} - {""})
             if count > best and (separator != " " or count > len(titles) / 2):
                 best, found = count, (number, separator, titles)
+    if not any(map(str.strip, lines)):
+        raise InputError(path, "is empty")
     if found is None:
         raise InputError(
             path, f"has no header line that names its columns, such as {', '.join(dict.fromkeys(known.values()))}"

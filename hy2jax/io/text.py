@@ -7,7 +7,7 @@ from typing import Any
 from hy2jax.errors import InputError, warn
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.compression import first_bytes, packing, read_unpacked
-from hy2jax.io.encoding import encoding_of
+from hy2jax.io.encoding import Encoding, encoding_of
 
 _PLAIN: dict[int, int | str] = {
     **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # full-width forms, from Chinese input methods
@@ -33,22 +33,22 @@ def is_netcdf(path: PathLike, limit: int) -> bool:
 def read_text(path: PathLike, limit: int) -> str:
     """A file's text, unpacked if it is packed, with "\\n" for every line ending."""
     raw = read_unpacked(path, limit)
-    return _decoded(path, raw, encoding_of(raw).name)
+    return _decoded(path, raw, encoding_of(raw))
 
 
 def read_parsed(path: PathLike, limit: int, parse: Callable[[str, PathLike], Any]) -> Any:
     """What `parse` makes of a file's text, with a warning if names in that depend on a guess at the code page."""
     raw = read_unpacked(path, limit)
     encoding = encoding_of(raw)
-    content = parse(_decoded(path, raw, encoding.name), path)
+    content = parse(_decoded(path, raw, encoding), path)
     if not encoding.sure and (name := re.search(r"[^\x00-\x7f][^'\"]{0,30}", plain_punctuation(repr(content)))):
-        warn(path, f"is not in UTF-8, so '{name[0]}' is a guess ({encoding.name}); save it as UTF-8 to be sure")
+        warn(path, f"is not plain UTF-8, so '{name[0]}' is a guess ({encoding.name}); save it as UTF-8 to be sure")
     return content
 
 
-def _decoded(path: PathLike, raw: bytes, encoding: str) -> str:
+def _decoded(path: PathLike, raw: bytes, encoding: Encoding) -> str:
     try:
-        text = raw.decode(encoding)
+        text = encoding.decode(raw)
     except UnicodeError as error:
         raise InputError(path, f"is not text, or is cut off in the middle of a character ({error})") from error
     text = text.rstrip("\x00\x1a").lstrip("\ufeff")

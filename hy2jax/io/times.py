@@ -43,12 +43,12 @@ _EPOCH = date(1970, 1, 1).toordinal()
 FORMS = "write the year first or name the month, as in 2023-07-05T12:00:00.5, 2023-186T12:00:00 or 5 Jul 2023 12:00:00"
 
 
-def parse_times(texts: Iterable[str], scale: str = "UTC", day_first: str = ".") -> np.ndarray:
+def parse_times(texts: Iterable[str], scale: str = "UTC", day_first: str = "") -> np.ndarray:
     """TAI nanoseconds of times, and `NAT` for any text that is none or could be two.
 
-    A time may state its own scale or zone, and may be the leap second 23:59:60. Since 01/02/2024 is two different
-    days, a date that ends in the year is read only if a day past the 12th among `texts` settles the order, or if
-    its separator is in `day_first`.
+    A time may state its own scale or zone, and may be the leap second 23:59:60. Dates in numbers that end in the
+    year are read only if `day_first` lists the separators that mean the day first. With any other, 01/02/2024 is two
+    different days, unless a day past the 12th among `texts` settles the order.
     """
     parsed = [_parse(text, scale) or (NAT, 0, scale) for text in _year_first(texts, day_first)]
     stamps, leaps = (np.array([item[part] for item in parsed], np.int64) for part in (0, 1))
@@ -85,7 +85,7 @@ def _year_first(texts: Iterable[str], day_first: str) -> list[str]:
     for index, text in enumerate(dates):
         if (text[:4].isdigit() and not text[5:6].isalpha()) or len(text) > 64:
             continue
-        if match := _YEAR_LAST.fullmatch(text):
+        if day_first and (match := _YEAR_LAST.fullmatch(text)):
             numeric[index] = match
         elif match := next(filter(None, (form.fullmatch(text) for form in _NAMED)), None):
             dates[index] = f"{match['year']}-{MONTHS.index(match['month'].lower()) + 1}-{match['day']}{match['clock']}"

@@ -52,7 +52,15 @@ def box(west, east):
 
 @pytest.mark.parametrize(
     ("name", "encoding"),
-    [("внутренний", "cp1251"), ("Луч А", "cp1251"), ("내부 빔", "cp949"), ("아마존", "cp949"), ("海南", "gbk")],
+    [
+        ("внутренний", "cp1251"),
+        ("Луч А", "cp1251"),
+        ("내부 빔", "cp949"),
+        ("아마존", "cp949"),
+        ("海南", "gbk"),
+        ("刚果盆地", "gbk"),
+        ("表ビーム", "cp932"),
+    ],
 )
 def test_names_in_a_code_page_that_must_be_guessed(tmp_path, name, encoding):
     (tmp_path / "i.toml").write_bytes(INSTRUMENT.replace('"inner"', f'"{name}"').encode(encoding))
@@ -66,7 +74,7 @@ def test_names_in_a_code_page_that_must_be_guessed(tmp_path, name, encoding):
 
 @pytest.mark.parametrize(
     ("name", "encoding"),
-    [("内側ビーム", "cp932"), ("內波束", "big5"), ("Łódź", "cp1250"), ("δέσμη", "cp1253"), ("луч", "koi8-r")],
+    [("바깥쪽", "cp949"), ("內波束", "big5"), ("Łódź", "cp1250"), ("δέσμη", "cp1253"), ("луч", "koi8-r")],
 )
 def test_other_code_pages_are_never_garbled_in_silence(tmp_path, name, encoding):
     with pytest.warns(hy2jax.Hy2jaxWarning, match="is a guess"):
@@ -76,6 +84,12 @@ def test_other_code_pages_are_never_garbled_in_silence(tmp_path, name, encoding)
 @pytest.mark.parametrize(("name", "encoding"), [("Größe 41°", "cp1252"), ("Amapá", "cp1252"), ("亚马逊雨林", "gbk")])
 def test_western_and_chinese_names_need_no_warning(tmp_path, name, encoding):
     assert target(tmp_path / "t.json", box(0, 9), name, encoding).name == name
+
+
+def test_a_stray_byte_spoils_no_other_character(tmp_path):
+    (tmp_path / "i.toml").write_bytes(INSTRUMENT.replace('"inner"', '"内波束"').encode() + b"# 41\xb0\n")
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="not plain UTF-8"):
+        assert hy2jax.load_instrument(tmp_path / "i.toml").beams.names[0] == "内波束"
 
 
 def test_a_targets_edges_are_straight_in_longitude(tmp_path):

@@ -60,7 +60,7 @@ def _times(source: str, epochs: list[tuple[str, ...]], system: str) -> np.ndarra
     """Programs that round a time write minute 60 or second 60, so both are counted on from the minute before."""
     minutes = np.array([int(epoch[4]) for epoch in epochs])
     seconds = np.array([float(f"0{epoch[5]}{epoch[6]}") for epoch in epochs])
-    starts = ["{}-{}-{}T{}:{:02}".format(*epoch[:4], min(int(epoch[4]), 59)) for epoch in epochs]
+    starts = ["{}-{}-{}T{}".format(*epoch) + f":{min(int(epoch[4]), 59):02}" for epoch in epochs]
     time = system_times(starts, system)
     if (wrong := (time == NAT) | (minutes > 60) | (seconds >= 61)).any():
         raise InputError(source, f"the epoch {' '.join(epochs[int(wrong.argmax())][:6])} is no date and time")
@@ -94,7 +94,9 @@ def _vector(source: str, number: int, line: str) -> list[float]:
 
 def _satellite(source: str, records: dict[str, _Records]) -> str:
     """A position of zeros means that the satellite is absent at that epoch."""
-    lengths = {name: np.linalg.norm([*own["P"].values(), [0, 0, 0]], axis=1) for name, own in records.items()}
+    lengths = {
+        name: np.linalg.norm(np.reshape(list(own["P"].values()), (-1, 3)), axis=1) for name, own in records.items()
+    }
     radii = {name: 1e3 * np.median(length[length > 0]) for name, length in lengths.items() if length.any()}
     low = [name for name, radius in radii.items() if len(radii) == 1 or radius < _LOW_ORBIT]
     if len(low) != 1:

@@ -27,6 +27,7 @@ FORMS = {
     ),
     "CSV in GPS time": table("time_gps,x_m,y_m,z_m", times=stamps(18)),
     "CSV in Beijing time": table(times=[f"{stamp}+08:00" for stamp in stamps(8 * 3600)]),
+    "CSV with the zone in its header": table("Time (UTC+8),x,y,z", times=stamps(8 * 3600)),
     "CSV of seconds": table("time (seconds since 2024-03-01 12:00),x,y,z", times=FIXES),
     "CSV with a row of units": table("time,x,y,z\nUTC,km,km,km", POSITION / 1e3),
     "CSV of latitudes": table("time,lat,lon,height", np.column_stack(pymap3d.ecef2geodetic(*POSITION.T))),
@@ -56,7 +57,8 @@ def test_every_form_of_one_orbit_gives_the_same_cells(tmp_path, form):
         (table().replace(".", ","), "decimal commas need another separator"),
         (table("time,x,y,q"), "no column 'z'"),
         ("# epochs in TAI\n" + table(), "says 'TAI' above its header"),
-        ("", "no header line"),
+        ("", "is empty"),
+        ("1,2,3,4", "no header line"),
     ],
     ids=lambda value: value[:20],
 )

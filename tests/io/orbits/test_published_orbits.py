@@ -209,11 +209,13 @@ def test_every_spelling_of_a_date(moment):
     dates = ["%-d %b %Y", "%d-%b-%Y", "%B %-d, %Y", "%a, %d %b %Y", "%Y %b %d", "%d.%m.%Y", "%d%b%Y"]
     forms = [*(f"{date} %X" for date in dates), "%a %b %e %X %Y", "%Y年%-m月%-d日 %H时%M分%S秒"]
     texts = [case(moment.strftime(form)) for form in forms for case in (str, str.upper)]
-    assert all(to_utc(parse_times([text]))[0] == np.datetime64(moment) for text in texts)
+    assert all(to_utc(parse_times([text], day_first="."))[0] == np.datetime64(moment) for text in texts)
 
 
 def test_slashes_are_read_only_when_a_day_settles_their_order():
-    assert parse_times(["03/10/2025 18:00", "04/10/2025 18:00"]).tolist() == [NAT, NAT]
-    assert parse_times(["13/10/2025", "10/13/2025"]).tolist() == [NAT, NAT]
+    assert parse_times(["03/10/2025 18:00", "04/10/2025 18:00"], day_first=".").tolist() == [NAT, NAT]
+    assert parse_times(["13/10/2025", "10/13/2025"], day_first=".").tolist() == [NAT, NAT]
     for texts in (["12/10/2025", "13/10/2025 8:00 UTC+8"], ["10/12/2025", "10/13/2025 12:00 AM"]):
-        assert np.array_equal(to_utc(parse_times(texts)), np.array(["2025-10-12", "2025-10-13"], "M8[ns]"))
+        assert np.array_equal(
+            to_utc(parse_times(texts, day_first=".")), np.array(["2025-10-12", "2025-10-13"], "M8[ns]")
+        )
