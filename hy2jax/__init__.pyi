@@ -27,6 +27,7 @@ from .model.parameters import Instrument as Instrument
 from .plots.demo import demo as demo
 from .plots.figures import plot as plot
 from .plots.report import write_report as write_report
+from .products.images import image as image
 from .products.wind_cells import cells as cells
 from .simulator.scene import Scene as Scene
 from .simulator.scene import simple_gmf as simple_gmf

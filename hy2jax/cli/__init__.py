@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import typer
 
-from hy2jax.cli import cells, coast_check, demo, fit, importing, info, plot, process, sensitivity, simulate
+from hy2jax.cli import cells, coast_check, demo, fit, image, importing, info, plot, process, sensitivity, simulate
 from hy2jax.cli.console import show_error, show_warning
 from hy2jax.errors import Hy2jaxError, Hy2jaxWarning
 
@@ -22,6 +22,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "import": importing.import_files,
     "process": process.process,
     "cells": cells.cells,
+    "image": image.image,
     "fit-pointing": fit.fit_pointing,
     "fit-gain": fit.fit_gain,
     "coast-check": coast_check.coast_check,

@@ -28,7 +28,7 @@ def _field(dims: tuple[str, ...], dtype: str, meaning: str, units: str, standard
 
 
 FIELDS = {
-    "row": _field(_ROW, "i4", f"row, from the first orbit's southernmost point; an orbit has {ROWS}", "1"),
+    "row": _field(_ROW, "i4", f"row, from the first orbit's southernmost point; an orbit has {ROWS}", ""),
     "heading": _field(_ROW, "f4", "direction of the ground track, clockwise from north", "degree", "platform_course"),
     "time": _field(_CELL, "M8[ns]", "mean time of the pulses used, UTC", "", "time"),
     "latitude": _field(_CELL, "f8", "mean geodetic latitude of the pulses used", "degrees_north", "latitude"),
@@ -135,7 +135,7 @@ def _axes(polarizations: Sequence[str]) -> dict[str, Any]:
     views = np.arange(len(VIEWS), dtype="i1")
     about = {"flag_values": views, "flag_meanings": " ".join(VIEWS), "polarizations": " ".join(polarizations)}
     return {
-        "cell": (("cell",), np.arange(CELLS, dtype="i2"), {"long_name": "cell, from the track's left", "units": "1"}),
+        "cell": (("cell",), np.arange(CELLS, dtype="i2"), {"long_name": "cell, from the track's left"}),
         "view": (("view",), views, {"long_name": "beam, and side of the spacecraft", **about}),
     }
 

@@ -10,6 +10,7 @@ from hy2jax.errors import InputError
 from hy2jax.io import netcdf
 from hy2jax.io.bufr import is_bufr, read_bufr
 from hy2jax.io.cells import cells_summary, is_cells
+from hy2jax.io.images import image_summary, quantity_of
 
 
 @contextmanager
@@ -28,4 +29,6 @@ def summary(source: netcdf.Source) -> dict[str, Any] | None:
             dataset = stack.enter_context(netcdf.opened(source))
         except InputError:  # no netCDF, so the caller's own readers say what it is
             return None
-        return cells_summary(dataset) if is_cells(dataset) else None
+        if is_cells(dataset):
+            return cells_summary(dataset)
+        return image_summary(dataset) if quantity_of(dataset) else None

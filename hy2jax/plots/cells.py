@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from hy2jax.errors import InputError
 from hy2jax.io import netcdf
 from hy2jax.io.cells import VIEWS
-from hy2jax.plots.maps import Box, box_around, decibel_range, decibels, draw_cells
+from hy2jax.plots.maps import Box, box_around, colour_range, decibels, draw_cells
 
 
 def cells_figure(cells: xr.Dataset, region: Box | None, land_mask: netcdf.Source | None) -> Figure:
@@ -20,7 +20,7 @@ def cells_figure(cells: xr.Dataset, region: Box | None, land_mask: netcdf.Source
     if not seen.any():
         raise InputError(source, "has no cell with data to draw")
     latitude, longitude, sigma0 = latitude[seen], longitude[seen], sigma0[seen]
-    box, (low, high) = region or box_around(latitude, longitude), decibel_range(sigma0)
+    box, (low, high) = region or box_around(latitude, longitude), colour_range(sigma0)
     figure = Figure((12, 8), layout="constrained")
     panels = figure.subplots(2, 2)
     for axes, view, values in zip(panels.flat, VIEWS, sigma0.T, strict=True):

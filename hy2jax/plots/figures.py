@@ -13,14 +13,14 @@ from hy2jax.io import netcdf, products
 from hy2jax.io.atomic import PathLike, check_output
 from hy2jax.io.cells import is_cells
 from hy2jax.io.corrections import CorrectionsLike
+from hy2jax.io.images import quantity_of
 from hy2jax.io.instrument import InstrumentLike
 from hy2jax.io.level1b import Columns
 from hy2jax.level1b.inputs import Options
 from hy2jax.plots.cells import cells_figure
-from hy2jax.plots.maps import Box, box_around, decibel_range, decibels, draw_cells, literal, save
+from hy2jax.plots.images import image_figure
+from hy2jax.plots.maps import MOST_BEAMS, Box, box_around, colour_range, decibels, draw_cells, literal, save
 from hy2jax.plots.sensitivity import sensitivity_figure, sweep_figure
-
-_MOST_BEAMS = 4
 
 
 def plot(
@@ -57,8 +57,8 @@ def plot(
             figure = sensitivity_figure(dataset)
         elif "sigma0_change_db" in dataset:
             figure = sweep_figure(dataset)
-        elif is_cells(dataset):
-            figure = cells_figure(dataset, region, options.get("land_mask"))
+        elif is_cells(dataset) or quantity_of(dataset):
+            figure = (cells_figure if is_cells(dataset) else image_figure)(dataset, region, options.get("land_mask"))
             figure.suptitle(_title(dataset))
         else:
             columns, about = granule_columns(dataset, instrument, corrections, **options)
@@ -110,8 +110,8 @@ def _draw_maps(
     latitude, longitude, values = (columns[name][mapped] for name in ("latitude", "longitude", "measurement"))
     beam = columns["beam"][mapped] if "beam" in columns else np.zeros(len(values))
     shown = decibels if quantity == "sigma0" else np.asarray
-    low, high = decibel_range(values) if quantity == "sigma0" else np.quantile(values, [0.03, 0.998])
-    beams, box = np.unique(beam)[:_MOST_BEAMS], region or box_around(latitude, longitude)
+    low, high = colour_range(values, quantity)
+    beams, box = np.unique(beam)[:MOST_BEAMS], region or box_around(latitude, longitude)
     wide = box[1] - box[0] > 1.9 * (box[3] - box[2])
     panels = part.subplots(*((len(beams), 1) if wide else (1, len(beams))), squeeze=False).ravel()
     for axes, index in zip(panels, beams, strict=True):

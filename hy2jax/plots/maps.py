@@ -15,6 +15,7 @@ from hy2jax.io.landmask import Mask, read_mask
 from hy2jax.io.netcdf import Source
 
 Box = tuple[float, float, float, float]  # west, east, south, north; east may pass 180
+MOST_BEAMS = 4  # in one figure
 _PIXELS = 700
 _COAST_CELLS = 1500  # across a map
 
@@ -35,10 +36,15 @@ def decibels(sigma0: np.ndarray) -> np.ndarray:
     return 10 * np.log10(np.maximum(sigma0, 1e-5))
 
 
-def decibel_range(sigma0: np.ndarray) -> np.ndarray:
-    """The ends of a colour scale, in dB."""
-    positive = sigma0[sigma0 > 0]
-    return decibels(np.quantile(positive, [0.03, 0.998]) if positive.size else np.zeros(2))
+def colour_range(values: np.ndarray, quantity: str = "sigma0") -> np.ndarray:
+    """The ends of a colour scale: in dB for sigma0, and in its own unit for a signal."""
+    known = values[values > 0 if quantity == "sigma0" else np.isfinite(values)]
+    ends = np.quantile(known, [0.03, 0.998]) if known.size else np.zeros(2)
+    return decibels(ends) if quantity == "sigma0" else ends
+
+
+def mask_of(land_mask: Source | None) -> Mask:
+    return _built_in_mask() if land_mask is None else read_mask(land_mask)
 
 
 def draw_cells(
@@ -70,7 +76,7 @@ def draw_cells(
     count, total = (gaussian_filter(grid, 0.6 * spacing) for grid in (count, total))
     mean = total / np.where(count > 0.08 / max(spacing, 1) ** 2, count, np.nan)
     image = axes.imshow(shown(mean), origin="lower", extent=box, **style)
-    _draw_coast(axes, box, _built_in_mask() if land_mask is None else read_mask(land_mask))
+    _draw_coast(axes, box, mask_of(land_mask))
     axes.set(xlim=box[:2], ylim=box[2:], xlabel="longitude (°E)", ylabel="latitude (°N)")
     axes.set_aspect(1 / squeeze)
     return image

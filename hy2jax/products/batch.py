@@ -44,10 +44,14 @@ def check_alike(source: str, traits: Mapping[str, Any], first_source: str, first
             )
 
 
+def name_of_all(sources: Sequence[str]) -> str:
+    """What messages call several granules."""
+    return sources[0] + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
+
+
 def provenance(command: str, sources: Sequence[str], left_out: Sequence[str], first: Mapping[str, Any]) -> dict:
     """The global attributes that say where a product came from. `first` holds those of its first granule."""
-    names = Path(sources[0]).name + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
-    step = f"hy2jax {version('hy2jax')} {command}, from {names}"
+    step = f"hy2jax {version('hy2jax')} {command}, from {name_of_all([Path(source).name for source in sources])}"
     return {
         **{key: first[key] for key in _CREDITS if key in first},
         "source": str(first.get("source") or "unknown"),

@@ -17,7 +17,7 @@ from hy2jax.io.cells import CELLS, ROWS, VIEWS, cells_dataset, write_cells
 from hy2jax.io.level1b import Columns
 from hy2jax.io.timescales import SECOND, to_utc
 from hy2jax.products import swath
-from hy2jax.products.batch import Progress, check_alike, provenance, readable
+from hy2jax.products.batch import Progress, check_alike, name_of_all, provenance, readable
 from hy2jax.products.pulses import Survey, joined_track, pulses_between, survey
 from hy2jax.products.swath import SOUTHERNMOST, TURN, GroundTrack, Orbit
 
@@ -60,7 +60,7 @@ def cells(
     for granule in readable(sources, partial(survey, needs_land=max_land < 1), left_out):
         surveys.append(granule)
         report("reading", len(surveys) + len(left_out), len(sources))
-    name = surveys[0].name + (f" and {len(surveys) - 1} more" if len(surveys) > 1 else "")
+    name = name_of_all([granule.name for granule in surveys])
     _check_together(surveys)
     surveys = sorted((item for item in surveys if item.track["time"].size), key=lambda item: item.track["time"][0])
     orbits = _Flight.of(name, surveys).rows(max_land, report) if surveys else iter(())

@@ -1,0 +1,107 @@
+"""One pass over an image's granules, which checks that they belong together and takes each stretch of time once."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from hy2jax import limits
+from hy2jax.granule.prepared import Granule
+from hy2jax.io import netcdf
+from hy2jax.io.corrections import CorrectionsLike, corrections_table
+from hy2jax.io.instrument import InstrumentLike, instrument_table
+from hy2jax.io.timescales import SECOND
+from hy2jax.level1b.inputs import Settings, open_granule
+from hy2jax.products.batch import SAME_PULSE_NS, Progress, check_alike, provenance, readable
+from hy2jax.products.ease import Grid
+from hy2jax.products.responses import Measurements, measurements
+
+MOST_PIXELS = 120_000_000  # of all beams together: the globe at 3.125 km for two
+_BREAK = 2 * SECOND  # without a usable pulse, which another granule may fill
+
+
+def check_size(window: Grid, beams: int) -> None:
+    limits.check("the image", "pixels in all its beams", beams * window.rows * window.columns, MOST_PIXELS)
+
+
+@dataclass
+class Reader:
+    """The measurements on `wider`, which is the image's `window` with a margin, and a record of their granules."""
+
+    window: Grid
+    wider: Grid
+    instrument: InstrumentLike | None
+    corrections: CorrectionsLike
+    settings: Settings
+    names: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    traits: dict[str, Any] = field(default_factory=dict)  # which every granule must share with the first
+    signal_units: str | None = None  # None for sigma0
+    times: list[int] = field(default_factory=list)  # the first and last of the measurements, TAI nanoseconds
+    _first_attrs: dict[str, Any] = field(default_factory=dict)
+    _run: dict[str, Any] = field(default_factory=dict)
+    _taken: dict[int, np.ndarray] = field(default_factory=dict)  # for each beam, the (start, stop) of each stretch
+
+    def batches(self, sources: Sequence[netcdf.Source], progress: Progress) -> Iterator[Measurements]:
+        with ExitStack() as stack:
+
+            def opened(source: netcdf.Source) -> Granule:
+                return stack.enter_context(open_granule(source, self.instrument, self.corrections, self.settings))
+
+            for granule in readable(sources, opened, self.left_out):
+                self._admit(granule)
+                for found, pulses in measurements(granule, self._new_pulses(granule), self.wider, self.settings):
+                    times = np.append(granule.level1a.time[pulses], np.array(self.times, np.int64))
+                    self.times = [times.min(), times.max()]
+                    yield found
+                    done = len(self.names) + len(self.left_out) - 1 + pulses[-1] / len(granule.flags)
+                    progress("reading", done, len(sources))
+                stack.close()
+                progress("reading", len(self.names) + len(self.left_out), len(sources))
+
+    def attributes(self) -> dict[str, Any]:
+        """Enough to repeat the run."""
+        return provenance("image", self.names, self.left_out, self._first_attrs) | self._run
+
+    def _admit(self, granule: Granule) -> None:
+        data, sensor, settings = granule.level1a, granule.instrument, self.settings
+        platform = str(netcdf.attribute(data.attrs, "platform") or sensor.name)
+        traits = {
+            "quantity": "sigma0" if data.signal is None else f"signal in '{data.signal_units}'",
+            "platform": netcdf.plain(platform).upper(),
+            "beams": [name or "unknown" for name in sensor.beams.polarizations],
+            "look angles": np.round(sensor.beams.look_deg).tolist(),
+        }
+        if not self.names:
+            check_size(self.window, sensor.beam_count)
+            self.traits, self._first_attrs = traits, data.attrs
+            self.signal_units = None if data.signal is None else data.signal_units
+            files = {key.removeprefix("built_in_"): source for key, source in settings.files.items()}
+            self._run = {
+                "platform": platform,
+                "hy2jax_model": settings.model,
+                "hy2jax_instrument": tomli_w.dumps(instrument_table(sensor)),
+                "hy2jax_corrections": tomli_w.dumps(corrections_table(granule.corrections, ("roll_deg",))),
+                **{f"hy2jax_{key}": netcdf.source_name(source) for key, source in files.items()},
+                "hy2jax_surface": netcdf.source_name(granule.surface_source),
+            }
+        self.names.append(granule.source)
+        check_alike(granule.source, traits, self.names[0], self.traits)
+
+    def _new_pulses(self, granule: Granule) -> np.ndarray:
+        """The usable pulses at times for which no earlier granule had that beam."""
+        data, new = granule.level1a, granule.usable
+        for beam in range(granule.instrument.beam_count):
+            index = np.flatnonzero(new & (data.beam == beam))
+            if not index.size:
+                continue
+            time, taken = data.time[index], self._taken.get(beam, np.zeros((0, 2), np.int64))
+            started, stopped = (np.searchsorted(np.sort(ends), time) for ends in taken.T)
+            new[index[started > stopped]] = False
+            breaks = np.flatnonzero(np.diff(time) > _BREAK)
+            starts, stops = time[np.append(0, breaks + 1)] - SAME_PULSE_NS, time[np.append(breaks, -1)] + SAME_PULSE_NS
+            self._taken[beam] = np.concatenate([taken, np.stack([starts, stops], axis=1)])
+        return new
