@@ -45,6 +45,8 @@ class Granule:
     zenith_attenuation_db: np.ndarray | None = None
     surface: Surface | None = None  # None for the ellipsoid
     surface_source: Source = "ellipsoid"  # the name, file or dataset that it came from
+    noise_factor: np.ndarray | None = None  # each pulse's, as `Powers` has them
+    noise_variance: np.ndarray | None = None
 
     @property
     def source(self) -> str:
@@ -61,12 +63,13 @@ class Granule:
         return Pulse(knot, self.seconds[index] - start, **self._columns(index))
 
     def powers(self, index: Index = slice(None)) -> Powers:
-        """The slice powers and AGC settings of `pulses(index)`."""
+        """The slice powers, AGC settings and scene noise of `pulses(index)`."""
         read, gain = self.level1a.read_power, self.level1a.agc_gain
         if read is None or gain is None:
             raise InputError(self.source, "has no 'slice_power'")
         power = read(index) if isinstance(index, slice) else read(slice(None))[index]
-        return Powers(power, gain[index])
+        scene = (None if values is None else values[index] for values in (self.noise_factor, self.noise_variance))
+        return Powers(power, gain[index], *scene)
 
     def echo_and_noise(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For pulses in rising order, each slice's echo and noise over Pcal, as (pulse, slice); NaN if unsound."""
@@ -78,6 +81,8 @@ class Granule:
             np.interp(self.seconds[index], self.knots.times, values)[:, None]
             for values in (self.record.noise, self.record.calibration)
         )
+        if self.noise_factor is not None:
+            level = level * self.noise_factor[index, None]
         noise = level * self.record.noise_shape[self.knots.of(self.seconds[index])[0]]
         return (power - noise) / calibration, noise / calibration
 

@@ -10,12 +10,14 @@ from hy2jax.flags import Flag
 from hy2jax.granule.knots import Knots, padded
 from hy2jax.granule.marks import mark
 from hy2jax.io.level1a import CALIBRATION, ECHO, NOISE, Level1A
+from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.radiometry import Receiver
 
 NOISE_WINDOW = 45.0  # s either side, for the level of all slices together: 0.1 % on HY-2
 SHAPE_WINDOW = 600.0  # for each slice's share of it, which does not follow the gain
 CALIBRATION_WINDOW = 20.0
 REACH = 600.0  # s from the nearest calibration or noise pulse, beyond which the record is unknown
+_SCENE_CONTRAST = 0.4  # by which land may raise a noise pulse above its neighbours, or sea lower it
 _FRAGMENT = 256  # pulses: so short a granule may simply have ended before its first calibration or noise pulse
 _READ = 1 << 20
 
@@ -28,6 +30,8 @@ class Record(NamedTuple):
     noise_pulses: np.ndarray
     calibration: np.ndarray
     rejected: np.ndarray
+    noise_index: np.ndarray  # the sound noise pulses
+    noise_total: np.ndarray  # and their powers
 
 
 def receiver_record(granule: Level1A, seconds: np.ndarray, timed: np.ndarray | None, knots: np.ndarray) -> Record:
@@ -38,7 +42,7 @@ def receiver_record(granule: Level1A, seconds: np.ndarray, timed: np.ndarray | N
     time, total = seconds[index], power.sum(axis=1)
     sound = np.isfinite(total) & (total > 0) & (power >= 0).all(axis=1)
 
-    is_noise = _without_outliers(total, sound & (granule.pulse_type[index] == NOISE))
+    is_noise = _without_outliers(total, sound & (granule.pulse_type[index] == NOISE), _SCENE_CONTRAST)
     noise, count = _smoothed(time[is_noise], total[is_noise, None], NOISE_WINDOW, knots)
     shape = np.full((len(knots), power.shape[1]), np.nan)
     if is_noise.any():
@@ -53,7 +57,32 @@ def receiver_record(granule: Level1A, seconds: np.ndarray, timed: np.ndarray | N
         signal, sound & (granule.pulse_type[index] == CALIBRATION) & (signal > floor / 4)
     )
     calibration, _ = _smoothed(time[is_calibration], signal[is_calibration, None], CALIBRATION_WINDOW, knots)
-    return Record(noise[:, 0], shape, count, calibration[:, 0], index[~(is_noise | is_calibration)])
+    rejected = index[~(is_noise | is_calibration)]
+    return Record(noise[:, 0], shape, count, calibration[:, 0], rejected, index[is_noise], total[is_noise])
+
+
+def beam_noise(
+    record: Record, beam: np.ndarray, seconds: np.ndarray, knots: np.ndarray, instrument: Instrument
+) -> tuple[np.ndarray, np.ndarray]:
+    """As (beam, knot): a beam's noise over that of all beams, and the relative variance that the scene gives it.
+
+    The variance is what the noise pulses show beyond any likely speckle. A beam that has none takes those of all beams.
+    """
+    radar = radar_of(instrument)
+    time, beam = seconds[record.noise_index], beam[record.noise_index]
+    relative = record.noise_total / np.interp(time, knots, record.noise)
+
+    def level_and_scatter(own: np.ndarray | slice) -> np.ndarray:
+        level = _smoothed(time[own], relative[own, None], NOISE_WINDOW, knots)[0][:, 0]
+        departure = relative[own] / np.interp(time[own], knots, level) - 1
+        variance, count = _smoothed(time[own], departure[:, None] ** 2, NOISE_WINDOW, knots, sloped=False)
+        speckle = (1 + 2 * np.sqrt(2 / count)) / (radar.looks * radar.slice_count)
+        return np.stack([level, np.maximum(variance[:, 0] - speckle, 0)])
+
+    found = np.stack([level_and_scatter(beam == index) for index in range(instrument.beam_count)], axis=1)
+    if np.isnan(found).any():
+        found = np.where(np.isnan(found), level_and_scatter(slice(None))[:, None], found)
+    return np.nan_to_num(found[0], nan=1.0), np.nan_to_num(found[1]).astype(np.float32)
 
 
 def powers_before_agc(granule: Level1A, index: np.ndarray) -> np.ndarray:
@@ -69,13 +98,13 @@ def powers_before_agc(granule: Level1A, index: np.ndarray) -> np.ndarray:
         return power * 10 ** (granule.agc_gain[index, None].astype(np.float64) / -10)
 
 
-def _without_outliers(values: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """The candidates within six deviations, or 10 %, of their running median."""
+def _without_outliers(values: np.ndarray, candidates: np.ndarray, least: float = 0.1) -> np.ndarray:
+    """The candidates within six deviations, or the share `least`, of their running median."""
     kept = candidates.copy()
     if candidates.any():
         chosen = values[candidates]
         departure = np.abs(chosen / median_filter(chosen, 15, mode="mirror") - 1)
-        kept[candidates] = departure < max(0.1, 6 * 1.4826 * float(np.median(departure)))
+        kept[candidates] = departure < max(least, 6 * 1.4826 * float(np.median(departure)))
     return kept
 
 

@@ -21,6 +21,7 @@ from hy2jax.io.gridded import open_field
 from hy2jax.io.instrument import BUILT_IN, InstrumentLike, built_in_name, instrument_from_text, load_instrument
 from hy2jax.io.level1a import Level1A, read_angles, read_fixes, read_level1a
 from hy2jax.level1b.kernels import geolocate
+from hy2jax.level1b.noise import with_scene_noise
 from hy2jax.level1b.surface import for_oblique_rays, name_of, surface_for, surface_source
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import MODELS, Instrument
@@ -96,7 +97,7 @@ def open_granule(
         granule = _with_surface(granule, surface_source(settings.surface, data))
         if settings.attenuation is not None and sensor.radar is not None:
             granule = _with_attenuation(granule, settings.attenuation, settings)
-        yield granule
+        yield with_scene_noise(granule, settings.runtime)
 
 
 def _with_own_navigation(dataset: xr.Dataset, settings: Settings) -> Level1A:

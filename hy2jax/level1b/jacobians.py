@@ -14,12 +14,12 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.io.level1b import Columns, Piece
 from hy2jax.io.uncertainty import Uncertainty, load_uncertainty
 from hy2jax.level1b.inputs import Settings
-from hy2jax.level1b.kernels import Outputs, Rows, Shared, run_blocks, shared_of
+from hy2jax.level1b.kernels import Outputs, Rows, Shared, nominal_rows, run_blocks, shared_of
 from hy2jax.model.ellipsoid import east_north, latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.labels import Selection, select, with_room_for
 from hy2jax.model.parameters import PER_DB
-from hy2jax.model.radiometry import Powers, backscatter, recalibration
+from hy2jax.model.radiometry import Nominal, Powers, backscatter, recalibrated
 from hy2jax.model.rows import map_rows
 
 _STEP = 2048
@@ -63,20 +63,26 @@ def observed(
     """For shifted parameters, each pulse's: |sigma0| in dB, up to a constant; place; and whether its sigma0 counts."""
     instrument, corrections = chosen.shifted(shared.instrument, shared.corrections, shift)
 
-    def one_pulse(cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None) -> Any:
+    def one_pulse(
+        cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None, nominal: Nominal | None
+    ) -> Any:
         factor, valid = jnp.ones_like(cell.slant_range), cell.valid & (flags == 0) & (sigma0 is not None)
         if powers is not None and shared.receiver is not None:
             result = backscatter(instrument, corrections, shared.track, shared.receiver, pulse, powers, model, cell)
             factor, valid = result.sigma0, result.valid & (flags == 0) & (result.snr > least_snr)
         elif sigma0 is not None:
-            factor = recalibration(instrument, corrections, shared.track, cell, pulse)
+            factor, holds_echo = recalibrated(instrument, corrections, shared.track, cell, pulse, model, nominal)
+            valid &= holds_echo
         return (
             (1 / PER_DB) * jnp.log(jnp.where(valid & (factor != 0), abs(factor), 1)),
             (cell.point, cell.normal, cell.valid),
             valid,
         )
 
-    return map_rows(one_pulse, instrument, corrections, shared.track, *rows, model=model, surface=shared.surface)
+    nominal = nominal_rows(shared._replace(instrument=instrument), rows, model)
+    return map_rows(
+        one_pulse, instrument, corrections, shared.track, *rows, nominal, model=model, surface=shared.surface
+    )
 
 
 def _jacobian_rows(shared: Shared, rows: Rows, chosen: Selection, model: str) -> Outputs:

@@ -1,6 +1,7 @@
 """The model's functions composed for whole blocks of pulses, and the loop that feeds a granule through them."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from hy2jax.model.land import LandMap, ground_ellipse, land_fractions
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.numerics.fusion import keep
 from hy2jax.model.parameters import Instrument, from_decibels
-from hy2jax.model.radiometry import Powers, Receiver, at_pulse, backscatter, recalibration
+from hy2jax.model.radiometry import Nominal, Powers, Receiver, at_pulse, backscatter, nominal_of, recalibrated
 from hy2jax.model.rows import map_rows
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
@@ -112,7 +113,9 @@ def geolocation_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
 def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
     """Every Level 1B variable that the model gives, for a block. Without a land map, all but `land_fraction`."""
 
-    def one_pulse(cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None) -> Outputs:
+    def one_pulse(
+        cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None, nominal: Nominal | None
+    ) -> Outputs:
         outputs = _geometry(cell)
         below = (jnp.degrees(angle) for angle in latitude_longitude(cell.pose.up))
         for name, angle in zip(("subsatellite_latitude", "subsatellite_longitude"), below, strict=True):
@@ -124,7 +127,9 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
             flags, radiometry = _radiometry(shared, cell, pulse, flags, powers, model)
             outputs |= radiometry
         elif sigma0 is not None:
-            outputs["sigma0"] = jnp.where(flags == 0, sigma0 * recalibration(*shared[:3], cell, pulse), jnp.nan)
+            factor, holds_echo = recalibrated(*shared[:3], cell, pulse, model, nominal)
+            flags |= _flag(Flag.ECHO_OUTSIDE_SLICES, (flags == 0) & ~holds_echo)
+            outputs["sigma0"] = jnp.where(flags == 0, sigma0 * factor, jnp.nan)
         outputs["quality_flag"] = flags | _flag(Flag.DO_NOT_USE, flags != 0)
         if shared.land is not None:
             outputs["ground"] = (
@@ -135,10 +140,19 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
             )
         return outputs
 
-    outputs = map_rows(one_pulse, *shared[:3], rows.pulses, *rows[1:], model=model, surface=shared.surface)
+    nominal = nominal_rows(shared, rows, model)
+    outputs = map_rows(one_pulse, *shared[:3], *rows, nominal, model=model, surface=shared.surface)
     if shared.land is not None:
         outputs["land_fraction"] = land_fractions(shared.land, *outputs.pop("ground"))
     return {name: values.astype(jax.dtypes.canonicalize_dtype(FIELDS[name][0])) for name, values in outputs.items()}
+
+
+def nominal_rows(shared: Shared, rows: Rows, model: str) -> Nominal | None:
+    """What a radar's measured sigma0 was made with; None for any other granule."""
+    if rows.sigma0 is None or shared.instrument.radar is None:
+        return None
+    nominal = partial(nominal_of, shared.instrument, model=model)
+    return map_rows(nominal, shared.instrument, Corrections(), shared.track, rows.pulses, model=model)
 
 
 def _geometry(cell: Cell) -> Outputs:
@@ -169,6 +183,8 @@ def _radiometry(
     timed = flags & int(Flag.BAD_TIME | Flag.NO_EPHEMERIS) == 0
     for name, record in shared.record.items():
         outputs[name] = jnp.where(timed, at_pulse(record, shared.track, pulse), jnp.nan)
+    if powers.noise_factor is not None:
+        outputs["noise_power"] *= powers.noise_factor
     return flags, outputs
 
 

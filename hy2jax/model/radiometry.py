@@ -13,7 +13,7 @@ from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.harmonics import series
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import keep
-from hy2jax.model.parameters import Instrument, Radar, from_decibels, radar_of, true_value
+from hy2jax.model.parameters import Instrument, Radar, from_decibels, of_beam, radar_of, true_value
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
 
@@ -34,6 +34,8 @@ class Powers(NamedTuple):
 
     slice_power: Value
     agc_gain_db: Value
+    noise_factor: Value | None = None  # this pulse's noise, with its beam and scene, over the receiver's record
+    noise_variance: Value | None = None  # the relative variance that the scene leaves in that noise
 
 
 class Window(NamedTuple):
@@ -43,6 +45,15 @@ class Window(NamedTuple):
     integral: Array  # I, in m⁻²
     slices: Array  # how many equal slices the echo's power is worth
     holds_echo: Array
+
+
+class Nominal(NamedTuple):
+    """What a measured sigma0 was made with: the nominal `Window`'s values, and the two-way attenuation."""
+
+    first: Array
+    integral: Array
+    holds_echo: Array
+    attenuation_db: Array
 
 
 class Backscatter(NamedTuple):
@@ -69,7 +80,22 @@ def backscatter(
     cell: Cell | None = None,
     surface: Surface | None = None,
 ) -> Backscatter:
-    """Eq. 16 for one pulse. Pass its `cell` if that is already known."""
+    """Eq. 16 for one pulse.
+
+    Args:
+        instrument: The nominal instrument.
+        corrections: What to add to its values and to the reported ones.
+        track: The granule's orbit and attitude.
+        receiver: The granule's noise and calibration record.
+        pulse: One pulse; use `jax.vmap` for many.
+        powers: What the receiver reported for it.
+        model: "full" or "paper".
+        cell: The pulse's cell, if that is already known.
+        surface: The ground on which to find the cell otherwise. None is the ellipsoid.
+
+    Returns:
+        sigma0, SNR and Kp, with the slices that were summed.
+    """
     radar = radar_of(instrument)
     cell = locate(instrument, corrections, track, pulse, model, surface=surface) if cell is None else cell
     window = window_of(instrument, cell, pulse, model)
@@ -77,13 +103,15 @@ def backscatter(
     noise = at_pulse(receiver.noise, track, pulse) * summed(
         radar, jnp.asarray(receiver.noise_shape)[pulse.knot], window
     )
+    if powers.noise_factor is not None:
+        noise = noise * powers.noise_factor
     received = summed(radar, powers.slice_power, window) * from_decibels(-powers.agc_gain_db)
     noise, echo = keep((noise, jnp.where(signal_valid, received - noise, noise)))
     attenuation_db = attenuation_of(instrument, corrections, cell, pulse)
     per_calibration = radar_constant(instrument, corrections, track, pulse, attenuation_db) / window.integral
     sigma0 = per_calibration * (echo / at_pulse(receiver.calibration, track, pulse))
     snr = keep(echo / noise)
-    terms = kp_terms(radar, window.slices, jnp.asarray(receiver.noise_pulses)[pulse.knot])
+    terms = kp_terms(radar, window.slices, jnp.asarray(receiver.noise_pulses)[pulse.knot], powers.noise_variance)
     valid = cell.valid & signal_valid & window.holds_echo
     return Backscatter(sigma0, snr, kp_of(terms, snr), terms, attenuation_db, window, signal_valid, valid)
 
@@ -113,23 +141,60 @@ def varying_loss_db(corrections: Corrections, track: Track, pulse: Pulse) -> Arr
     return corrections.drift_db_per_day * days + rotary
 
 
-def recalibration(instrument: Instrument, corrections: Corrections, track: Track, cell: Cell, pulse: Pulse) -> Array:
-    """The factor by which the gain and loss corrections change a sigma0 that was made with the nominal values."""
+def recalibration(
+    instrument: Instrument, corrections: Corrections, track: Track, cell: Cell, pulse: Pulse, model: str = "full"
+) -> Array:
+    """The factor that corrects a sigma0 which `model` made on the ellipsoid with no corrections.
+
+    `cell` is the pulse's true one, with the corrections and on the surface.
+    """
+    nominal = None
+    if instrument.radar is not None:
+        nominal = nominal_of(instrument, locate(instrument, Corrections(), track, pulse, model), pulse, model)
+    return recalibrated(instrument, corrections, track, cell, pulse, model, nominal)[0]
+
+
+def nominal_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> Nominal:
+    """From the pulse's cell on the ellipsoid with no corrections."""
+    attenuation_db = attenuation_of(instrument, Corrections(), cell, pulse._replace(zenith_attenuation_db=None))
+    window = window_of(instrument, cell, pulse, model)
+    return Nominal(window.first, window.integral, window.holds_echo & cell.valid, attenuation_db)
+
+
+def recalibrated(
+    instrument: Instrument,
+    corrections: Corrections,
+    track: Track,
+    cell: Cell,
+    pulse: Pulse,
+    model: str,
+    nominal: Nominal | None,
+) -> tuple[Array, Value]:
+    """`recalibration`, and whether the slices that were summed hold the true echo.
+
+    An instrument that is described too roughly to put even the nominal echo in its slices, or not as a radar at all
+    (`nominal` is None), has only its gains and losses corrected.
+    """
     decibels = 2 * corrections.waveguide_loss_db - corrections.loop_loss_db + varying_loss_db(corrections, track, pulse)
-    zenith = corrections.zenith_attenuation_db
-    if pulse.zenith_attenuation_db is not None:
-        zenith = zenith + pulse.zenith_attenuation_db - radar_of(instrument).zenith_attenuation_db
-    decibels += 2 * zenith / jnp.maximum(cell.cos_incidence, ground.GRAZING)
-    gain_db = jnp.broadcast_to(corrections.gain_db, (instrument.beam_count,))[pulse.beam]
-    return from_decibels(decibels - 2 * gain_db)
+    gain = from_decibels(-2 * of_beam(jnp.broadcast_to(corrections.gain_db, (instrument.beam_count,)), pulse.beam))
+    if nominal is None:
+        decibels += 2 * corrections.zenith_attenuation_db / jnp.maximum(cell.cos_incidence, ground.GRAZING)
+        return from_decibels(decibels) * gain, True
+    decibels += attenuation_of(instrument, corrections, cell, pulse) - nominal.attenuation_db
+    window = window_of(instrument, cell, pulse, model, nominal.first)
+    integrals = jnp.where(nominal.holds_echo, nominal.integral / window.integral, gain)
+    return from_decibels(decibels) * integrals, window.holds_echo | ~nominal.holds_echo
 
 
-def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> Window:
-    """The choice of slices, and the fast form of I: for their ground in `full`, and for all ground in `paper`."""
+def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, first: Array | None = None) -> Window:
+    """The choice of slices, and the fast form of I: for their ground in `full`, and for all ground in `paper`.
+
+    `first` is the lowest of the slices, where they have already been chosen.
+    """
     radar = radar_of(instrument)
     footprint = ground.footprint_of(cell)
     echo = ground.echo_of(radar, cell, pulse, footprint)
-    first = ground.first_summed_slice(radar, echo)
+    first = ground.first_summed_slice(radar, echo) if first is None else first
     squint = keep(ground.squint_of(cell, pulse, footprint)) if model == "full" else jnp.zeros_like(first)
     lean = ground.lean_with(footprint)
     lines = [echo.line(ground.slice_edge(radar, first + index)) for index in range(radar.slices_summed + 1)]
@@ -169,13 +234,15 @@ def at_pulse(record: Value, track: Track, pulse: Pulse) -> Array:
     return here + (following - here) / jnp.asarray(track.step)[pulse.knot] * pulse.offset
 
 
-def kp_terms(radar: Radar, echo_slices: Value, noise_pulses: Value) -> tuple[Array, Array, Array]:
+def kp_terms(
+    radar: Radar, echo_slices: Value, noise_pulses: Value, noise_variance: Value = None
+) -> tuple[Array, Array, Array]:
     """A, B and C of the SeaWinds form. In A the band is the echo's own, which does not fill the slices evenly."""
     per_sample = 1 / (jnp.asarray(radar.looks) * radar.slices_summed)
     return (
         1 / (echo_slices * (radar.slice_width_hz * radar.pulse_width_s)),
         2 * per_sample,
-        (1 + 1 / noise_pulses) * per_sample,
+        (1 + 1 / noise_pulses) * per_sample + (0 if noise_variance is None else noise_variance),
     )
 
 
