@@ -27,7 +27,7 @@ _SHARED: dict[str, tuple[type, str, str, str]] = {
     "ephemeris": (Path, "FILE", "An SP3, OEM, TLE or CSV orbit, in place of the granule's.", _INPUTS),
     "attitude": (Path, "FILE", "A CSV of angles or quaternions, in place of the granule's.", _INPUTS),
     "time_scale": (str, "UTC|GPS|TAI", "Of CSV times whose header states none. UTC by default.", _INPUTS),
-    "attenuation": (Path, "FILE", "Gridded zenith attenuation in netCDF, in place of the constant.", _INPUTS),
+    "attenuation": (str, "climatology|FILE", "Zenith attenuation by place, in place of the constant.", _INPUTS),
     "land_mask": (Path, "FILE", "A netCDF land mask, in place of the built-in one.", _INPUTS),
     "surface": (str, "NAME|FILE", "`ellipsoid`, `earth` (terrain and geoid), or a netCDF grid of heights.", _INPUTS),
     "device": (str, "cpu|gpu|gpu:N", "By default, all local devices that JAX finds.", _COMPUTING),

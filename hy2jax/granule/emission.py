@@ -12,17 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-NEAR, WIDE = 2, 8  # echoes either side
+NEAR, WIDE = 4, 8  # echoes either side; powers of two
 REACH = 3 * WIDE  # how far one echo's influence goes
 _PLACES = 128  # across the band, for the echo's centre
 _STRENGTHS = 0.75 * 2.0 ** np.arange(14)  # the middle of each octave of the echo's power, in slices of noise
 _QUIET = 0.012  # the share of a weak echo at which a slice counts half
 _SHAPE_ERROR, _SIDELOBES = 0.4, 7e-4  # the doubt in a quiet slice's share of the echo: a part of it, and at the least
 _SIGNIFICANT = 3.0  # standard deviations
+_STEP, _SPECK = 3.0, 3.5  # those that mark an edge: between the two sides of an echo, and of the echo alone
 _BRIGHTER = 3.0  # the contrast of echoes that marks the edge of land, ice or rain
-_WARMEST = 1.5  # a level that is hard to believe
+_FARTHEST = 0.5  # a change of level beyond which it is hard to believe
 
-Sums = Callable[[np.ndarray, int], np.ndarray]  # of each echo's neighbours, so many either side, and itself
+Sums = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]  # over so many echoes before each, and after it
 
 
 class Estimate(NamedTuple):
@@ -76,13 +77,15 @@ def scene_noise(
     case += _place(x, y, strength, (len(shape) / estimator.looks) ** 0.5, sums)
     level = np.einsum("ij,ij->i", (estimator.weights / shape).take(case, axis=0), power) * scale
     own = Estimate(level, estimator.variance.take(case), estimator.doubt.take(case) * strength)
-    suspect = np.flatnonzero((level > _WARMEST) | ((level > 1.1) & (strength < 4)))
+    suspect = np.flatnonzero((abs(level - 1) > _FARTHEST) | ((level > 1.1) & (strength < 4)))
     own.doubt[suspect] += 10 * _unexplained(estimator, case[suspect], power[suspect] * scale[suspect, None] / shape)
-    found = _smoothed_between_edges(own, strength, estimator.looks, sums)
-    error, departure = found.variance + found.doubt**2, np.maximum(found.level, 0.2) - 1
+    found, wide_variance = _smoothed(own, strength, estimator.looks, sums)
+    doubt, departure = found.doubt**2, np.clip(found.level, 0.2, 5) - 1
+    error = found.variance + doubt
     spread = np.maximum(scatter, departure**2 - _SIGNIFICANT**2 * error)
-    trust = spread / (spread + error)
-    return 1 + trust * departure, trust * error
+    # The slices are trusted as far as a wide mean can be: shrinking each noisy level by itself would bias a coast.
+    trust = spread**2 / (spread**2 + np.minimum(wide_variance + doubt, 1e15) ** 2)
+    return 1 + trust * departure, trust**2 * error + (1 - trust) ** 2 * spread
 
 
 def _harmonic(count: int) -> np.ndarray:
@@ -92,10 +95,14 @@ def _harmonic(count: int) -> np.ndarray:
 
 
 def _place(x: np.ndarray, y: np.ndarray, strength: np.ndarray, speckle: float, sums: Sums) -> np.ndarray:
-    """A weak echo takes its place from its neighbours alone, so that its own speckle does not choose its slices."""
+    """A weak echo takes its place from its neighbours alone, so that its own speckle does not choose its slices.
+
+    So does one that seems to lie far from theirs, which is more likely interference.
+    """
     votes = np.stack([x, y]) / (strength + 4 * speckle)
-    own = np.maximum(strength * (4 / speckle) - 32, 0) - 1
-    x, y = sums(votes, WIDE) + own * votes
+    around = np.add(*sums(votes, WIDE))
+    alike = 4 * np.maximum(x * around[0] + y * around[1], 0) ** 2 > strength**2 * (around[0] ** 2 + around[1] ** 2)
+    x, y = around + np.maximum(strength * (4 / speckle) - 32, 0) * alike * votes
     return np.minimum((np.arctan2(y, x) * (_PLACES / (2 * np.pi)) + _PLACES / 2).astype(np.int32), _PLACES - 1)
 
 
@@ -104,22 +111,29 @@ def _unexplained(estimator: Estimator, case: np.ndarray, slices: np.ndarray) -> 
     level = (estimator.weights[case] * slices).sum(axis=1, keepdims=True)
     echo = (slices - level).sum(axis=1, keepdims=True) * estimator.shares[case]
     misfit = (estimator.quiet[case] * (slices - level - echo) ** 2).sum(axis=1)
-    implausible = np.maximum(level[:, 0] - 2 * _WARMEST, 0)
+    implausible = np.maximum(level[:, 0] - 1 - 4 * _FARTHEST, 0)
     return np.sqrt(np.maximum(misfit - _SIGNIFICANT**2 / estimator.looks, 0)) + implausible
 
 
-def _smoothed_between_edges(own: Estimate, strength: np.ndarray, looks: float, sums: Sums) -> Estimate:
-    """The mean along the scan where the scene is even; but near an edge, which a mean would smear, the echo's own."""
+def _smoothed(own: Estimate, strength: np.ndarray, looks: float, sums: Sums) -> tuple[Estimate, np.ndarray]:
+    """The mean along the scan; but near a step in the noise or the echo, which a mean would smear, the echo's own.
+
+    Also the variance of a wide mean there.
+    """
     weight = 1 / (own.variance + own.doubt**2)
-    terms = np.stack([weight, weight * own.level, strength, weight * own.doubt])
-    near, wide = sums(terms[:3], NEAR), sums(terms, WIDE)
-    mean = Estimate(wide[1] / wide[0], 1 / wide[0], wide[3] / wide[0])
-    step = (near[1] / near[0] - mean.level) ** 2 * near[0] > _SIGNIFICANT**2
-    speck = (own.level - mean.level) ** 2 * weight > (_SIGNIFICANT + 1) ** 2
-    near_echo, wide_echo = near[2] / (2 * NEAR + 1), wide[2] / (2 * WIDE + 1)
-    contrast = np.maximum(strength, wide_echo) > _BRIGHTER * (np.minimum(near_echo, wide_echo) + 8 / looks**0.5)
-    at_edge = sums((step | speck | contrast)[None], WIDE)[0]
-    return Estimate(*(np.where(at_edge, one, many) for one, many in zip(own, mean, strict=True)))
+    terms = np.stack([weight * own.doubt, weight, weight * own.level, strength])
+    near = np.add(*sums(terms[:3], NEAR)) + terms[:3]
+    (weight_0, level_0, echo_0), (weight_1, level_1, echo_1) = sums(terms[1:], WIDE)
+    found, around = Estimate(near[2] / near[1], 1 / near[1], near[0] / near[1]), weight_0 + weight_1
+    step = (level_0 * weight_1 - level_1 * weight_0) ** 2 > _STEP**2 * weight_0 * weight_1 * around
+    speck = (own.level - found.level) ** 2 * weight > _SPECK**2
+    contrast = strength > _BRIGHTER / WIDE * np.minimum(echo_0, echo_1) + 16 / looks**0.5
+    edge = step | speck | contrast
+    (at_edge,) = np.add(*sums(edge[None], WIDE)) | edge
+    at_edge &= own.doubt < _FARTHEST
+    for smooth, single in zip(found, own, strict=True):
+        np.copyto(smooth, single, where=at_edge)
+    return found, 1 / (around + weight)
 
 
 def _sums_between(gaps: np.ndarray) -> Sums:
@@ -127,12 +141,11 @@ def _sums_between(gaps: np.ndarray) -> Sums:
     places = np.arange(len(gaps)) + WIDE * np.cumsum(gaps) if gaps.any() else slice(len(gaps))
     length = len(gaps) + WIDE * np.count_nonzero(gaps)
 
-    def sums(values: np.ndarray, reach: int) -> np.ndarray:
-        spaced = np.zeros((len(values), length + 2 * reach), values.dtype)
-        spaced[:, reach:][:, places] = values
-        total, span = spaced, 1
-        while span < 2 * reach:  # by doubling: a running sum would lose the faint beside the bright
+    def sums(values: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]:
+        total, span = np.zeros((len(values), length + 2 * reach), values.dtype), 1
+        total[:, reach:][:, places] = values
+        while span < reach:  # by doubling: a running sum would lose the faint beside the bright
             total, span = total[:, span:] + total[:, :-span], 2 * span
-        return (total[:, :-1] + spaced[:, span:])[:, places]
+        return total[:, places], total[:, reach + 1 :][:, places]
 
     return sums

@@ -16,15 +16,17 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.granule.screening import prepare_granule
 from hy2jax.io import netcdf
 from hy2jax.io.atomic import PathLike
+from hy2jax.io.climatology import is_climatology, zenith_attenuation_db
 from hy2jax.io.corrections import CorrectionsLike, load_corrections
 from hy2jax.io.gridded import open_field
 from hy2jax.io.instrument import BUILT_IN, InstrumentLike, built_in_name, instrument_from_text, load_instrument
 from hy2jax.io.level1a import Level1A, read_angles, read_fixes, read_level1a
+from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.noise import with_scene_noise
 from hy2jax.level1b.surface import for_oblique_rays, name_of, surface_for, surface_source
 from hy2jax.model.ellipsoid import MEAN_RADIUS
-from hy2jax.model.parameters import MODELS, Instrument
+from hy2jax.model.parameters import MODELS, Instrument, radar_of
 
 
 class Options(TypedDict, total=False):
@@ -48,7 +50,7 @@ class Settings:
     ephemeris: PathLike | None = None  # SP3, OEM, TLE or CSV, in place of the granule's own
     attitude: PathLike | None = None  # CSV, in place of the granule's own
     time_scale: str | None = None  # of CSV times that state none: "UTC" (the default), "GPS" or "TAI"
-    attenuation: netcdf.Source | None = None  # gridded zenith attenuation, in place of the instrument's constant
+    attenuation: netcdf.Source | None = None  # "climatology" or a grid, in place of the instrument's constant
     land_mask: netcdf.Source | None = None
     device: str | None = None  # "cpu", "gpu" or "gpu:1"
     precision: str = "float64"  # or "float32"
@@ -67,8 +69,9 @@ class Settings:
     def files(self) -> dict[str, Any]:
         """The further inputs that are given. A built-in one is no path, and so stands under "built_in_" and its key."""
         named = {key: getattr(self, key) for key in ("ephemeris", "attitude", "attenuation", "land_mask", "surface")}
-        if name_of(self.surface):
-            named["built_in_surface"] = named.pop("surface")
+        for key, is_built_in in (("surface", name_of), ("attenuation", is_climatology)):
+            if is_built_in(named[key]):
+                named[f"built_in_{key}"] = named.pop(key)
         return {key: value for key, value in named.items() if value is not None}
 
 
@@ -139,17 +142,24 @@ def _with_surface(granule: Granule, source: netcdf.Source) -> Granule:
 def _with_attenuation(granule: Granule, source: netcdf.Source, settings: Settings) -> Granule:
     cells = geolocate(granule, settings.runtime, settings.model)
     located = np.isfinite(cells["latitude"])
+    time, place = granule.level1a.time[located], (cells["latitude"][located], cells["longitude"][located])
     zenith = np.full(len(located), np.nan)
+    if is_climatology(source):
+        zenith[located] = zenith_attenuation_db(float(radar_of(granule.instrument).frequency_hz), to_utc(time), *place)
+    else:
+        zenith[located] = _gridded_attenuation(source, granule.source, time, *place)
+    flags = granule.flags | (located & np.isnan(zenith)) * np.uint16(Flag.NO_ATTENUATION)
+    return replace(granule, zenith_attenuation_db=zenith, flags=flags)
+
+
+def _gridded_attenuation(source: netcdf.Source, granule: str, time: np.ndarray, *place: np.ndarray) -> np.ndarray:
     with netcdf.opened(source) as dataset:
         field = open_field(dataset, ("zenith_attenuation_db", "zenith_attenuation", "attenuation"), "dB", sole=True)
-        zenith[located] = field.sample(
-            granule.level1a.time[located], cells["latitude"][located], cells["longitude"][located]
-        )
-    if located.any() and np.isnan(zenith).all():
-        raise InputError(field.source, f"'{field.variable.name}' has no value at any cell of {granule.source}")
+        zenith = field.sample(time, *place)
+    if zenith.size and np.isnan(zenith).all():
+        raise InputError(field.source, f"'{field.variable.name}' has no value at any cell of {granule}")
     if (zenith < -1e-6).any() or (zenith > 50).any():
         raise InputError(
             field.source, f"'{field.variable.name}' is outside 0 to 50 dB; it is a one-way loss, and positive"
         )
-    flags = granule.flags | (located & np.isnan(zenith)) * np.uint16(Flag.NO_ATTENUATION)
-    return replace(granule, zenith_attenuation_db=zenith, flags=flags)
+    return zenith

@@ -141,7 +141,7 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
         return outputs
 
     nominal = nominal_rows(shared, rows, model)
-    outputs = map_rows(one_pulse, *shared[:3], *rows, nominal, model=model, surface=shared.surface)
+    outputs = map_rows(one_pulse, *shared[:3], rows.pulses, *rows[1:], nominal, model=model, surface=shared.surface)
     if shared.land is not None:
         outputs["land_fraction"] = land_fractions(shared.land, *outputs.pop("ground"))
     return {name: values.astype(jax.dtypes.canonicalize_dtype(FIELDS[name][0])) for name, values in outputs.items()}

@@ -45,7 +45,7 @@ def with_scene_noise(granule: Granule, runtime: Runtime) -> Granule:
             if not len(index):
                 continue
             knot = knots[span].take(index)
-            level, left = np.float32(1), scatter[beam].take(knot)
+            level, left = np.ones(1, np.float32), scatter[beam].take(knot)
             if data.slice_count >= _FEWEST_SLICES:
                 scale = np.exp(gain.take(index) * -PER_DB) * per_noise[beam].take(knot)
                 shape = record.noise_shape[knot[::64]].mean(axis=0, dtype=np.float32)
