@@ -10,16 +10,17 @@ from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM
 _J2 = 1.08262668e-3
 _SPIN = np.array([0, 0, EARTH_RATE])
 _BASELINE = 60.0  # s between the fixes that give an acceleration
-_LEAST_NOISE = 5.0  # m, for a few fixes cannot show their own
+_FEW = 16  # fixes, too few to show their own noise or a good velocity
 _UNMODELLED = 0.03  # m/s2: more than any thruster, or any force but those below
 _JUMP = 1000.0  # m
 _LONGEST_COAST = 2000.0  # s
 
 
 class Arc(NamedTuple):
-    """An unbroken stretch of orbit, its fixes' noise in metres, and what is impossible about it, if anything."""
+    """An unbroken stretch of orbit, its fixes' count and noise, and what is impossible about it, if anything."""
 
     piece: Piece
+    fixes: int
     noise: float
     fault: str
 
@@ -60,7 +61,7 @@ def motion_fault(time: np.ndarray, position: np.ndarray, noise: float) -> str:
     pull = np.linalg.norm(gravity(place), axis=1, keepdims=True)
     turn = np.sqrt(pull / np.linalg.norm(place, axis=1, keepdims=True))  # radians a second
     truncation = pull * turn * (turn * np.maximum(before, after) ** 2 / 6 + np.abs(after - before) / 2)
-    allowed = _UNMODELLED + truncation + 10 * max(noise, _LEAST_NOISE) / (before * after)
+    allowed = _UNMODELLED + truncation + 10 * _likely_noise(noise, len(time)) / (before * after)
     fixed, inertial = (
         np.linalg.norm(seen - force, axis=1, keepdims=True) for force in (acceleration(place, velocity), gravity(place))
     )
@@ -74,35 +75,59 @@ def motion_fault(time: np.ndarray, position: np.ndarray, noise: float) -> str:
 def without_strays(arcs: list[Arc]) -> tuple[list[Arc], float]:
     """The arcs that belong to one orbit, and the largest jump in metres that is left between them.
 
-    An arc is a stray if it is impossible while others are not, if the orbit leaves for it and comes back, or if it
-    is brief and cannot be reached from its neighbour.
+    The longest possible arc is trusted, and the others are judged from it outwards.
     """
     possible = [arc for arc in arcs if not arc.fault]
-    if sum(arc.duration for arc in possible) < sum(arc.duration for arc in arcs) / 10:  # too brief to show the fault
+    if sum(arc.fixes for arc in possible) <= sum(arc.fixes for arc in arcs) / 10:  # too few to show the fault
         return arcs, 0.0
-    kept: list[Arc] = []
-    for arc in possible:
-        if kept and _jump(kept[-1], arc):
-            last = kept[-1]
-            returns = len(kept) > 1 and last.duration < kept[-2].duration + arc.duration and not _jump(kept[-2], arc)
-            if returns or last.duration < min(arc.duration / 10, _BASELINE):
-                kept.pop()
-            elif arc.duration < min(last.duration / 10, _BASELINE):
+    main = int(np.argmax([arc.fixes for arc in possible]))
+    (earlier, back), (later, ahead) = _followed(possible[main::-1]), _followed(possible[main:])
+    return earlier[:0:-1] + later, max(back, ahead)
+
+
+def _followed(arcs: list[Arc]) -> tuple[list[Arc], float]:
+    """An arc that the orbit cannot reach is a stray if it is brief, or if the orbit goes on after it."""
+    kept, largest = arcs[:1], 0.0
+    for arc, following in zip(arcs[1:], [*arcs[2:], None], strict=False):
+        if not _same_orbit(arcs[0], arc):
+            continue
+        if jump := _jump(kept[-1], arc):
+            brief = arc.fixes < arcs[0].fixes / 10 and (arc.duration < _BASELINE or arc.fixes < _FEW)
+            if brief or (following and _jump(arc, following) and not _jump(kept[-1], following)):
                 continue
         kept.append(arc)
-    return kept, max(map(_jump, kept[:-1], kept[1:]), default=0.0)
+        largest = max(largest, jump)
+    return kept, largest
 
 
-def _jump(earlier: Arc, later: Arc) -> float:
-    """How far free fall from the longer arc misses the other; zero if by no more than their errors explain."""
-    ends = [(earlier, earlier.piece.stop), (later, later.piece.start)]
-    (other, stop), (known, start) = sorted(ends, key=lambda end: end[0].duration)
+def _same_orbit(one: Arc, other: Arc) -> bool:
+    """Whether two arcs have about the same energy and inclination, which hold across any gap."""
+    state = np.vstack([arc.piece.at(np.array([arc.piece.start + arc.duration / 2])) for arc in (one, other)])
+    speed = np.linalg.norm(state[:, 3:] + np.cross(_SPIN, state[:, :3]), axis=1)
+    energy = speed**2 / 2 - GM / np.linalg.norm(state[:, :3], axis=1)
+    allowed = 50 + _speed_error(one) + _speed_error(other)  # m/s, with room for the Earth's flattening and for burns
+    return max(np.ptp(energy) / speed[0], np.radians(np.ptp(inclination_deg(state))) * speed[0]) < allowed
+
+
+def _jump(one: Arc, other: Arc) -> float:
+    """How far free fall from the better known arc misses the other; zero if their errors explain it."""
+    known, other = sorted((one, other), key=_speed_error)
+    ahead = known.piece.start < other.piece.start
+    start, stop = (known.piece.stop, other.piece.start) if ahead else (known.piece.start, other.piece.stop)
     if (gap := abs(stop - start)) > _LONGEST_COAST:
         return 0.0
     reached = _coast(known.piece.at(np.array([start])), stop - start)
     miss = float(np.linalg.norm((reached - other.piece.at(np.array([stop])))[0, :3]))
-    noise = max(earlier.noise, later.noise, _LEAST_NOISE)
-    return miss if miss > _JUMP + 10 * noise + gap * (5 + 20 * noise / known.duration) else 0.0
+    return miss if miss > _JUMP + 10 * max(known.noise, other.noise) + gap * _speed_error(known) else 0.0
+
+
+def _likely_noise(noise: float, fixes: int) -> float:
+    return max(noise, 50.0 if fixes < _FEW else 5.0)
+
+
+def _speed_error(arc: Arc) -> float:
+    """The most that the velocity at an arc's end may be off, in m/s."""
+    return (50 if arc.fixes < _FEW else 5) + 50 * _likely_noise(arc.noise, arc.fixes) / arc.duration
 
 
 def _coast(state: np.ndarray, seconds: float) -> np.ndarray:

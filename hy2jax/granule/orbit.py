@@ -19,6 +19,8 @@ from hy2jax.model.ellipsoid import POLAR_RADIUS
 LONGEST_GAP = 330.0  # s; beyond it no spline follows a low orbit to a metre
 _RADII = (POLAR_RADIUS + 50e3, 5e7)
 _CONTRADICTION = 5.0  # m/s
+_CORNER = 2.0  # m/s of roughness: a sudden change of velocity some ten times as large
+_MOST_NOISE = 250.0  # m
 _REACH = 1800.0  # s of fixes used either side of the pulses, at least
 _HAIR = 3e-6  # s left between segments that touch, so that every time belongs to one
 
@@ -119,13 +121,15 @@ def _from_fixes(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> 
                 speeds.append(np.median(moves / np.diff(time[index])))
                 if 1 <= speeds[-1] <= 12e3:
                     piece, agreed = _arc(time[index], fixes[index], noise, step)
-                    arcs.append(Arc(piece, noise, motion_fault(time[index], fixes[index, :3], noise)))
+                    arcs.append(Arc(piece, len(index), noise, motion_fault(time[index], fixes[index, :3], noise)))
                     contradicted |= set() if agreed else {piece.start}
     if speeds and not arcs:
         cause = f"the positions move at {speeds[0]:.4g} m/s, which is no orbit; check their times' unit"
         raise InputError(ephemeris.source, cause)
     arcs, jump = without_strays(arcs)
     doubts = [f"the orbit jumps by {jump / 1e3:,.1f} km, so it is wrong on one side of the jump"] if jump else []
+    if any(arc.noise > _MOST_NOISE for arc in arcs):
+        doubts.append("the fixes scatter so much that wild ones cannot be told from the rest")
     if any(arc.piece.start in contradicted for arc in arcs):
         doubts.append(
             "the velocities contradict the positions (a wrong unit, or an inertial frame?), "
@@ -167,7 +171,7 @@ def _screened(time: np.ndarray, position: np.ndarray, order: int) -> tuple[list[
     everything = np.arange(len(time))
     roughness = windows(everything)
     noise = float(np.quantile(roughness, 0.25)) / 0.636  # the lower quartile of a chi variable, over its rms
-    threshold = np.clip(6 * noise, 0.5, 1500)
+    threshold = np.clip(6 * noise, 0.5, 6 * _MOST_NOISE)
     if roughness.max() < threshold:
         return [everything], noise
     sound = np.convolve(roughness < threshold, np.ones(order + 1)) > 0
@@ -179,7 +183,12 @@ def _screened(time: np.ndarray, position: np.ndarray, order: int) -> tuple[list[
     trial = np.column_stack([doubtful, good[start[:, None] + np.arange(order)]])
     sound[doubtful] = _roughness(time[trial], position[trial].transpose(0, 2, 1)) < threshold
     good = np.flatnonzero(sound)
-    joined = np.convolve(windows(good) < 2 * threshold, np.ones(order)) > 0
+    roughness = windows(good)
+    joined = np.convolve(roughness < 2 * threshold, np.ones(order)) > 0
+    # A corner, as where one coordinate freezes, is no jump; but no burn is as sharp, so it too ends an arc.
+    unbroken = np.convolve(~joined, np.ones(order), "valid") == 0
+    corners = unbroken & (roughness > max(2 * threshold, _CORNER * np.median(np.diff(time))))
+    joined[np.flatnonzero(corners) + order // 2] = False
     parts = np.split(good, np.flatnonzero(~joined) + 1)
     return [part[int(n > 0) * 2 : len(part) - int(n < len(parts) - 1) * 2] for n, part in enumerate(parts)], noise
 

@@ -108,6 +108,17 @@ def test_a_run_of_wrong_fixes_is_dropped(step, start, count, axis, fault, noise)
     assert np.isnan(error).sum() < 60
 
 
+@pytest.mark.parametrize("step", [1, 30, 120])
+def test_a_coordinate_that_freezes_is_dropped(step):
+    time = step * np.arange(200.0)
+    position = polar_orbit(time, 20, 30)
+    position[170:, 2] = position[170, 2]
+    pieces = orbit_arcs(Ephemeris("fixes", (time * 1e9).astype(np.int64), position), 0, (0, time[-1]))
+    error = np.linalg.norm(states_at(pieces, time)[:, :3] - polar_orbit(time, 20, 30), axis=1)
+    assert np.nanmax(error) < 1
+    assert not np.isnan(error[:160]).any()
+
+
 def test_a_jump_that_cannot_be_settled_is_named(tmp_path):
     jumping = granule()
     jumping["position"][270:] = polar_orbit(np.arange(253, 521) + 1.0)
