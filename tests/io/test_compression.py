@@ -27,7 +27,7 @@ PACKERS = {
     "gz": gzip.compress,
     "bz2": bz2.compress,
     "xz": lambda content: lzma.compress(content, preset=0),
-    "Z": ncompress.compress,
+    "Z": lambda content: ncompress.compress(content),  # held bare, it is reported as leaked at exit
     "zip": lambda content: zipped({"a/": b"", "a/orbit.sp3": content, "__MACOSX/a/._orbit.sp3": b"note"}),
     "Z.gz": lambda content: gzip.compress(ncompress.compress(content)),
 }
