@@ -182,6 +182,24 @@ def test_fore_is_ahead_of_a_yaw_steered_spacecraft():
     assert abs(occupied[0] + occupied[-1] - 75) <= 1
 
 
+def test_a_packed_file_with_a_coarse_track_gives_the_same_counts(tmp_path):
+    granule = level1b(0.7, 0.1)
+    names = ["time", "subsatellite_latitude", "subsatellite_longitude"]
+    track = granule[names].isel(pulse=slice(7, None, 200)).rename(pulse="track", time="track_time")
+    packing = {name: {"dtype": "i4", "scale_factor": 1e-4, "_FillValue": -(2**31)} for name in ("latitude", *names[1:])}
+    granule.drop_vars(names[1:]).merge(track).to_netcdf(tmp_path / "packed.nc", encoding=packing)
+    cells = hy2jax.cells(tmp_path / "packed.nc")
+    np.testing.assert_array_equal(cells.pulse_count, true_sums(granule, cells))
+
+
+def test_beams_are_inner_and_outer_by_their_look_angles():
+    granule = level1b()
+    swapped = granule.assign(beam=1 - granule.beam).assign_attrs(
+        hy2jax_instrument="beams=[{look_deg=41},{look_deg=35}]"
+    )
+    assert_same(hy2jax.cells(swapped), hy2jax.cells(granule))
+
+
 def test_a_level1b_of_the_first_release_is_read():
     stored = xr.load_dataset(DATA / "version1" / "level1b.nc")
     cells = hy2jax.cells(DATA / "version1" / "level1b.nc", max_land=1)
