@@ -12,15 +12,17 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.granule.rows import WIDTH
 from hy2jax.level1b.inputs import Settings
 from hy2jax.level1b.kernels import Shared
+from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, POLAR_RADIUS
 from hy2jax.model.geolocation import Pulse, locate
 from hy2jax.model.land import ground_ellipse
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.radiometry import recalibration
-from hy2jax.model.slices import slice_backscatter, summed_patch
+from hy2jax.model.radiometry import nominal_of, recalibrated, recalibration
+from hy2jax.model.slices import band_patch, slice_backscatter
 from hy2jax.products.ease import Grid
 
 LEAST_SHARE = 0.03  # of the echo, for a slice to be used
+_ALL_SLICES = 10_000
 _BATCH, _CPU_PART = 1 << 16, 1 << 11  # pulses that are held, and computed, at a time
 
 
@@ -87,11 +89,18 @@ def _ground(shared: Shared, batch: tuple, model: str, kind: str) -> _Ground:
             ellipse, incidence, value = slices.patch.ellipse, slices.patch.incidence, slices.sigma0
             weight = jnp.where(slices.valid & (slices.patch.share >= LEAST_SHARE), slices.patch.share, 0)
         elif kind == "sigma0" and instrument.radar is not None:
-            patch = summed_patch(instrument, cell, pulse, model)
-            ellipse, incidence, weight = patch.ellipse, patch.incidence, patch.valid * 1.0
-            value = value * recalibration(instrument, corrections, track, cell, pulse)
+            nominal = nominal_of(instrument, locate(instrument, Corrections(), track, pulse, model), pulse, model)
+            factor, holds_echo = recalibrated(instrument, corrections, track, cell, pulse, model, nominal)
+            # An instrument that is described too roughly to put the echo in its slices sees the whole footprint.
+            beyond = jnp.where(nominal.holds_echo, 0, _ALL_SLICES)
+            band = nominal.first - beyond, nominal.first + instrument.radar.slices_summed + beyond
+            patch = band_patch(instrument, cell, pulse, band[0], band[1], model)
+            ellipse, incidence = patch.ellipse, patch.incidence
+            value, weight = value * factor, (patch.valid & holds_echo) * 1.0
         else:
             ellipse, incidence, weight = ground_ellipse(instrument, cell, pulse), cell.incidence, cell.valid * 1.0
+            if kind == "sigma0":
+                value = value * recalibration(instrument, corrections, track, cell, pulse, model)
         scalars = (jnp.atleast_1d(values) for values in (value, weight, jnp.degrees(incidence)))
         return _Ground(*scalars, *(jnp.atleast_2d(vector.stacked()) for vector in ellipse[:3]))
 

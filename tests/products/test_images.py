@@ -1,5 +1,7 @@
 """Images of the reference granules, of real SSM/I data, and of signals that say where they were measured."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymap3d
 import pyproj
@@ -7,7 +9,7 @@ import pytest
 import rioxarray
 import xarray as xr
 from cf import cf_failures
-from support import DATA, decibels, measured, run, scanner, shared
+from support import DATA, decibels, measured, quiet_pass, run, scanner, shared
 
 import hy2jax
 from hy2jax.io.landmask import read_mask
@@ -111,10 +113,18 @@ def test_real_ssmi_coast_is_sharper_by_sir_than_by_grd():
 
 
 @pytest.mark.slow
-def test_a_measured_sigma0_is_recalibrated(uniform):
-    granule = uniform.drop_vars(["slice_power", "agc_gain"]).assign(sigma0=("pulse", np.full(uniform.time.size, 0.1)))
-    image = hy2jax.image(granule, corrections={"gain_db": [0.1, -0.5]})
-    np.testing.assert_allclose(decibels(image.sigma0.mean(["y", "x"]) / 0.1), [-0.2, 1.0], atol=0.001)
+def test_a_measured_sigma0_follows_pointing_as_telemetry_does():
+    level = 10 ** (-15 / 10)
+    errors = {"look_deg": [0.25, -0.25], "gain_db": [0.1, -0.5]}
+    telemetry = quiet_pass(corrections=errors, duration_s=20)
+    sigma0 = hy2jax.process(telemetry).sigma0.values
+    granule = telemetry.drop_vars(["slice_power", "agc_gain"]).assign(sigma0=("pulse", sigma0))
+    assert np.nanmax(np.abs(decibels(sigma0 / level))) > 0.9
+    assert np.nanmax(np.abs(decibels(hy2jax.image(granule, corrections=errors).sigma0 / level))) < 0.03
+
+    sensor = hy2jax.load_instrument("HY-2A")
+    rough = replace(sensor, beams=replace(sensor.beams, reference_range_m=sensor.beams.reference_range_m + 3e5))
+    assert hy2jax.image(granule, rough)["count"].sum() == np.isfinite(sigma0).sum()
 
 
 def test_the_command_writes_an_image_that_plot_and_info_know(passes, sensor, tmp_path, capsys):
