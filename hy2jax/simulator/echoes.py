@@ -13,16 +13,18 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.io.targets import Transponder
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.landmap import land_map_for
+from hy2jax.model.antenna import STANDARD
 from hy2jax.model.corrections import Corrections
-from hy2jax.model.ellipsoid import surface_point
+from hy2jax.model.ellipsoid import MEAN_RADIUS, surface_point
 from hy2jax.model.footprint import doppler_shift
 from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.grid import Raster
-from hy2jax.model.land import COAST, UNMAPPED
+from hy2jax.model.land import COAST, SEA, UNMAPPED
 from hy2jax.model.numerics.fastmath import Value
+from hy2jax.model.numerics.fusion import keep
 from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.point import point_response
-from hy2jax.model.quadrature import Nodes, integrate
+from hy2jax.model.quadrature import Ground, Nodes, integrate
 from hy2jax.model.radiometry import attenuation_of, radar_constant, summed, window_of
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
@@ -45,36 +47,79 @@ class World(NamedTuple):
     surface: Surface | None
 
 
-def echoes(
-    granule: Granule, scene: Scene | float, points: list[Transponder], model: str, runtime: Runtime
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The ground's and the transponders' power in each slice, over Pcal; and the Doppler command."""
+class Echoes(NamedTuple):
+    ground: np.ndarray  # (pulse, slice): power over Pcal
+    tones: np.ndarray  # the same from transponders
+    doppler_command: np.ndarray
+    emission_k: np.ndarray | None  # what the antenna sees of the scene's own warmth; None for a uniform Earth
+
+
+def echoes(granule: Granule, scene: Scene | float, points: list[Transponder], model: str, runtime: Runtime) -> Echoes:
     instrument, count = granule.instrument, len(granule.flags)
-    rough = np.zeros(count, bool)
+    maps: Maps | Value
     if isinstance(scene, Scene):
-        cells = geolocate(granule, runtime, model)
-        near = land_map_for(granule, scene.land_mask).surroundings
-        place = tuple(np.radians(np.nan_to_num(cells[name])) for name in ("latitude", "longitude"))
-        rough = np.isin(runtime.map(_nearest, near, place, 65_536), (COAST, UNMAPPED))
+        maps = scene.surface(instrument)
+        coastal, open_sea, emission = _surroundings(granule, scene, maps, model, runtime)
+    else:
+        maps, coastal, open_sea, emission = np.float64(10 ** (scene / 10)), *np.zeros((2, count), bool), None
     rows = [[*np.radians([p.latitude_deg, p.longitude_deg]), p.height_m, 10 ** (p.rcs_dbsm / 10)] for p in points]
-    maps = scene.surface(instrument) if isinstance(scene, Scene) else np.float64(10 ** (scene / 10))
     world = World(instrument, granule.corrections, granule.track, maps, np.reshape(rows, (-1, 4)), granule.surface)
     slices = radar_of(instrument).slice_count
     results = np.zeros((count, slices), np.float32), np.zeros((count, slices), np.float32), np.zeros(count, np.float32)
-    for nodes, chosen in ((_OPEN, ~rough), (_COASTAL, rough)):
+    kinds = [(_OPEN, True, open_sea), (_OPEN, False, ~coastal & ~open_sea), (_COASTAL, False, coastal)]
+    for nodes, at_sea, chosen in kinds if instrument.beams.patterns is None else [(_SIDELOBES, False, True)]:
         if (index := np.flatnonzero(chosen & granule.usable)).size:
-            nodes = nodes if instrument.beams.patterns is None else _SIDELOBES
-            parts = runtime.map(_echoes, world, granule.pulses(index), _PART, model=model, nodes=nodes)
+            parts = runtime.map(_echoes, world, granule.pulses(index), _PART, model=model, nodes=nodes, at_sea=at_sea)
             for result, part in zip(results, parts, strict=True):
                 result[index] = part
-    return results
+    return Echoes(*results, emission)
 
 
-def _nearest(raster: Raster, place: tuple[Array, Array]) -> Array:
-    return raster.nearest(*place)
+def _surroundings(
+    granule: Granule, scene: Scene, maps: Maps, model: str, runtime: Runtime
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Whether each footprint is on a coast, whether it is on open sea, and its brightness temperature."""
+    cells, beams = geolocate(granule, runtime, model), granule.instrument.beams
+    beam = granule.level1a.beam
+    latitude, longitude, distance = (np.nan_to_num(cells[name]) for name in ("latitude", "longitude", "slant_range"))
+    # The one-way footprint, as a circle of the same area.
+    width = np.radians(np.sqrt(beams.beamwidth_elevation_deg * beams.beamwidth_azimuth_deg))[beam]
+    size = (
+        distance
+        * width
+        * (STANDARD / MEAN_RADIUS)
+        * np.sqrt(2 / np.cos(np.radians(np.nan_to_num(cells["incidence_angle"]))))
+    )
+    shared = (land_map_for(granule, scene.land_mask).surroundings, maps)
+    kind, land, warmth = runtime.map(_seen_around, shared, (np.radians(latitude), np.radians(longitude), size), _PART)
+    sea_k = np.array([scene.sea_emission_k[name.startswith("V")] for name in beams.polarizations])[beam]
+    return (
+        np.isin(kind, (COAST, UNMAPPED)),
+        (kind == SEA) & (land == 0),
+        sea_k + (scene.land_emission_k - sea_k) * warmth,
+    )
 
 
-def _echoes(world: World, pulses: Pulse, model: str, nodes: Nodes) -> tuple[Array, Array, Array]:
+def _seen_around(shared: tuple[Raster, Maps], footprints: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    latitude, longitude, size = footprints
+    north, east = (axis.reshape(-1, 1) for axis in np.meshgrid(*[np.linspace(-2.75, 2.75, 6)] * 2))
+    weights = np.exp(-(north**2 + east**2) / 2)
+    land, warmth = shared[1].warmth(latitude + north * size, longitude + east * keep(size / jnp.cos(latitude)))
+    return shared[0].nearest(latitude, longitude), land.max(axis=0), (warmth * weights).sum(axis=0) / weights.sum()
+
+
+def _open_sea(maps: Maps, beam: Value, ground: Ground) -> Array:
+    """The sea is smooth, so a few of the `_OPEN` nodes give its sigma0 at them all."""
+    shape, strides = (_OPEN.azimuth, _OPEN.elevation), (2, 4)
+    few = jax.tree.map(lambda values: values.reshape(shape)[:: strides[0], :: strides[1]], ground)
+    across, along = (
+        np.maximum(1 - abs(np.arange(count)[:, None] - np.arange(0, count, stride)) / stride, 0)
+        for count, stride in zip(shape, strides, strict=True)
+    )
+    return jnp.exp(jnp.log(maps.sea(beam, keep(few))).ravel() @ np.kron(across, along).T)
+
+
+def _echoes(world: World, pulses: Pulse, model: str, nodes: Nodes, at_sea: bool) -> tuple[Array, Array, Array]:
     instrument, truth, track, maps, points, surface = world
     radar = radar_of(instrument)
 
@@ -91,9 +136,8 @@ def _echoes(world: World, pulses: Pulse, model: str, nodes: Nodes) -> tuple[Arra
         else:
             morning = (track.day[pulse.knot] + cell.longitude / (2 * np.pi)) % 1 < 0.5
             height = maps.height.at(cell.latitude, cell.longitude) if surface is None else 0.0
-            whole, slices = integrate(
-                instrument, cell, pulse, model, nodes, partial(maps.sigma0, pulse.beam, morning), height
-            )
+            scene = partial(_open_sea, maps, pulse.beam) if at_sea else partial(maps.sigma0, pulse.beam, morning)
+            whole, slices = integrate(instrument, cell, pulse, model, nodes, scene, height)
         if model == "paper":  # which takes the summed slices to hold the whole echo
             slices *= whole / jnp.maximum(
                 summed(radar, slices, window_of(instrument, cell, pulse, model)), 1e-3 * whole

@@ -27,6 +27,7 @@ _FINE, _COARSE = 0.125, 0.25  # degrees: the grids of the land, and of the weath
 _COAST_CELL = 4700.0  # m
 _LAND_SLOPE = -0.11  # dB per degree of incidence
 _DESERTS = ((24, 20, 8, 37), (-25, 130, 6, 12))  # centre and half sizes in degrees: Sahara and Arabia, Australia
+_ICE = 0.08  # what sea ice adds to sigma0
 _FOREST_TEXTURE_DB = 0.15
 # Incidence; sigma0 averaged over direction at 3, 7, 10 and 15 m/s; its slope in dB per degree; two harmonics.
 _SEA = {
@@ -62,37 +63,69 @@ class Maps(NamedTuple):
     height: Raster
     gmf: Value
 
-    def sigma0(self, beam: Value, morning: Value, ground: Ground) -> Array:
-        place = keep(latitude_longitude(ground.normal))
-        incidence = keep(arctan2(safe_sqrt(1 - ground.cos_incidence**2), ground.cos_incidence))
+    def sea(self, beam: Value, ground: Ground) -> Array:
+        """The sigma0 of the sea, with its rain and ice."""
+        place, incidence = _place_and_incidence(ground)
         wind = keep((self.wind_east.at(*place), self.wind_north.at(*place)))
         speed, direction = gmf.relative_wind(*wind, *east_north(ground.normal, ground.direction))
-        sea = keep(gmf.sea_sigma0(self.gmf, beam, incidence, direction, speed)) + keep(self.cover.at(*place))
+        return keep(gmf.sea_sigma0(self.gmf, beam, incidence, direction, speed)) + keep(self.cover.at(*place))
+
+    def sigma0(self, beam: Value, morning: Value, ground: Ground) -> Array:
+        place, incidence = _place_and_incidence(ground)
+        sea = self.sea(beam, ground)
         kind = keep(self.kind.nearest(*place))
         level, reference, slope, daily = (jnp.asarray(self.levels)[:, beam, item][kind] for item in range(4))
         level = keep(level + slope * (jnp.degrees(incidence) - reference) + daily * (morning - 0.5))
         land = from_decibels(level + keep(self.land_db.at(*place)))
         return sea + (land - sea) * keep(self.land.at(*place)) / 255
 
+    def warmth(self, latitude: Value, longitude: Value) -> tuple[Array, Array]:
+        """The share of land here; and that of the way from the sea's emission to the land's, with rain and ice."""
+        land = self.land.at(latitude, longitude) / 255
+        return land, land + (1 - land) * jnp.minimum(self.cover.at(latitude, longitude) / _ICE, 1)
+
+
+def _place_and_incidence(ground: Ground) -> tuple[tuple[Array, Array], Array]:
+    incidence = arctan2(safe_sqrt(1 - ground.cos_incidence**2), ground.cos_incidence)
+    return keep((latitude_longitude(ground.normal), incidence))
+
 
 @dataclass(frozen=True, eq=False)
 class Scene:
     """A random Earth, the same for the same `seed`. It does not change with time, but for the targets' daily cycle.
 
-    `land_mask` is the coastline (the built-in one by default), `gmf` the sea's model function (a simple one by
-    default), and `targets` the reference targets that are painted onto the land or, if points, placed on it.
+    Args:
+        seed: Chooses the winds, rain, ice and the land's texture.
+        land_mask: The coastline, as a netCDF mask. By default, the built-in one.
+        gmf: The sea's model function, as KNMI's tables. By default, a simple one.
+        targets: Reference targets, which are painted onto the land or, if points, placed on it.
+        land_texture_db: How much the land varies over some tens of kilometres, rms.
+        surface_height_m: The rms height of a random geoid, which only a simulation on the ellipsoid has.
+        rain: Whether there are showers at sea.
+        sea_emission_k: The sea's brightness temperature in H and in V, which adds to the receiver's noise.
+        land_emission_k: That of land and ice.
     """
 
     seed: int = 0
     land_mask: Source | None = None
     gmf: GmfLike | None = None
     targets: TargetsLike = "rainforest"
-    land_texture_db: float = 1.0  # rms, over some tens of kilometres
-    surface_height_m: float = 25.0  # rms, over 2,000 km: a random geoid, for a simulation that is given no surface
+    land_texture_db: float = 1.0
+    surface_height_m: float = 25.0
     rain: bool = True
+    sea_emission_k: tuple[float, float] = (100.0, 170.0)
+    land_emission_k: float = 260.0
 
     def winds(self, start: Any, stop: Any) -> xr.Dataset:
-        """The true 10 m winds from `start` to `stop`, in ERA5's layout. The air is neutral, so `u10n` is `u10`."""
+        """The true 10 m winds from `start` to `stop`, in ERA5's layout.
+
+        Args:
+            start: The first time, UTC.
+            stop: The last.
+
+        Returns:
+            `u10` and `v10`; and the same as `u10n` and `v10n`, for the simulated air is neutral.
+        """
         latitude, longitude = _centres(_COARSE)
         times = np.array([start, stop], "datetime64[ns]")
         winds = {
@@ -166,7 +199,7 @@ class Scene:
     @cached_property
     def _cover(self) -> np.ndarray:
         latitude = np.abs(_centres(_COARSE)[0])[:, None]
-        ice = np.clip(latitude - 67 + 4 * self._field(7, _COARSE, 300), 0, 1) * 0.08
+        ice = np.clip(latitude - 67 + 4 * self._field(7, _COARSE, 300), 0, 1) * _ICE
         showers = np.maximum(self._field(4, _COARSE, 25) + self._field(8, _COARSE, 400) - 3, 0) * 0.02
         return (ice + showers * self.rain).astype("f4")
 

@@ -25,7 +25,8 @@ from hy2jax.simulator.echoes import echoes
 from hy2jax.simulator.scene import Scene
 
 # Assumed, like everything about the receiver here.
-_TRANSMIT_W, _SYSTEM_K, _RECEIVER_GAIN = 120.0, 900.0, 1e9
+_TRANSMIT_W, _RECEIVER_K, _RECEIVER_GAIN = 120.0, 765.0, 1e9
+_UNIFORM_K = 135.0  # the emission of an Earth with one sigma0
 _BOLTZMANN = 1.380649e-23
 _TONE_JITTER = 0.007  # of a calibration pulse or a transponder's reply
 _FIXED_GAIN_DB = 10.0
@@ -55,9 +56,29 @@ def simulate(
 ) -> xr.Dataset:
     """A Level 1A granule whose hidden errors are `corrections`: processing it with them gives the truth.
 
-    It lasts `duration_s`, or `orbits`, from `start` (UTC; by default the elements' epoch). With `over`, a latitude and
-    longitude, it is centred on the next pass over that place. `scene` is a `Scene`, by default that of `seed`, or one
-    sigma0 in dB for the whole Earth. Without `speckle`, powers are their expected values, noise floor included.
+    Args:
+        instrument: A built-in name, a TOML file or an `Instrument`: the nominal one.
+        corrections: How the true instrument and attitude differ from the nominal and reported ones.
+        duration_s: The granule's length.
+        orbits: That length in orbits instead.
+        start: The first pulse's time, UTC. By default, the epoch of the elements.
+        over: A latitude and longitude. The granule is then centred on the next pass over that place.
+        scene: A `Scene`, by default that of `seed`; or one sigma0 in dB for the whole Earth.
+        seed: Of the scene, the attitude and the noise.
+        speckle: Without it, powers are their expected values, noise floor included.
+        spin_deg_per_s: The antenna's rate, counter-clockwise.
+        yaw_amplitude_deg: Yaw steering, either way.
+        gain_drift_db: The swing of the receiver's gain over an orbit.
+        fix_noise_m: Noise on each GPS fix.
+        mode: "measurement", "test" or "external_calibration".
+        model: "full" or "paper": the model that the echoes follow.
+        tle: A file of orbital elements, in place of the built-in ones.
+        device: "cpu", "gpu" or "gpu:N".
+        surface: "ellipsoid" (the default), "earth" or a grid of heights. The granule's attribute `surface` names it,
+            unless it is a dataset. Pulses that find no cell on it have no echo.
+
+    Returns:
+        The granule.
     """
     sensor = load_instrument(instrument)
     truth = load_corrections(corrections, sensor)
@@ -85,10 +106,13 @@ def simulate(
     targets = load_targets(scene.targets, sensor) if isinstance(scene, Scene) else []
     points = [target for target in targets if isinstance(target, Transponder)]
     geometry = prepare(build_level1a(variables | {"signal": seconds}, {}), sensor, truth, model=model, surface=surface)
-    ground, tones, variables["doppler_command"] = echoes(geometry, scene, points, model, choose_runtime(device))
+    ground, tones, variables["doppler_command"], emission_k = echoes(
+        geometry, scene, points, model, choose_runtime(device)
+    )
     variables["mode"] = _modes(variables, MODES.index(mode), points)
     tones[variables["pulse_type"] == CALIBRATION] = _calibration_tone(sensor.radar)
-    power = _received(sensor.radar, truth.loop_loss_db, ground, tones, rng if speckle else None)
+    noise_k = _RECEIVER_K + np.reshape(_UNIFORM_K if emission_k is None else emission_k, (-1, 1))
+    power = _received(sensor.radar, truth.loop_loss_db, ground, tones, noise_k, rng if speckle else None)
     power *= (
         10
         ** (gain_drift_db / 10 * np.sin(2 * np.pi * seconds / flight.period_s(elements) + rng.uniform(0, 7)))[:, None]
@@ -125,12 +149,17 @@ def _calibration_tone(radar: Radar) -> np.ndarray:
 
 
 def _received(
-    radar: Radar, loop_error_db: float, ground: np.ndarray, tones: np.ndarray, rng: np.random.Generator | None
+    radar: Radar,
+    loop_error_db: float,
+    ground: np.ndarray,
+    tones: np.ndarray,
+    noise_k: np.ndarray,
+    rng: np.random.Generator | None,
 ) -> np.ndarray:
     """Slice powers before the AGC. The ground and the noise fade together, with a slice's time-bandwidth product."""
     calibration = _TRANSMIT_W * 10 ** (-(radar.loop_loss_db + loop_error_db) / 10)
     ripple = 1 + 0.02 * np.cos(0.9 * np.arange(radar.slice_count))
-    fading = ground * np.float32(calibration) + (_BOLTZMANN * _SYSTEM_K * radar.slice_width_hz * ripple).astype("f4")
+    fading = ground * np.float32(calibration) + (_BOLTZMANN * noise_k * radar.slice_width_hz * ripple).astype("f4")
     steady = tones * np.float32(calibration)
     if rng is not None:
         looks = float(radar.looks)
