@@ -1,4 +1,4 @@
-"""Limits on the size of inputs, each checked before memory is allocated. docs/limits.md lists them."""
+"""Limits on the size of inputs, each checked before memory is allocated. docs/screening.md lists them."""
 
 from hy2jax.errors import InputError
 
@@ -15,6 +15,10 @@ HARMONICS = 16
 SETTINGS_BYTES = 4_000_000
 GEOJSON_BYTES = 50_000_000
 TABLE_BYTES = 500_000_000
+UNPACKED_BYTES = 16_000_000_000
+ALWAYS_UNPACKED_BYTES = 1_200_000_000  # beyond it, a file may unpack to only so many times its own size:
+UNPACKED_RATIO = 100
+ZIPPED_FILES = 100
 
 
 def check(source: object, what: str, count: float, limit: int) -> None:

@@ -8,9 +8,10 @@ import xarray as xr
 from hy2jax.errors import InputError
 from hy2jax.flags import Flag
 from hy2jax.granule import timing
-from hy2jax.importer.source import describe, open_source
 from hy2jax.importer.starter import starter_mapping
+from hy2jax.importer.survey import survey
 from hy2jax.io import netcdf
+from hy2jax.io.containers.opening import open_containers
 from hy2jax.io.corrections import CorrectionsLike
 from hy2jax.io.instrument import InstrumentLike
 from hy2jax.io.level1a import MODES, PULSE_TYPES, is_level1a, read_level1a
@@ -34,15 +35,26 @@ def info(
     corrections: CorrectionsLike = None,
     **options: Unpack[Options],
 ) -> dict[str, Any]:
-    """A summary of a Level 1A or 1B granule; or any other HDF5 or netCDF file's variables, and a starter mapping."""
+    """Say what a file is and what it holds.
+
+    Args:
+        file: A Level 1A or 1B granule, or any other netCDF, HDF5 or HDF4 file. It may be compressed.
+        instrument: For Level 1A, as in `process`.
+        corrections: For Level 1A, as in `process`.
+        **options: For Level 1A, as in `process`.
+
+    Returns:
+        A granule's span, gaps, flags and instrument health. For any other file, `kind` is "unknown", and there are its
+        `attributes`, its `variables` and a starter `mapping`.
+    """
     if not isinstance(file, xr.Dataset):
-        with open_source(file) as source:
-            variables = {name: describe(variable) for name, variable in source.variables.items()}
-        names = xr.Dataset(
-            {name: ((), 0) for name, about in variables.items() if len(about["shape"]) == 1 and "/" not in name}
-        )
-        if not is_level1a(names) and not is_level1b(names):
-            return {"kind": "unknown", "variables": variables, "mapping": starter_mapping(variables)}
+        with open_containers(file) as containers:
+            listed = containers[0].variables.items()
+            names = xr.Dataset({name: ((), 0) for name, entry in listed if len(entry.shape) == 1 and "/" not in name})
+            if not is_level1a(names) and not is_level1b(names):
+                variables = {name: about for item in containers for name, about in survey(item).items()}
+                found = {"attributes": containers[0].attrs, "variables": variables}
+                return {"kind": "unknown", **found, "mapping": starter_mapping(variables)}
     columns, about = granule_columns(file, instrument, corrections, **options)
     time = columns["time"][columns["timed"]]
     summary = about | {"pulses": len(columns["time"])}

@@ -13,9 +13,12 @@ from hy2jax.cli.summary import conclude
 
 @reads_granules("attenuation", "land_mask", "precision", "block_size")
 def import_files(
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="HDF5 or netCDF files, folders or glob patterns.")],
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="netCDF, HDF5 or HDF4 files, folders or glob patterns.")
+    ],
     mapping: Annotated[
-        str, Option(metavar="MAP.toml", help="A mapping file, or a shipped one: ssmi, ssmi-37h, quikscat.")
+        str,
+        Option(metavar="MAP.toml", help="A mapping file, or a shipped one: hy2b-altimeter, quikscat, ssmi, ssmi-37h."),
     ],
     output: Annotated[Path, output_option("A .nc file, or a folder.")],
     **shared: Any,

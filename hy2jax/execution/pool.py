@@ -6,14 +6,17 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hy2jax.errors import Hy2jaxError, Hy2jaxWarning, InputError
+from hy2jax.errors import Hy2jaxError, Hy2jaxWarning, InputError, warn
 from hy2jax.execution.threads import core_count
+from hy2jax.io import compression
+from hy2jax.io.containers.opening import format_of, sheltered
 
-_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".he5")
+_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".he5", ".hdf", ".h4", ".hdf4", ".cdf")
+_NO_GRANULES = ".toml .json .geojson .txt .md .log .html .png .pdf .xml .csv .md5 .sha256 .sp3 .oem .omm .tle .tar .py"
 _ONE_AT_A_TIME = threading.Lock()  # the netCDF library is not safe in threads, and a worker may have several
 
 
@@ -25,8 +28,12 @@ class Outcome(NamedTuple):
     error: Hy2jaxError | None
 
 
-def expand(sources: Any) -> list[Any]:
-    """Granules from one or more datasets, files, folders and glob patterns; each file once."""
+def expand(sources: Any, ignored: dict[Path, str] | None = None) -> list[Any]:
+    """Granules from one or more datasets, files, folders and glob patterns; each file once.
+
+    What a folder holds besides granules is put in `ignored`, with the reason. Without `ignored`, each such file gets a
+    warning, unless its name shows that it is no granule.
+    """
     single = (
         isinstance(sources, str | os.PathLike) or not isinstance(sources, Iterable) or hasattr(sources, "data_vars")
     )
@@ -37,16 +44,42 @@ def expand(sources: Any) -> list[Any]:
             continue
         paths = [path := Path(source).expanduser()]
         if path.is_dir():
-            paths = sorted(item for item in path.iterdir() if item.suffix.lower() in _SUFFIXES and item.name[0] != ".")
+            paths, others = _folder(path)
+            if ignored is not None:
+                ignored |= others
+            for item, reason in others.items() if ignored is None else ():
+                if item.is_file() and _suffix(item) not in _NO_GRANULES.split():
+                    warn(item, f"is left out, for it {reason}")
         elif not path.exists() and any(mark in str(path) for mark in "*?["):
             paths = sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
         if not paths:
-            raise InputError(source, "holds no netCDF or HDF5 file" if path.is_dir() else "matches no file")
+            raise InputError(source, "holds no netCDF or HDF file" if path.is_dir() else "matches no file")
         for item in paths:
             found.setdefault(item.resolve(), item)
     if not found:
         raise InputError("granules", "none is given")
     return list(found.values())
+
+
+def _folder(folder: Path) -> tuple[list[Path], dict[Path, str]]:
+    """The granules in a folder, and why each of its other items is none. Hidden files do not count."""
+    granules: dict[str, Path] = {}
+    others = {}
+    for item in sorted(item for item in folder.iterdir() if item.name[0] != "."):
+        packed = item.suffix.lower() in compression.SUFFIXES and _suffix(item) not in _NO_GRANULES.split()
+        if item.is_dir():
+            others[item] = "is a folder; a pattern such as 'l1a/**/*.nc' reaches into folders"
+        elif item.suffix.lower() in (".part", ".partial", ".tmp", ".crdownload", ".filepart"):
+            others[item] = "is an unfinished copy"
+        elif not (packed or _suffix(item) in _SUFFIXES or (item.is_file() and format_of(item))):
+            others[item] = "is no netCDF or HDF file"
+        elif (first := granules.setdefault(compression.plain_name(item), item)) != item:
+            others[item] = f"is taken for a compressed copy of {first.name}"
+    return list(granules.values()), others
+
+
+def _suffix(path: Path) -> str:
+    return Path(compression.plain_name(path)).suffix.lower()
 
 
 def run_each(
@@ -62,7 +95,9 @@ def run_each(
         raise InputError("workers", "give a positive number of local workers, or a scheduler's address, but not both")
     if not scheduler and (workers or 1) == 1:
         for place, item in enumerate(items):
-            yield Outcome(place, *_attempt(job, item, names[place]))
+            with sheltered() if len(items) > 1 else nullcontext():
+                outcome = Outcome(place, *_attempt(job, item, names[place]))
+            yield outcome
         return
     from distributed import as_completed
 
@@ -115,7 +150,7 @@ def _attempt(job: Callable[[Any], Any], item: Any, name: str) -> tuple[Any, Hy2j
 def _on_worker(job: Callable[[Any], Any], item: Any, name: str) -> tuple[Any, Hy2jaxError | None, list[str]]:
     from hy2jax.execution.runtime import enable_compilation_cache
 
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+    with _ONE_AT_A_TIME, sheltered(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", Hy2jaxWarning)
         enable_compilation_cache()
         result, error = _attempt(job, item, name)

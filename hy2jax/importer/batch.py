@@ -31,14 +31,24 @@ def import_files(
     progress: Callable[[int, int], None] | None = None,
     **options: Unpack[Options],
 ) -> Batch:
-    """`import_granule` for files, folders and glob patterns. `output` is a folder or, for one file, a .nc file.
+    """Turn many of an agency's files into Level 1A files. A bad file stops nothing.
 
-    An `ephemeris` or `attitude` file is stored in each granule. A file's own geolocation is checked against ours, with
-    `corrections`, and the result is in the batch's `conventions`. A bad file is recorded there too, and stops nothing.
+    Args:
+        files: Files, folders and glob patterns.
+        mapping: As in `import_granule`.
+        output: A folder or, for one file, a .nc file.
+        instrument: As in `import_granule`.
+        corrections: Used only to compare a file's own geolocation with ours.
+        progress: Called with the number of files done, and the number in all.
+        **options: As in `process`. An `ephemeris` or `attitude` file is stored in each granule.
+
+    Returns:
+        What became of each file, with the comparisons of geolocation in `conventions`.
     """
     settings = Settings(**options)
     others = [load_mapping(mapping)[1], instrument, corrections, *settings.files.values()]
-    pairs = output_paths(expand(files), output, "_l1a", others)
+    batch = Batch()
+    pairs = output_paths(expand(files, batch.ignored), output, "_l1a", others)
 
     def convert(pair: tuple[Path, Path]) -> ConventionCheck | None:
         granule = _with_files(import_granule(pair[0], mapping, instrument), settings)
@@ -51,7 +61,6 @@ def import_files(
             warn("its own geolocation is kept, but was not checked", str(error))
             return None
 
-    batch = Batch()
     for place, check, error in run_each(convert, pairs, [str(source) for source, _ in pairs]):
         source, written = pairs[place]
         if error is None:

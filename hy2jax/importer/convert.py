@@ -9,13 +9,14 @@ import xarray as xr
 
 from hy2jax import limits
 from hy2jax.errors import InputError, warn
+from hy2jax.granule.fills import is_usual_fill
 from hy2jax.granule.orbit import usable_fixes
 from hy2jax.importer import mapping as schema
 from hy2jax.importer.source import SourceFile, open_source
 from hy2jax.io import netcdf
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.instrument import InstrumentLike, built_in_name, instrument_from_table, instrument_table, load_instrument
-from hy2jax.io.level1a import Ephemeris, build_level1a
+from hy2jax.io.level1a import ATTITUDE_PRECISION_S, Ephemeris, build_level1a, from_decibels
 from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
 from hy2jax.io.timescales import NAT, SECOND
 
@@ -23,9 +24,16 @@ Arrays = dict[str, np.ndarray]
 
 
 def import_granule(file: PathLike, mapping: PathLike, instrument: InstrumentLike | None = None) -> xr.Dataset:
-    """Level 1A from any HDF5 or netCDF file. `mapping` is a TOML file, or the name of a shipped one.
+    """Turn an agency's file into Level 1A.
 
-    The granule carries `instrument`, or else the mapping's, so that later commands need not be told it again.
+    Args:
+        file: Any netCDF, HDF5 or HDF4 file, which may be compressed.
+        mapping: A TOML file that says which variable is which, or the name of a shipped one.
+        instrument: A built-in name, a TOML file or an `Instrument`; by default the mapping's. The granule carries it,
+            so that later commands need not be told it again.
+
+    Returns:
+        The granule, in memory.
     """
     plan, path = schema.load_mapping(mapping)
     if plan.warning:
@@ -37,6 +45,9 @@ def import_granule(file: PathLike, mapping: PathLike, instrument: InstrumentLike
         platform = plan.platform or netcdf.attribute(source.attrs, "platform", "platform_short_name", "satellite_name")
     attrs = {"source": f"imported from {Path(file).name}", "history": f"hy2jax import, mapping {path.name}"}
     attrs |= {"platform": built_in_name(platform) or str(platform)} if platform else {}
+    if plan.surface:  # a name, or a grid beside the mapping
+        grid = path.parent / plan.surface
+        attrs["surface"] = str(grid.resolve()) if grid.is_file() else plan.surface
     dataset = build_level1a(variables, attrs | _instrument(instrument, plan, path))
     if units and not frames.in_decibels:
         dataset["signal"].attrs["units"] = str(units)
@@ -52,7 +63,7 @@ class _Frames:
         self.kind = next(key for key in ("slice_power", "sigma0", "signal") if getattr(plan, key))
         entry = getattr(plan, self.kind)
         described = source.described(entry)
-        self.values = netcdf.numbers(source.name, described)
+        self.values = netcdf.numbers(source.name, described, limits=True)
         stated = netcdf.plain(described.attrs.get("units")).startswith(("db", "decibel"))
         self.in_decibels = stated if entry.decibels is None else entry.decibels
         self.time = source.times(plan.time)
@@ -117,6 +128,8 @@ class _Frames:
             if entry.variable
             else entry.start_deg or 0
         )
+        if entry.variable and entry.rate_deg_per_s is not None:
+            angle = np.where(is_usual_fill(np.asarray(angle)) & (np.abs(angle) > 360), np.nan, angle)
         angle = np.asarray(angle, float) + self.place * (entry.step_deg or 0)
         if entry.rate_deg_per_s is not None and (known := time[time != NAT]).size:
             origin = time[..., :1] if entry.variable else known[0]  # a variable gives each frame's start
@@ -141,9 +154,8 @@ class _Frames:
 
     def _measurement(self) -> np.ndarray:
         entry: schema.Measurement = getattr(self.plan, self.kind)
-        with np.errstate(over="ignore"):
-            values = 10 ** (self.values / 10) if self.in_decibels else self.values.copy()
-        if self.kind == "sigma0" and not self.in_decibels and np.mean(values < -1) > 0.25:
+        values = from_decibels(self.values) if self.in_decibels else self.values.copy()
+        if self.kind == "sigma0" and np.mean((values < -1) & ~is_usual_fill(values)) > 0.25:
             raise InputError(
                 self.source.name, f"'{entry.variable}' is mostly below -1, so it is not linear; set 'decibels = true'"
             )
@@ -194,7 +206,7 @@ def _ephemeris(source: SourceFile, plan: schema.Mapping, frame_time: np.ndarray)
 def _attitude(source: SourceFile, plan: schema.Mapping, frame_time: np.ndarray) -> Arrays:
     if (entry := plan.attitude) is None:
         return {}
-    time = source.times(entry.time) if entry.time else frame_time
+    time = source.times(entry.time, ATTITUDE_PRECISION_S) if entry.time else frame_time
     angles = {
         f"platform_{name}": _series(source, time, getattr(entry, name), "degree") for name in ("roll", "pitch", "yaw")
     }

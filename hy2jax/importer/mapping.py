@@ -33,6 +33,7 @@ class Variable(_Named):
     scale: _NumberOrName | None = None
     offset: _NumberOrName | None = None
     fill: Annotated[list[_NumberOrName], BeforeValidator(listed)] = []
+    offset_first: bool | None = None  # `(stored - offset) * scale`; by default, only for HDF4's own attributes
     units: str | None = None
     index: Annotated[Whole, Field(ge=0)] | None = None  # of the last dimension
 
@@ -56,6 +57,21 @@ class Time(Variable):
     format: str | None = None  # for text that does not give the year first
     time_scale: Annotated[Literal["UTC", "GPS", "TAI"], BeforeValidator(lambda v: str(v).upper())] | None = None
     delay_s: Annotated[Number, Field(ge=-1e6, le=1e6)] = 0.0
+    plus: Annotated[list[Variable], BeforeValidator(listed), Field(max_length=8)] = []  # durations to add
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_parts(cls, value: Any) -> Any:
+        """`variable = ["day", "ms"]` is the first, plus the rest. `units` may then be a list too."""
+        table = {"variable": value} if isinstance(value, list) else value
+        if not isinstance(table, dict) or not isinstance(names := table.get("variable"), list) or not names:
+            return value
+        parts = [name if isinstance(name, dict) else {"variable": name} for name in names]
+        if isinstance(units := table.get("units"), list):
+            if len(units) != len(parts):
+                raise ValueError("give one of 'units' for each of 'variable'")
+            parts = [part | {"units": unit} for part, unit in zip(parts, units, strict=True)]
+        return table | parts[0] | {"plus": parts[1:]}
 
 
 class PulseTime(Time):
@@ -144,6 +160,7 @@ class Mapping(Schema):
     warning: str = ""  # shown whenever the mapping is used
     platform: str | None = None
     instrument: dict[str, Any] | str | None = None
+    surface: str | None = None  # what the file's own cells lie on, and so the default of `--surface`
     group: str = ""
     time: PulseTime
     beam: Code = Code(constant=0)

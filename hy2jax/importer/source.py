@@ -1,39 +1,39 @@
-"""Any HDF5 or netCDF file, read variable by variable as a mapping says."""
+"""Any netCDF, HDF5 or HDF4 file, read variable by variable as a mapping says."""
 
+import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
 from hy2jax import limits
 from hy2jax.errors import InputError, suggest, warn
 from hy2jax.importer import mapping
-from hy2jax.io import netcdf
+from hy2jax.io import netcdf, packing
 from hy2jax.io.atomic import PathLike
+from hy2jax.io.attributes import c_text
+from hy2jax.io.cftimes import summed_times
+from hy2jax.io.containers.opening import Container, open_containers
+from hy2jax.io.level1a import TIME_PRECISION_S
 from hy2jax.io.times import FORMS, parse_times
 from hy2jax.io.timescales import NAT, SECOND
 
-_SCALES = ("scale_factor", "scale", "slope", "scaling_factor")
-_OFFSETS = ("add_offset", "offset", "intercept")
-_FILLS = ("_FillValue", "fill", "missing_value", "bad_value", "invalid_value", "nodata")
-_PASSED_ON = ("valid_range", "valid_min", "valid_max", "_Unsigned", "calendar", "time_scale")
+_PASSED_ON = (*packing.RANGES, "_Unsigned", "calendar", "time_scale")
 
 
 class SourceFile:
     """An open file. Variables go by their path, such as "group/name", in any case."""
 
-    def __init__(self, name: str, root: Any, group: str = "") -> None:
-        self.name, self.group = name, group.strip("/")
-        self.attrs = _attributes(root)
-        self.variables = dict(_walk(root, ""))
+    def __init__(self, container: Container, group: str = "") -> None:
+        self.container, self.name, self.group = container, container.source, group.strip("/")
+        self.attrs, self.variables = container.attrs, container.variables
 
-    def variable(self, name: str) -> Any:
+    def path(self, name: str) -> str:
+        """The variable that a mapping means by this name."""
         if not name:
             raise InputError(self.name, "an entry of the mapping names no 'variable'")
         wanted = [name.strip("/")] if name.startswith("/") or not self.group else [f"{self.group}/{name}", name]
@@ -42,20 +42,18 @@ class SourceFile:
                 [path] if path in self.variables else [key for key in self.variables if key.lower() == path.lower()]
             )
             if len(matches) == 1:
-                return self.variables[matches[0]]
+                return matches[0]
         raise InputError(self.name, f"has no variable '{name}'; {suggest(name, list(self.variables)[:500])}")
 
     def stored(self, name: str) -> np.ndarray:
-        variable = self.variable(name)
-        limits.check(self.name, f"values in '{name}'", np.prod(variable.shape, dtype=float), limits.IMPORTED_VALUES)
-        try:
-            return np.asarray(variable[...])
-        except (OSError, RuntimeError, ValueError) as error:
-            raise InputError(self.name, f"'{name}' cannot be read ({error})") from error
+        path = self.path(name)
+        limits.check(self.name, f"values in '{name}'", math.prod(self.variables[path].shape), limits.IMPORTED_VALUES)
+        return self.container.read(path)
 
     def described(self, entry: mapping.Variable) -> xr.DataArray:
         """The stored values, with their scale, offset, fills and units under CF's names."""
-        values, attrs = self.stored(entry.variable), _attributes(self.variable(entry.variable))
+        values, attrs = self.stored(entry.variable), self.variables[self.path(entry.variable)].attrs
+        channels = values.shape[-1:]
         if entry.index is not None:
             if not values.ndim or entry.index >= values.shape[-1]:
                 raise InputError(
@@ -67,20 +65,26 @@ class SourceFile:
             found = netcdf.attribute(attrs, *([given] if isinstance(given, str) else usual))
             if isinstance(given, str) and found is None:
                 raise InputError(self.name, f"'{entry.variable}' has no attribute '{given}'; {suggest(given, attrs)}")
+            if usual and entry.index is not None and np.shape(found) == channels:
+                found = found[entry.index]
             return given if isinstance(given, float) else found
 
-        fills = [setting(item, ()) for item in entry.fill] + [netcdf.attribute(attrs, name) for name in _FILLS]
+        fills = [setting(item, ()) for item in entry.fill] + [netcdf.attribute(attrs, name) for name in packing.FILLS]
+        offset_first = entry.offset_first
+        if offset_first is None:
+            offset_first = packing.OFFSET_FIRST in attrs and not isinstance(entry.offset, float)
         standard = {
-            "scale_factor": setting(entry.scale, _SCALES),
-            "add_offset": setting(entry.offset, _OFFSETS),
-            "missing_value": [number for fill in fills for number in netcdf.numbers_in(fill)],
+            "scale_factor": setting(entry.scale, packing.SCALES),
+            "add_offset": setting(entry.offset, packing.OFFSETS),
+            packing.OFFSET_FIRST: offset_first or None,
+            "missing_value": netcdf.numbers_in(fills),
             "units": entry.units or netcdf.attribute(attrs, "units", "unit"),
             **{name: netcdf.attribute(attrs, name) for name in _PASSED_ON},
         }
         return xr.DataArray(values, name=entry.variable, attrs={key: v for key, v in standard.items() if v is not None})
 
     def numbers(self, entry: mapping.Variable, unit: str | None = None) -> np.ndarray:
-        return netcdf.numbers(self.name, self.described(entry), unit)
+        return netcdf.numbers(self.name, self.described(entry), unit, limits=True)
 
     def integers(self, name: str, bits: list[int] | None = None) -> np.ndarray:
         """A flag or code variable; with `bits`, the number that those bits make, the first being the lowest."""
@@ -98,24 +102,37 @@ class SourceFile:
         values = self.integers(entry.variable, entry.bits)
         return values != 0 if entry.at_least is None else values >= entry.at_least
 
-    def times(self, entry: mapping.Time) -> np.ndarray:
-        """TAI nanoseconds, from CF numbers or from text."""
-        variable = self.described(entry)
-        if entry.time_scale:
-            variable.attrs["time_scale"] = entry.time_scale
-        if variable.dtype.kind in "SUO":
+    def times(self, entry: mapping.Time, precision_s: float = TIME_PRECISION_S) -> np.ndarray:
+        """TAI nanoseconds, from CF numbers, from a sum of them, or from text."""
+        parts = [self.described(part) for part in (entry, *entry.plus)]
+        for part in parts if entry.time_scale else ():
+            part.attrs["time_scale"] = entry.time_scale
+        variable = parts[0]
+        if entry.plus:
+            tai = summed_times(self.name, self._aligned(parts), precision_s)
+        elif variable.dtype.kind in "SUO":
             tai = self._text_times(entry, variable.values, netcdf.time_scale_of(self.name, variable))
         else:
             flat = xr.DataArray(variable.values.ravel(), name=variable.name, attrs=variable.attrs)
-            tai = netcdf.tai_times(self.name, flat).reshape(variable.shape)
+            tai = netcdf.tai_times(self.name, flat, precision_s).reshape(variable.shape)
         return np.where(tai == NAT, NAT, tai + round(entry.delay_s * SECOND))
 
+    def _aligned(self, parts: list[xr.DataArray]) -> list[xr.DataArray]:
+        """So that they can be added: one may be for the file or for each frame, and another for each pulse."""
+        shape = max((part.shape for part in parts), key=math.prod)
+        aligned = []
+        for part in parts:
+            values = part.values[:, None] if len(shape) == 2 and part.shape == shape[:1] else part.values
+            if values.size > 1 and part.shape not in (shape, shape[:1], shape[-1:]):
+                raise InputError(
+                    self.name, f"'{part.name}' has the shape {part.shape}, and the rest of its time {shape}"
+                )
+            aligned.append(xr.DataArray(values, name=part.name, attrs=part.attrs))
+        return aligned
+
     def _text_times(self, entry: mapping.Time, values: np.ndarray, scale: str) -> np.ndarray:
-        if values.dtype == "S1" and values.ndim:
-            values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
-        texts = [
-            (item.decode("latin-1") if isinstance(item, bytes) else str(item)).strip("\0 ") for item in values.ravel()
-        ]
+        table = texts_of(values)
+        texts = table.ravel().tolist()
         tai = parse_times([_by_format(text, entry.format) for text in texts] if entry.format else texts, scale)
         unread = [texts[index] for index in np.flatnonzero(tai == NAT)]
         if len(unread) > len(texts) / 2:
@@ -127,43 +144,23 @@ class SourceFile:
                 self.name,
                 f"{len(unread)} time(s) in '{entry.variable}' such as '{unread[0][:60]}' are unreadable, so flagged",
             )
-        return tai.reshape(values.shape)
+        return tai.reshape(table.shape)
 
 
 @contextmanager
 def open_source(path: PathLike, group: str = "") -> Iterator[SourceFile]:
-    if not Path(path).is_file():
-        raise InputError(path, "is a folder, not a file" if Path(path).is_dir() else "no such file")
-    try:
-        root = netCDF4.Dataset(path)
-    except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
-        raise InputError(
-            path, f"cannot be read as HDF5 or netCDF; it is truncated or of another format ({error})"
-        ) from error
-    with root:
-        root.set_auto_maskandscale(False)
-        root.set_auto_chartostring(False)
-        yield SourceFile(str(path), root, group)
+    with open_containers(path) as containers:
+        if len(containers) > 1:
+            raise InputError(path, f"is a zip of {len(containers)} files; unpack it")
+        yield SourceFile(containers[0], group)
 
 
-def describe(variable: Any) -> dict[str, Any]:
-    """A variable's type, shape and attributes, without reading it."""
-    kind = "text" if variable.dtype is str or getattr(variable.dtype, "kind", "") in "SU" else str(variable.dtype)
-    return {"type": kind, "shape": tuple(variable.shape), "attrs": _attributes(variable)}
-
-
-def _walk(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
-    yield from ((prefix + name, variable) for name, variable in group.variables.items())
-    for name, inner in group.groups.items():
-        yield from _walk(inner, f"{prefix}{name}/")
-
-
-def _attributes(holder: Any) -> dict[str, Any]:
-    attrs = {}
-    for name in holder.ncattrs():
-        with suppress(AttributeError, KeyError, OSError, RuntimeError):  # of a type that netCDF does not have
-            attrs[name] = holder.getncattr(name)
-    return attrs
+def texts_of(values: np.ndarray) -> np.ndarray:
+    """Stored text, which may be rows of single characters, as an array of strings."""
+    if values.dtype == "S1" and values.ndim and values.shape[-1]:
+        values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
+    texts = [c_text(item if isinstance(item, bytes) else str(item)).strip() for item in values.ravel()]
+    return np.array(texts, object).reshape(values.shape)
 
 
 def _by_format(text: str, form: str) -> str:

@@ -7,20 +7,46 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import netCDF4
-
 from hy2jax.errors import Hy2jaxError, InputError
 from hy2jax.io.atomic import PathLike, check_output
+from hy2jax.io.compression import plain_name
+from hy2jax.io.containers.opening import global_attributes, sheltered
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How many of a granule's pulses are usable, and why the rest are not."""
+
+    pulses: int
+    usable: int
+    reasons: dict[str, int]  # pulses by the name of each flag, the commonest first; one pulse may have several
+
+    def __str__(self) -> str:
+        # Rounded down, so that 100 % means all.
+        share = f"{self.usable * 1000 // max(self.pulses, 1) / 10:.1f} % of {self.pulses:,} pulses usable"
+        reasons = ", ".join(f"{count:,} {name}" for name, count in list(self.reasons.items())[:4])
+        return f"{share} ({reasons})" if reasons else share
 
 
 @dataclass
 class Batch:
-    """What became of each granule."""
+    """What became of each granule.
+
+    Attributes:
+        written: The outputs that this run made.
+        skipped: The outputs that were already finished.
+        failed: The error of each input that gave no output.
+        conventions: For an import, each output's `check_conventions`.
+        tallies: For processing, each output's usable pulses and the reasons for the rest.
+        ignored: What else lay in the input folders, and why it was left out.
+    """
 
     written: list[Path] = field(default_factory=list)
-    skipped: list[Path] = field(default_factory=list)  # outputs that were already finished
-    failed: dict[Path, Hy2jaxError] = field(default_factory=dict)  # by input
-    conventions: dict[Path, Any] = field(default_factory=dict)  # of an import: each output's `check_conventions`
+    skipped: list[Path] = field(default_factory=list)
+    failed: dict[Path, Hy2jaxError] = field(default_factory=dict)
+    conventions: dict[Path, Any] = field(default_factory=dict)
+    tallies: dict[Path, Tally] = field(default_factory=dict)
+    ignored: dict[Path, str] = field(default_factory=dict)
 
 
 def output_paths(sources: list[Any], output: PathLike, level: str, others: Iterable[object]) -> list[tuple[Path, Path]]:
@@ -38,7 +64,7 @@ def output_paths(sources: list[Any], output: PathLike, level: str, others: Itera
         return [(sources[0], place)]
     if place.exists() and not place.is_dir():
         raise InputError(place, "is a file; the output is a folder, or a file whose name ends in .nc")
-    targets = {source: place / f"{re.sub(r'(?i)_l1a$', '', source.stem)}{level}.nc" for source in sources}
+    targets = {source: place / f"{_stem(source)}{level}.nc" for source in sources}
     products = {target.resolve() for source, target in targets.items() if target.resolve() != source.resolve()}
     pairs = [
         (source, target)
@@ -57,6 +83,11 @@ def output_paths(sources: list[Any], output: PathLike, level: str, others: Itera
     return pairs
 
 
+def _stem(source: Path) -> str:
+    """A name without its suffixes. A number after a dot, as in JPL's "QS_S2B43581.20073060816", is none."""
+    return re.sub(r"(?i)(_l1a)?(\.(?!\d+$)[^.]*)?$", "", plain_name(source), count=1) or source.stem
+
+
 def _identity(path: object) -> tuple[int, int] | None:
     if not isinstance(path, str | os.PathLike) or not Path(path).exists():
         return None
@@ -66,8 +97,5 @@ def _identity(path: object) -> tuple[int, int] | None:
 
 def _is_ours(path: Path, level: str) -> bool:
     """Whether hy2jax wrote this file at that level."""
-    try:
-        with netCDF4.Dataset(path) as file:
-            return f"hy2jax_level{level.removeprefix('_l')}_version" in file.ncattrs()
-    except (OSError, RuntimeError):
-        return False
+    with sheltered():
+        return f"hy2jax_level{level.removeprefix('_l')}_version" in global_attributes(path)

@@ -47,7 +47,7 @@ def read_mask(source: netcdf.Source | None) -> Mask:
         land *= 255
         step = 1 / _CELLS_PER_DEGREE
         return Mask(land, step / 2 - 90, step / 2 - 180, step, step, True)
-    with netcdf.opened(source) as dataset:
+    with netcdf.opened(source, holding=_NAMES) as dataset:
         field = open_field(dataset, _NAMES, sole=True)
         values = field.layer()
     if str(netcdf.attribute(field.variable.attrs, "units")).strip().lower() in ("%", "percent"):

@@ -18,8 +18,10 @@ PULSE_TYPES = ("echo", "calibration", "noise")
 MODES = ("measurement", "test", "external_calibration")
 REFERENCE = ("reference_latitude", "reference_longitude")
 _ANGLES = ("platform_roll", "platform_pitch", "platform_yaw")
+TIME_PRECISION_S = 2.5e-4  # of pulses and fixes: rounding then moves a cell by under a metre
+ATTITUDE_PRECISION_S = 0.02
 _HOUR = 3600 * SECOND
-_READ_WHOLE = 32_000_000  # slice powers, beyond which they are read block by block
+READ_WHOLE = 32_000_000  # slice powers, beyond which they are read block by block
 
 _LAYOUT: dict[str, tuple[tuple[str, ...], str | None, str]] = {
     "time": (("pulse",), None, "leading edge of the transmitted pulse"),
@@ -105,7 +107,12 @@ def build_level1a(variables: dict[str, np.ndarray], attrs: dict[str, Any]) -> xr
 def open_level1a(source: netcdf.Source) -> xr.Dataset:
     """Read a Level 1A granule into memory, decoded and in the format's own names and units.
 
-    Times are UTC, whatever the file's own scale; but across a leap second they are TAI, and `time_scale` says so.
+    Args:
+        source: A file, which may be compressed, or a dataset.
+
+    Returns:
+        The granule. Times are UTC, whatever the file's own scale; but across a leap second they are TAI, and
+        `time_scale` says so.
     """
     with netcdf.opened(source) as dataset:
         granule = read_level1a(dataset)
@@ -154,7 +161,7 @@ def read_level1a(dataset: xr.Dataset, *, ephemeris: bool = True, attitude: bool 
     time = _axis(dataset, "time", "pulses", limits.PULSES)
 
     def column(name: str, unit: str | None = None) -> np.ndarray:
-        return netcdf.numbers(source, _along(dataset, name, time), unit)
+        return netcdf.numbers(source, _along(dataset, name, time), unit, limits=True)
 
     def code(name: str) -> np.ndarray:
         if name != "beam" and netcdf.find(dataset, name) is None:
@@ -176,7 +183,7 @@ def read_level1a(dataset: xr.Dataset, *, ephemeris: bool = True, attitude: bool 
     return Level1A(
         source=source,
         attrs=dict(dataset.attrs),
-        time=netcdf.tai_times(source, time),
+        time=netcdf.tai_times(source, time, TIME_PRECISION_S),
         beam=code("beam"),
         antenna_azimuth=column("antenna_azimuth", "degree").astype(np.float64, copy=False),
         pulse_type=code("pulse_type"),
@@ -198,10 +205,10 @@ def read_fixes(dataset: xr.Dataset) -> Ephemeris | None:
         variable = _along(dataset, name, time, ndim=2)
         if variable.shape[1] != 3:
             raise InputError(source, f"'{name}' must have 3 components, not {variable.shape[1]}")
-        return netcdf.numbers(source, variable, unit).astype(np.float64)
+        return netcdf.numbers(source, variable, unit, limits=True).astype(np.float64)
 
     velocity = None if netcdf.find(dataset, "velocity") is None else vectors("velocity", "m s-1")
-    return Ephemeris(source, netcdf.tai_times(source, time), vectors("position", "m"), velocity)
+    return Ephemeris(source, netcdf.tai_times(source, time, TIME_PRECISION_S), vectors("position", "m"), velocity)
 
 
 def read_angles(dataset: xr.Dataset) -> Attitude | None:
@@ -210,8 +217,17 @@ def read_angles(dataset: xr.Dataset) -> Attitude | None:
         return None
     source = netcdf.source_name(dataset)
     time = _axis(dataset, "attitude_time", "attitude samples", limits.FIXES)
-    angles = [netcdf.numbers(source, _along(dataset, name, time), "degree") for name in _ANGLES]
-    return Attitude(source, netcdf.tai_times(source, time), np.stack(angles, axis=1).astype(np.float64))
+    angles = [netcdf.numbers(source, _along(dataset, name, time), "degree", limits=True) for name in _ANGLES]
+    return Attitude(
+        source, netcdf.tai_times(source, time, ATTITUDE_PRECISION_S), np.stack(angles, axis=1).astype(np.float64)
+    )
+
+
+def from_decibels(values: np.ndarray) -> np.ndarray:
+    """Linear values, with NaN for the undeclared fills that the conversion would disguise."""
+    with np.errstate(over="ignore"):
+        fills = (values <= -300) | np.isin(values, np.array([-99, -99.9, -99.99, 99], values.dtype)) | (values >= 255)
+        return np.where(fills, np.nan, 10 ** (values / 10))
 
 
 def _check_kind(source: str, dataset: xr.Dataset) -> None:
@@ -249,8 +265,7 @@ def _in_decibels(variable: xr.DataArray) -> bool:
 
 
 def _linear(variable: xr.DataArray, values: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return 10 ** (values / 10) if _in_decibels(variable) else values
+    return from_decibels(values) if _in_decibels(variable) else values
 
 
 def _telemetry(source: str, power: xr.DataArray) -> dict[str, Any]:
@@ -258,7 +273,7 @@ def _telemetry(source: str, power: xr.DataArray) -> dict[str, Any]:
     limits.check(source, "slice powers", power.size, limits.SLICE_VALUES)
 
     def read(pulses: slice) -> np.ndarray:
-        return _linear(power, netcdf.numbers(source, power[pulses]))
+        return _linear(power, netcdf.numbers(source, power[pulses], limits=True))
 
-    reader = read if power.size > _READ_WHOLE else read(slice(None)).__getitem__
+    reader = read if power.size > READ_WHOLE else read(slice(None)).__getitem__
     return {"slice_count": power.shape[1], "read_power": reader}

@@ -52,7 +52,7 @@ def sample_winds(
     Returns:
         The eastward and northward wind in m/s as (cell, 2), NaN where it is unknown; and notes for the fit's report.
     """
-    with netcdf.opened(source) as dataset:
+    with netcdf.opened(source, holding=sum(_NAMES, ())) as dataset:
         names = next((pair for pair in _NAMES if netcdf.find(dataset, pair[0]) is not None), ("u10", "v10"))
         fields = [_component(dataset, name) for name in names]
         _check_spacing(fields[0], time_tai_ns)

@@ -4,6 +4,7 @@ import tomllib
 from dataclasses import replace
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -138,3 +139,42 @@ def test_the_real_ssmi_file_by_commands_alone(capsys, tmp_path, mapping):
     theirs = xr.load_dataset(level1a).rename(reference_latitude="latitude", reference_longitude="longitude")
     assert hy2jax.location_difference(hy2jax.process(level1a), theirs) > 9000
     assert hy2jax.location_difference(level1b, theirs) < 2500
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        '{ variable = ["day", "ms"] }',
+        '["ms", "day"]',
+        '{ variable = ["day", "ms"], units = ["d since 2000-1-1", "ms"] }',
+    ],
+)
+def test_a_time_as_a_day_and_a_millisecond(tmp_path, time):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["day"], file["ms"] = np.array([8585, 8586, 65535], "u2"), np.array([86_399_999, 5, 10], "u4")
+        file["day"].attrs.update(units="days since 2000-01-01", fill_value=65535)
+        file["ms"].attrs["units"] = "ms"
+    (tmp_path / "map.toml").write_text(
+        f'time = {time}\nsurface = "earth"\nsignal = "ms"\nantenna_azimuth = {{ start_deg = 0, step_deg = 1 }}'
+    )
+    granule = hy2jax.import_granule(tmp_path / "a.h5", tmp_path / "map.toml")
+    expected = np.array(["2023-07-04T23:59:59.999", "2023-07-05T00:00:00.005", "NaT"], "M8[ns]")
+    np.testing.assert_array_equal(granule.time, expected)
+    assert granule.attrs["surface"] == "earth"
+
+
+@pytest.mark.slow
+def test_the_real_altimeter_file_by_commands_alone(capsys, tmp_path):
+    source = shared("real/H2B_OPER_GDR_2PC_0042_0349_20200607T110055_20200607T115238.nc")
+    status, out, _ = run(capsys, "info", source)
+    assert (status, out.replace("\n", "").isprintable()) == (0, True)
+    assert "time float64 (2163,) seconds since 2000-01-01 00:00:00.0 [" in out
+    assert run(capsys, "import", source, "--mapping", "hy2b-altimeter", "-o", tmp_path / "l1a.nc")[0] == 0
+    assert run(capsys, "process", tmp_path / "l1a.nc", "-o", tmp_path / "l1b.nc")[0] == 0
+    with netCDF4.Dataset(source) as file:
+        theirs = xr.Dataset(
+            {name: ("pulse", file[f"{name[:3]}_20hz"][:].filled(np.nan).ravel()) for name in ("latitude", "longitude")}
+        )
+    apart = distance(xr.load_dataset(tmp_path / "l1b.nc"), theirs)
+    assert np.isfinite(apart).sum() > 0.998 * np.isfinite(theirs.latitude).sum()
+    assert np.nanmax(apart) < 0.25

@@ -1,5 +1,7 @@
 """Winds and land masks as their producers deliver them."""
 
+import zipfile
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -92,3 +94,12 @@ def test_a_mask_says_whether_it_marks_land_or_sea(name, attrs, ones_are_land):
     ones = np.broadcast_to(GRID["latitude"][:, None] > 0, (19, 36)).astype("i1")
     mask = read_mask(xr.Dataset({name: (tuple(GRID), ones, attrs)}, GRID))
     assert (mask.values[-1, 0], mask.values[0, 0]) == ((255, 0) if ones_are_land else (0, 255))
+
+
+def test_a_zip_as_the_climate_data_store_delivers_it(tmp_path):
+    parts = {"instant": era5(u10n=3, v10n=4), "accum": era5([NOON + 5 * HOUR], tp=0)}
+    with zipfile.ZipFile(tmp_path / "download.nc", "w") as archive:
+        for kind, part in parts.items():
+            part.assign_coords(expver=("valid_time", ["0001"] * len(part.valid_time))).to_netcdf(tmp_path / "part.nc")
+            archive.write(tmp_path / "part.nc", f"data_stream-oper_stepType-{kind}.nc")
+    np.testing.assert_allclose(sampled(tmp_path / "download.nc")[0], [[3, 4]])
