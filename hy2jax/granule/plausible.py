@@ -2,11 +2,16 @@
 
 import numpy as np
 
-from hy2jax.errors import InputError
+from hy2jax.errors import InputError, warn
+from hy2jax.granule.fills import is_usual_fill
+from hy2jax.io.attributes import attribute
+from hy2jax.io.instrument import built_in_name
 from hy2jax.io.level1a import Level1A
+from hy2jax.io.timescales import NAT, SECOND
 from hy2jax.model.parameters import Instrument
 
 _LOOKED_AT = 100_000  # pulses
+_YAW_STEERING = ("HY-2C", "HY-2D")
 
 
 def check_match(data: Level1A, instrument: Instrument) -> None:
@@ -32,9 +37,34 @@ def check_units(data: Level1A) -> None:
     if data.read_power is not None:
         name, values = "slice_power", data.read_power(slice(_LOOKED_AT))[:, 0]
     values = np.zeros(0) if values is None else values[:_LOOKED_AT]
-    below = values[values < -1]
+    below = values[(values < -1) & ~is_usual_fill(values)]
     if below.size > values.size / 2 and below.min() < below.max():  # a single value would be a fill
         raise InputError(data.source, f"'{name}' is mostly below -1, so it is not linear; set its units to 'dB'")
+
+
+def check_clock(data: Level1A) -> None:
+    """Refuse time tags that stand still while the antenna turns, as they do once rounded to seconds or to float32."""
+    time, azimuth = data.time[:_LOOKED_AT], data.antenna_azimuth[:_LOOKED_AT]
+    steps = np.diff(time)
+    still = (steps == 0) & (time[1:] != NAT) & (np.diff(azimuth) != 0)
+    if len(steps) > 100 and still.mean() > 0.6 and np.count_nonzero(steps > 0) > 1:
+        tick = np.median(steps[steps > 0]) / SECOND
+        if tick > 0.012:  # else it is a stretch of fills among sound times
+            raise InputError(
+                data.source,
+                f"'time' moves in steps of {tick:.3g} s, which is too coarse for its pulses; "
+                "was it rounded, or once stored as float32?",
+            )
+
+
+def check_attitude(data: Level1A, instrument: Instrument) -> None:
+    platform = built_in_name(attribute(data.attrs, "platform")) or built_in_name(instrument.name)
+    if data.attitude is None and platform in _YAW_STEERING:
+        warn(
+            data.source,
+            f"has no attitude, but {platform} yaw-steers: with a yaw of zero its cells may be over 1,000 km out of "
+            "place. Give the attitude with --attitude",
+        )
 
 
 def bad_azimuths(azimuth: np.ndarray) -> np.ndarray | None:

@@ -8,14 +8,16 @@ import numpy as np
 from hy2jax.errors import InputError
 from hy2jax.flags import Flag
 from hy2jax.granule import timing
+from hy2jax.granule.azimuths import wild_azimuths
 from hy2jax.granule.knots import knots_around, track_on
 from hy2jax.granule.marks import lacking, mark
 from hy2jax.granule.orbit import LONGEST_GAP, orbit_arcs, usable_fixes
-from hy2jax.granule.plausible import bad_azimuths, check_match, check_units
+from hy2jax.granule.plausible import bad_azimuths, check_attitude, check_clock, check_match, check_units
 from hy2jax.granule.prepared import Granule
 from hy2jax.granule.receiver import receiver_of, screened_record
 from hy2jax.granule.rows import row_bounds
 from hy2jax.granule.series import Piece, attitude_pieces, outside, seconds_since
+from hy2jax.granule.signals import screened_signals
 from hy2jax.io.level1a import ECHO, NOISE, Ephemeris, Level1A
 from hy2jax.io.timescales import NAT, SECOND, iso, to_utc
 from hy2jax.model.corrections import Corrections
@@ -27,6 +29,8 @@ def prepare_granule(data: Level1A, instrument: Instrument, corrections: Correcti
     """Screen the pulses, and put the ephemeris, attitude and receiver record on knots."""
     check_match(data, instrument)
     check_units(data)
+    check_clock(data)
+    check_attitude(data, instrument)
     flags = np.zeros(len(data.time), np.uint16)
     if not len(flags):
         knots = knots_around(data.source, np.zeros(1), np.zeros(1), 1.0, 0.0)
@@ -44,14 +48,13 @@ def prepare_granule(data: Level1A, instrument: Instrument, corrections: Correcti
     mark(flags, Flag.BAD_BEAM, (data.beam < 0) | (data.beam >= instrument.beam_count))
     mark(flags, Flag.BAD_AZIMUTH, bad_azimuths(data.antenna_azimuth))
     mark(flags, Flag.BAD_SIGNAL, (data.pulse_type < 0) | (data.pulse_type > NOISE))
+    data = screened_signals(data, instrument, corrections)
     for values in (data.doppler_command, data.signal if data.sigma0 is None else data.sigma0):
         mark(flags, Flag.BAD_SIGNAL, None if values is None else ~np.isfinite(values) & (data.pulse_type == ECHO))
     timed = lacking(flags, Flag.BAD_TIME | Flag.NO_EPHEMERIS)
     if timed is not None:
         seconds = np.maximum.accumulate(np.where(timed, seconds, seconds[timed.argmax()]))
-    spin_rate = np.broadcast_to(0.0, len(flags))
-    if model == "full" and instrument.radar is not None:
-        spin_rate = _spin_rate(data, seconds, flags)
+    spin_rate = _scan(data, seconds, flags, needs_rate=model == "full" and instrument.radar is not None)
     bounds = row_bounds(seconds, step)
     knots = knots_around(data.source, seconds[bounds[:-1]], seconds[bounds[1:] - 1], step, time_s)
     record = screened_record(data, seconds, flags, timed, knots) if data.read_power else None
@@ -116,28 +119,23 @@ def _span(tai: np.ndarray) -> str:
 def _in_order(
     data: Level1A, seconds: np.ndarray, flags: np.ndarray
 ) -> tuple[Level1A, np.ndarray, np.ndarray, np.ndarray | None]:
-    """Sort a granule that is not chronological, and flag the time tags that break the order of one that is."""
+    """Sort a granule that is stored in another order, whole or in parts, and flag the time tags that break it."""
     timed = lacking(flags, Flag.BAD_TIME | Flag.NO_EPHEMERIS)
     index: Any = slice(None) if timed is None else np.flatnonzero(timed)
-    time, order = seconds[index], None
+    time = seconds[index]
     if (time[1:] > time[:-1]).all():
         return data, seconds, flags, None
-    if not timing.is_chronological(time, data.beam[index]):
-        order = np.argsort(seconds, kind="stable")
-        columns = (
-            "time",
-            "beam",
-            "antenna_azimuth",
-            "pulse_type",
-            "mode",
-            "agc_gain",
-            "doppler_command",
-            "sigma0",
-            "signal",
-        )
-        moved = {name: getattr(data, name)[order] for name in columns if getattr(data, name) is not None}
-        reader = data.read_power and data.read_power(slice(None))[order].__getitem__
-        data, seconds, flags = replace(data, read_power=reader, **moved), seconds[order], flags[order]
+    index = np.arange(len(seconds))[index]
+    if timing.is_chronological(time, data.beam[index]):
+        astray = timing.out_of_order(time, data.beam[index], data.antenna_azimuth[index])
+        misplaced = timing.in_misplaced_parts(time, astray)
+        mark(flags, Flag.BAD_TIME, index[astray & ~misplaced])
+        if not misplaced.any():
+            return data, seconds, flags, None
+    order = np.argsort(seconds, kind="stable")
+    moved = {name: values[order] for name, values in vars(data).items() if isinstance(values, np.ndarray)}
+    reader = data.read_power and data.read_power(slice(None))[order].__getitem__
+    data, seconds, flags = replace(data, read_power=reader, **moved), seconds[order], flags[order]  # type: ignore[arg-type]
     index = np.flatnonzero(flags & np.uint16(Flag.BAD_TIME | Flag.NO_EPHEMERIS) == 0)
     mark(
         flags, Flag.BAD_TIME, index[timing.out_of_order(seconds[index], data.beam[index], data.antenna_azimuth[index])]
@@ -145,9 +143,17 @@ def _in_order(
     return data, seconds, flags, order
 
 
-def _spin_rate(data: Level1A, seconds: np.ndarray, flags: np.ndarray) -> np.ndarray:
-    sound = lacking(flags, Flag.BAD_TIME | Flag.NO_EPHEMERIS | Flag.BAD_AZIMUTH)
+def _scan(data: Level1A, seconds: np.ndarray, flags: np.ndarray, needs_rate: bool) -> np.ndarray:
+    """Flag the azimuths that are out of step with the scan, and return each pulse's spin rate if that is needed."""
+    unsound = Flag.BAD_TIME | Flag.NO_EPHEMERIS | Flag.BAD_AZIMUTH
+    sound = lacking(flags, unsound)
     index: Any = slice(None) if sound is None else np.flatnonzero(sound)
+    if (wild := wild_azimuths(seconds[index], data.antenna_azimuth[index])).size:
+        mark(flags, Flag.BAD_AZIMUTH, wild if sound is None else index[wild])
+        sound = flags & np.uint16(unsound) == 0
+        index = np.flatnonzero(sound)
+    if not needs_rate:
+        return np.broadcast_to(0.0, len(flags))
     found = timing.spin_rates(seconds[index], data.antenna_azimuth[index])
     if found is None:
         flags |= np.uint16(Flag.NO_SPIN_RATE)

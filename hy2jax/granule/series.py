@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import Akima1DInterpolator, make_interp_spline
 
 from hy2jax.errors import InputError
+from hy2jax.granule.spikes import possible_angles, without_spikes
 from hy2jax.io.level1a import Attitude
 from hy2jax.io.timescales import NAT, SECOND
 
@@ -59,24 +60,22 @@ def attitude_pieces(attitude: Attitude, epoch: int) -> tuple[list[Piece], np.nda
 
     Akima's cubic follows a smooth swing as closely as a spline, and does not ring at a manoeuvre.
     """
-    usable = (attitude.time != NAT) & (np.abs(attitude.angles) < 7200).all(axis=1) & ~_fills(attitude.angles)
+    usable = (attitude.time != NAT) & possible_angles(attitude)
     time, first = np.unique(seconds_since(attitude.time[usable], epoch), return_index=True)
+    angles = attitude.angles[usable][first]
+    sound, leaps = without_spikes(time, angles)
+    time, angles = time[sound], np.unwrap(np.radians(angles[sound]), axis=0)
     if len(time) < 2:
         raise InputError(attitude.source, f"the attitude has {len(time)} usable sample(s); it needs two distinct ones")
-    angles = np.unwrap(np.radians(attitude.angles[usable][first]), axis=0)
     pieces = []
-    for run in split(time, gap_limit(float(np.median(np.diff(time))))):
+    longest_gap = gap_limit(float(np.median(np.diff(time))))
+    for run in split(time + 2 * longest_gap * np.searchsorted(leaps, time), longest_gap):  # a leap is a gap too
         times, values = time[run], angles[run]
         if len(times) > 2:
             pieces.append(Piece(times[0], times[-1], _held(Akima1DInterpolator(times, values), times)))
         elif len(times) == 2:
             pieces.append(Piece(times[0], times[-1], make_interp_spline(times, values, 1)))
     return pieces, time
-
-
-def _fills(angles: np.ndarray) -> np.ndarray:
-    """Samples that hold an undeclared fill such as -999: no spacecraft rolls or pitches by more than a turn."""
-    return (np.abs(angles[:, :2]) > 360).any(axis=1)
 
 
 def _held(cubic: Akima1DInterpolator, times: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

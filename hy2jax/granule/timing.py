@@ -7,6 +7,8 @@ from scipy.ndimage import median_filter
 
 _LONGEST_PAIR = 1.6  # s between two azimuths; at 105 degrees a second, half a turn takes 1.7 s
 _CHUNK = 64
+_SHORTEST_PART = 16  # pulses
+_SURE_PART = 500
 _WILD = np.radians(2.0)
 
 
@@ -35,6 +37,25 @@ def out_of_order(seconds: np.ndarray, beam: np.ndarray, azimuth: np.ndarray) -> 
     contested = np.flatnonzero(bad)
     bad[contested[_longest_rising(time[contested].tolist())]] = False
     return bad[np.cumsum(~twin) - 1]
+
+
+def in_misplaced_parts(seconds: np.ndarray, astray: np.ndarray) -> np.ndarray:
+    """Which of the pulses that break the order belong to parts of a granule that were joined in the wrong order.
+
+    Such a part stays whole when the granule is sorted. A short one must also meet a neighbour end to end, or it may be
+    a frame with a wrong time tag.
+    """
+    found = np.zeros(len(seconds), bool)
+    if np.count_nonzero(astray) < _SHORTEST_PART:
+        return found
+    order = np.argsort(seconds, kind="stable")
+    steps = np.diff(seconds[order])
+    starts = np.flatnonzero(np.append(True, np.diff(order) != 1))
+    lengths = np.diff(starts, append=len(order))
+    near = np.concatenate([[False], steps <= 4 * np.quantile(steps, 0.75), [False]])
+    whole = (lengths >= _SURE_PART) | (lengths >= _SHORTEST_PART) & (near[starts] | near[starts + lengths])
+    found[order] = np.repeat(whole, lengths)
+    return found & astray
 
 
 def _longest_rising(values: list[float]) -> list[int]:

@@ -1,0 +1,91 @@
+"""Antenna azimuths that are out of step with a steady scan: spikes, fills, and an encoder that sticks."""
+
+import numpy as np
+
+_LONGEST_PAIR = 1.0  # s between two pulses, beyond which the step between their azimuths is not judged
+_FEWEST = 32  # steps, to know the scan by
+_LOOKED_AT = 20_000
+_BLOCK = 32_768  # steps that fit the processor's cache
+_SMALLEST_JUMP = 0.05  # degrees, which moves a cell by 700 m
+_RATE_CHANGE = 0.15  # of the usual rate: HY-2 turns at 95 or 105 degrees a second
+_LONGEST_SPIKE = 8  # pulses
+_SHORTEST_CHANGE = 64  # pulses at another rate that are taken for a real change of the scan
+
+
+def wild_azimuths(seconds: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+    """The indices of the wild azimuths, in degrees, among pulses in time order. A scan that is not steady has none.
+
+    The scan is cut wherever a step is not what the usual rate gives. A short part is wild unless it is in line with a
+    long one beside it. So is a longer part that leaves the scan and later comes back to it.
+    """
+    none = np.zeros(0, int)
+    if (scan := _usual_scan(seconds, azimuth)) is None:
+        return none
+    rate, usual_step, tolerance = scan
+    cuts = np.concatenate(
+        [
+            at + _cuts(seconds[at : at + _BLOCK + 1], azimuth[at : at + _BLOCK + 1], *scan)
+            for at in range(0, len(seconds) - 1, _BLOCK)
+        ]
+    )
+    if not cuts.size:
+        return none
+
+    def departure(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return _short_way(azimuth[second] - azimuth[first] - rate * (seconds[second] - seconds[first]))
+
+    starts, stops = np.append(0, cuts + 1), np.append(cuts + 1, len(seconds))
+    lengths, jumps = stops - starts, departure(cuts, cuts + 1)
+    doubtful = lengths <= _LONGEST_SPIKE
+    returns = np.abs(_short_way(jumps[:-1] + jumps[1:])) < np.minimum(np.abs(jumps[1:]) / 4, 4 * tolerance + 1)
+    doubtful[1:-1] |= returns & (lengths[1:-1] < np.maximum(lengths[:-2], lengths[2:]))
+    wild = np.repeat(doubtful, lengths)
+    suspects, steady = np.flatnonzero(wild), np.flatnonzero(~wild)
+    if not steady.size:
+        return none
+    after = np.searchsorted(steady, suspects)
+    for side in (-1, 0):
+        wild[suspects] &= np.abs(departure(steady[np.clip(after + side, 0, len(steady) - 1)], suspects)) > tolerance
+    # An antenna that slows, stops or speeds up for a while never jumps.
+    edges = np.flatnonzero(np.diff(np.repeat(doubtful, lengths), prepend=False, append=False)).reshape(-1, 2)
+    for start, stop in edges[edges[:, 1] - edges[:, 0] > _SHORTEST_CHANGE]:
+        run = slice(max(start - 1, 0), stop + 1)
+        steps, taken = _short_way(np.diff(azimuth[run])), np.diff(seconds[run])
+        at_an_end = start == 0 or stop == len(seconds)
+        if (np.abs(steps) <= 2 * abs(rate) * taken + tolerance).all() and (not at_an_end or steps.any()):
+            wild[start:stop] = False
+    return np.flatnonzero(wild)
+
+
+def _short_way(degrees: np.ndarray) -> np.ndarray:
+    return degrees - 360 * np.rint(degrees * (1 / 360))
+
+
+def _usual_scan(seconds: np.ndarray, azimuth: np.ndarray) -> tuple[float, float, float] | None:
+    """The usual rate and step, and how far a step may differ from the rate for no reason but noise."""
+    first = np.arange(0, len(seconds) - 1, len(seconds) // _LOOKED_AT | 1)
+    steps, taken = _short_way(azimuth[first + 1] - azimuth[first]), seconds[first + 1] - seconds[first]
+    judged = (taken > 0) & (taken < _LONGEST_PAIR)
+    if np.count_nonzero(judged) < _FEWEST:
+        return None
+    steps, taken = steps[judged], taken[judged]
+    rough = np.median(steps / taken)
+    if rough == 0:
+        return None
+    # The mean of the ordinary steps, since a coarse encoder or clock biases their median.
+    ordinary = np.abs(steps - rough * taken) <= 4 * np.quantile(np.abs(steps - rough * taken), 0.75) + 1e-9
+    rate = float(steps[ordinary].sum() / taken[ordinary].sum())
+    tolerance = _SMALLEST_JUMP + 6 * float(np.quantile(np.abs(steps - rate * taken), 0.6))
+    return (rate, float(np.median(steps)), tolerance) if tolerance < 20 else None
+
+
+def _cuts(seconds: np.ndarray, azimuth: np.ndarray, rate: float, usual_step: float, tolerance: float) -> np.ndarray:
+    """The steps that the rate does not explain."""
+    steps, taken = np.diff(azimuth), np.diff(seconds)
+    odd = np.flatnonzero(np.abs(steps - rate * taken) > tolerance)
+    steps, taken = _short_way(steps[odd]), taken[odd]
+    unexplained = np.abs(_short_way(steps - rate * taken)) > tolerance + _RATE_CHANGE * abs(rate) * np.minimum(
+        taken, _LONGEST_PAIR
+    )
+    # After a gap, only an azimuth that carries on as if there had been none is suspect: its time tag is wrong.
+    return odd[unexplained & ((taken < _LONGEST_PAIR) | (np.abs(steps - usual_step) < tolerance))]

@@ -1,0 +1,186 @@
+"""Measurements that cannot be right. They become NaN, which flags their pulses."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hy2jax.errors import InputError
+from hy2jax.granule.fills import is_usual_fill, outlying_fills
+from hy2jax.io.level1a import CALIBRATION, ECHO, NOISE, READ_WHOLE, Level1A
+from hy2jax.model.corrections import Corrections
+from hy2jax.model.parameters import Instrument, radar_of
+
+_LIGHT = 299_792_458.0  # m/s
+_SIGMA0 = (-1.0, 1e4)  # noise makes a weak sigma0 a little negative; and nothing on Earth is brighter than 40 dB
+_GAIN_DB = (-90.0, 150.0)
+_GAIN_SWING_DB = 70.0  # from its median
+_UNDER_NOISE = 0.1  # an echo includes the receiver's noise, so it is never this far below it
+_FASTEST = 12e3  # m/s, of anything in orbit
+_DOPPLER_JUMP = 30e3  # Hz; a beam's command moves by under 10 kHz from one pulse to its next
+_NEIGHBOURS = np.r_[-16:0, 1:17]
+_LOOKED_AT = 100_000  # pulses
+_BLOCK = 16_384  # pulses that fit the processor's cache
+
+
+def screened_signals(data: Level1A, instrument: Instrument, corrections: Corrections) -> Level1A:
+    """The granule without its impossible values. A variable that is impossible throughout is refused."""
+    echo = data.pulse_type == ECHO
+
+    def without(name: str, bad: np.ndarray | None, hint: str) -> Level1A:
+        if bad is None or not bad.any():
+            return data
+        values = getattr(data, name)
+        # Where most values are impossible and are no fills, the rest cannot be trusted either.
+        wrong = values[bad & echo & ~np.isnan(values)]
+        if wrong.size and (
+            (bad | ~echo).all() or (wrong.size > np.count_nonzero(echo) / 2 and len(np.unique(wrong)) > 8)
+        ):
+            raise InputError(
+                data.source, f"'{name}' is impossible throughout, typically {np.median(wrong):.6g}; {hint}"
+            )
+        changed: dict[str, Any] = {name: np.where(bad, np.nan, values)}
+        return replace(data, **changed)
+
+    fill = "is it an undeclared fill, or is a scale_factor or a unit missing?"
+    if data.sigma0 is not None:
+        data = without("sigma0", _impossible(data.sigma0, *_SIGMA0), fill)
+    if data.signal is not None:
+        data = without("signal", outlying_fills(data.signal), "it holds only a fill")
+    if data.agc_gain is not None:
+        data = without("agc_gain", _impossible_gains(data.agc_gain), fill)
+    if data.doppler_command is not None and instrument.radar is not None:
+        data = without("doppler_command", _impossible_commands(data, instrument, echo), fill)
+    return replace(data, read_power=_screened_powers(data, instrument, corrections)) if data.read_power else data
+
+
+def _impossible(values: np.ndarray, low: float, high: float) -> np.ndarray | None:
+    if low < values.min() and values.max() < min(high, 99):
+        return None
+    return ~((values > low) & (values <= high)) | is_usual_fill(values)
+
+
+def _impossible_gains(gain: np.ndarray) -> np.ndarray | None:
+    low, high = gain.min(), gain.max()
+    if _GAIN_DB[0] < low and high < min(low + _GAIN_SWING_DB, 99):
+        return None
+    bad = ~((gain > _GAIN_DB[0]) & (gain < _GAIN_DB[1]))
+    if (fills := outlying_fills(gain)) is not None:
+        bad |= fills
+    return bad if bad.all() else bad | (np.abs(gain - np.median(gain[~bad])) > _GAIN_SWING_DB)
+
+
+def _impossible_commands(data: Level1A, instrument: Instrument, echo: np.ndarray) -> np.ndarray:
+    """Doppler commands beyond any orbit's shift; and spikes and fills, which differ from their beam's neighbours."""
+    radar, command = radar_of(instrument), np.asarray(data.doppler_command)
+    largest = 2 * _FASTEST * float(radar.frequency_hz) / _LIGHT + radar.slice_count * float(radar.slice_width_hz) / 2
+    size = np.abs(command)
+    bad = size > largest
+    small = np.flatnonzero(size < 1e5 + 1)
+    fills = np.append(small[is_usual_fill(command[small])], np.flatnonzero(size == 999_999))
+    lag = instrument.beam_count
+    jumps = np.concatenate(
+        [np.ones(lag, bool), np.abs(command[lag:] - command[:-lag]) > _DOPPLER_JUMP, np.ones(lag, bool)]
+    )
+    sound = echo & ~bad & ~np.isnan(size)
+    sound[fills] = False
+    # Each pulse at a jump is suspect, unless the jump is to a pulse whose command does not count.
+    jumps[lag:-lag] &= sound[lag:] & sound[:-lag]
+    spikes = np.flatnonzero((jumps[: len(command)] | jumps[lag : lag + len(command)]) & sound)
+    for suspects, tolerance, unless_known in (
+        (fills[echo[fills]], _DOPPLER_JUMP / 10, True),
+        (spikes, _DOPPLER_JUMP, False),
+    ):
+        for start in range(0, len(suspects), _BLOCK):
+            index = suspects[start : start + _BLOCK]
+            departure = _from_neighbours(data, command, sound, index, tolerance)
+            bad[index] = np.where(np.isnan(departure), unless_known, departure > tolerance)
+    return bad
+
+
+def _from_neighbours(
+    data: Level1A, values: np.ndarray, sound: np.ndarray, index: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """How far these pulses lie from the line through their own beam's neighbours; NaN if those make no line."""
+    around = np.clip(index[:, None] + _NEIGHBOURS, 0, len(values) - 1)
+    seconds = (data.time[around] - data.time[index, None]) / 1e9
+    alike = sound[around] & (data.beam[around] == data.beam[index, None]) & (np.abs(seconds) < 0.15)
+    alike &= around != index[:, None]
+    departure = np.full(len(index), np.nan)
+    if not (known := alike.sum(axis=1) >= 5).any():
+        return departure
+    x, y = (np.where(alike, part, np.nan)[known] for part in (seconds, values[around]))
+    order = np.argsort(x, axis=1)
+    x, y = np.take_along_axis(x, order, 1), np.take_along_axis(y, order, 1)
+    slope = np.nanmedian(np.diff(y) / np.maximum(np.diff(x), 1e-9), axis=1)
+    level = y - slope[:, None] * x
+    centre = np.nanmedian(level, axis=1)
+    straight = np.nanmedian(np.abs(level - centre[:, None]), axis=1) < max(tolerance, _DOPPLER_JUMP / 4)
+    departure[known] = np.where(straight, np.abs(values[index[known]] - centre), np.nan)
+    return departure
+
+
+def _screened_powers(data: Level1A, instrument: Instrument, corrections: Corrections) -> Callable[[slice], np.ndarray]:
+    """A reader of the slice powers that gives NaN for a pulse with a fill, or with a power that no scene could give."""
+    read, gain = data.read_power, data.agc_gain
+    assert read is not None and gain is not None
+    first, kind = slice(_LOOKED_AT), data.pulse_type[:_LOOKED_AT]
+    level = _levels(_without_fills(data.source, read(first), len(gain) <= _LOOKED_AT), gain[first])
+    noise, calibration, echoes = (level[(kind == code) & (level > 0)] for code in (NOISE, CALIBRATION, ECHO))
+    least, most = 0.0, np.inf
+    if noise.size and calibration.size and echoes.size:
+        # The bound is there for the receiver's own noise, so it is not used on a noise source that outshines the scene.
+        least = _UNDER_NOISE * min(np.median(noise), np.quantile(echoes, 0.25))
+        most = 100 * np.median(noise) + _SIGMA0[1] * np.median(calibration) * _unit_echo(instrument, corrections)
+        if np.median(echoes) > most:
+            raise InputError(
+                data.source,
+                "the echoes are too strong for the calibration pulses: sigma0 would be over 40 dB throughout; "
+                "check 'pulse_type', 'agc_gain' and the instrument's 'loop_loss_db'",
+            )
+
+    def screened(pulses: slice) -> np.ndarray:
+        power, gains, is_echo = _without_fills(data.source, read(pulses)), gain[pulses], data.pulse_type[pulses] == ECHO
+        bad = np.zeros(len(power), bool)
+        for start in range(0, len(power), _BLOCK):
+            part = slice(start, start + _BLOCK)
+            level = _levels(power[part], gains[part])
+            bad[part] = ((level < least) | (level > most)) & is_echo[part]
+        return np.where(bad[:, None], np.nan, power) if bad.any() else power
+
+    return screened if len(gain) * data.slice_count > READ_WHOLE else screened(slice(None)).__getitem__
+
+
+def _without_fills(source: str, power: np.ndarray, whole: bool = False) -> np.ndarray:
+    if not power.size or power.max() < 99:  # a negative power is flagged in any case
+        return power
+    fills = outlying_fills(power)
+    bad = np.zeros(len(power), bool) if fills is None else np.asarray(fills.any(axis=1))
+    if power.shape[1] > 1:  # a fill among real values of its own size shows by being in every slice
+        twice = np.flatnonzero(power[:, 0] == power[:, -1])
+        bad[twice] |= is_usual_fill(power[twice]).all(axis=1)
+    if whole and bad.all():
+        raise InputError(
+            source, f"'slice_power' is impossible throughout, typically {np.nanmedian(power):.6g}; it holds only a fill"
+        )
+    return np.where(bad[:, None], np.nan, power) if bad.any() else power
+
+
+def _levels(power: np.ndarray, gain_db: np.ndarray) -> np.ndarray:
+    """Each pulse's power in all slices, before the AGC."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.einsum("ps->p", power) * np.exp(gain_db * -0.23025851)
+
+
+def _unit_echo(instrument: Instrument, corrections: Corrections) -> float:
+    """Roughly the echo of a sigma0 of 1 over the calibration pulse, in the strongest beam: eq. 16 turned round."""
+    radar, beams = radar_of(instrument), instrument.beams
+    solid_angle = np.radians(beams.beamwidth_elevation_deg) * np.radians(beams.beamwidth_azimuth_deg)
+    gain_db = (
+        2 * (np.asarray(beams.gain_db) + np.asarray(corrections.gain_db))
+        + radar.loop_loss_db
+        + corrections.loop_loss_db
+    )
+    integral = 10 ** (np.asarray(gain_db) / 10) * solid_angle / np.asarray(beams.reference_range_m) ** 2
+    return float(np.max(integral) * (_LIGHT / float(radar.frequency_hz)) ** 2 / (4 * np.pi) ** 3)
