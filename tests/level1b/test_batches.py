@@ -1,5 +1,7 @@
 """Many granules: reruns, bad files, kills, a full disk, and Dask on loopback."""
 
+import bz2
+import gzip
 import os
 import shutil
 import signal
@@ -14,6 +16,7 @@ from distributed import Client, LocalCluster
 from support import DATA, run
 
 import hy2jax
+from hy2jax.level1b import fingerprint
 
 
 @pytest.fixture
@@ -28,7 +31,7 @@ def test_a_rerun_skips_only_what_is_finished_with_the_same_inputs_and_settings(c
     def summary(*more):
         status, out, _ = run(capsys, "process", folder, "-o", tmp_path / "out", *more)
         assert status == 0
-        return out.strip()
+        return out.splitlines()[-1]
 
     assert summary() == "2 written, 0 skipped as finished, 0 failed"
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["a_l1b.nc", "b_l1b.nc"]
@@ -143,3 +146,37 @@ def test_local_workers_gather_the_same_fit(tmp_path, coastal_pass):
     np.testing.assert_allclose(parallel.values, serial.values, atol=1e-9)
     assert len(parallel.failures) == 1
     assert len(parallel.granules) == 2
+
+
+def test_compressed_granules_are_read_and_all_else_in_the_folder_is_named(capsys, tmp_path, folder):
+    raw = (folder / "b.nc").read_bytes()
+    for name, content in (("c.nc.gz", gzip.compress(raw)), ("d_l1a.nc.bz2", bz2.compress(raw)), ("e.0001", raw)):
+        (folder / name).write_bytes(content)
+    (folder / "notes.txt").write_text("no granule")
+    status, out, _ = run(capsys, "process", folder, "-o", tmp_path / "out")
+    assert (status, out.splitlines()[-1]) == (0, "5 written, 0 skipped as finished, 0 failed")
+    assert "notes.txt: left out, for it is no netCDF or HDF file" in out
+    for name in ("a", "b", "c", "d", "e.0001"):
+        assert f"{name}_l1b.nc: 95.8 % of 3,840 pulses usable (160 not_an_echo)" in out
+
+
+def test_a_granule_with_no_usable_pulse_is_a_failure(capsys, tmp_path, uniform):
+    uniform.assign(beam=uniform.beam + 5).to_netcdf(tmp_path / "a.nc")
+    status, out, error = run(capsys, "process", tmp_path / "a.nc", "-o", tmp_path / "out")
+    assert (status, out) == (1, "0 written, 0 skipped as finished, 1 failed\n")
+    assert "a.nc: has no usable pulse" in error
+    assert "3,840 bad_beam" in error
+    assert not list((tmp_path / "out").iterdir())
+
+
+def test_a_change_to_a_file_that_the_granule_names_changes_the_fingerprint(tmp_path, folder):
+    def digest():
+        return fingerprint.of_granule(b"", folder / "b.nc", attrs)
+
+    attrs = {"hy2jax_instrument": '[[beams]]\npattern = "pattern.csv"', "surface": "heights.nc"}
+    seen = [digest()]
+    for name, text in (("pattern.csv", "1"), ("pattern.csv", "2"), ("heights.nc", "1"), ("heights.nc", "2")):
+        (folder / name).write_text(text)
+        seen.append(digest())
+    assert len(set(seen)) == 5
+    assert digest() == seen[-1]
