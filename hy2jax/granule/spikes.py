@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import median_filter, percentile_filter
 
 from hy2jax.errors import InputError
-from hy2jax.granule.fills import is_usual_fill
+from hy2jax.io.fills import is_usual_fill
 from hy2jax.io.level1a import Attitude
 
 _LARGEST = np.array([360, 360, 7200])  # degrees of roll, pitch and yaw; yaw may count whole turns

@@ -9,12 +9,12 @@ import xarray as xr
 
 from hy2jax import limits
 from hy2jax.errors import InputError, warn
-from hy2jax.granule.fills import is_usual_fill
 from hy2jax.granule.orbit import usable_fixes
 from hy2jax.importer import mapping as schema
 from hy2jax.importer.source import SourceFile, open_source
 from hy2jax.io import netcdf
 from hy2jax.io.atomic import PathLike
+from hy2jax.io.fills import is_usual_fill
 from hy2jax.io.instrument import InstrumentLike, built_in_name, instrument_from_table, instrument_table, load_instrument
 from hy2jax.io.level1a import ATTITUDE_PRECISION_S, Ephemeris, build_level1a, from_decibels
 from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed

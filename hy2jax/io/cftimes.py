@@ -53,11 +53,7 @@ def tai_times(source: object, variable: xr.DataArray, precision_s: float | None 
     """
     scale = time_scale_of(source, variable)
     if variable.dtype.kind == "M":
-        if precision_s and np.dtype(variable.encoding.get("dtype", "f8")) == np.float32:
-            step, epoch, _ = _parsed(source, variable.name, variable.encoding.get("units"), "standard")
-            stamps = variable.values[~np.isnat(variable.values)].astype("M8[ns]").view(np.int64)
-            _check_precision(source, variable, (stamps / step - epoch / step).astype("f4"), step, precision_s)
-        return to_tai(variable.values, scale)
+        return _decoded_times(source, variable, scale, precision_s)
     calendar = str(attribute(variable.attrs, "calendar") or "standard").lower()
     step, epoch, named = _parsed(source, variable.name, attribute(variable.attrs, "units", "unit"), calendar)
     if named and attribute(variable.attrs, "time_scale") and named != scale:
@@ -169,6 +165,22 @@ def _parsed(source: object, name: object, units: object, calendar: str) -> tuple
     fraction = int((epoch["fraction"] or epoch["clock_fraction"] or "")[:9].ljust(9, "0"))
     scale = next((word for word in ("GPS", "TAI") if word in match[2].upper()), None)
     return _TIME_STEPS[match[1].lower()], seconds * SECOND + fraction, scale
+
+
+def _decoded_times(source: object, variable: xr.DataArray, scale: str, precision_s: float | None) -> np.ndarray:
+    """datetime64 as TAI. If xarray made it from a file, the file's own units and number type still count."""
+    stamps, units = variable.values.astype("M8[ns]", copy=False), str(variable.encoding.get("units", ""))
+    is_float32 = precision_s and np.dtype(variable.encoding.get("dtype", "f8")) == np.float32
+    is_unusual = re.search(r"(?i)GPS|TAI|(UTC|GMT)\s*[-+]|\d\s\s+\d|[-/]\d+[ T]\d\d?$", units)
+    if units and (is_float32 or is_unusual):
+        step, epoch, named = _parsed(source, variable.name, units, "standard")
+        if is_unusual:  # xarray passes over some of these words, and takes "UTC+8" for west of Greenwich
+            theirs = xr.decode_cf(xr.Dataset({"zero": ((), 0, {"units": units})}))["zero"].values
+            stamps, scale = stamps + (np.datetime64(epoch, "ns") - theirs), named or scale
+        if precision_s and is_float32:
+            counts = stamps[~np.isnat(stamps)].view(np.int64) / step - epoch / step
+            _check_precision(source, variable, counts.astype("f4"), step, precision_s)
+    return to_tai(stamps, scale)
 
 
 def _stamps(source: object, variable: xr.DataArray, step: int, epoch: int, precision_s: float | None) -> np.ndarray:

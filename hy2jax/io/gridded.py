@@ -10,6 +10,7 @@ from scipy.ndimage import map_coordinates
 from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.io import netcdf
+from hy2jax.io.fills import is_usual_fill
 from hy2jax.io.timescales import NAT, SECOND, iso, to_utc
 
 _LONGEST_STEP = 25 * 3600 * SECOND
@@ -45,6 +46,8 @@ class Field:
     def layer(self, index: int = 0) -> np.ndarray:
         """The field at one of its times, with both axes rising."""
         values = netcdf.numbers(self.source, self.variable if self.times is None else self.variable[index], self.unit)
+        if self.unit == "dB":
+            values = np.where(is_usual_fill(values), np.nan, values)
         if self.largest is not None:
             values = np.where(np.abs(values) <= self.largest, values, np.nan)
         return values[self.axes.rows][:, self.axes.columns]

@@ -39,7 +39,7 @@ def opened(source: Source, holding: tuple[str, ...] = ()) -> Iterator[xr.Dataset
     if isinstance(source, xr.Dataset):
         yield source
         return
-    with open_containers(source) as containers:
+    with open_containers(source, "netCDF") as containers:
         wanted = set(map(plain, holding))
         chosen = [item for item in containers if wanted & set(map(plain, item.variables))] or containers
         dataset = _dataset(source, chosen)

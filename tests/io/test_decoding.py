@@ -99,6 +99,12 @@ def test_time_units_are_read_whole(text, utc):
     assert epoch_of(text) == np.datetime64(utc)
 
 
+@pytest.mark.parametrize("text", ["2025-10-03 08:00:00 UTC+8", "2025-10-03 00:00:18 GPS", "2025-10-03  00:00:00"])
+def test_times_that_xarray_has_decoded_are_put_right(text):
+    time = xr.decode_cf(xr.Dataset({"t": ("n", [1.0], {"units": f"seconds since {text}"})})).t
+    assert to_utc(netcdf.tai_times("file", time))[0] == np.datetime64("2025-10-03T00:00:01")
+
+
 @pytest.mark.parametrize(
     "text",
     ["2025-10-03 08:00 CST", "2025-10-03 08:00 PM", "2025-10-03 noon", "03-10-25", "2025-02-30", "2025-10-03-12"],

@@ -22,7 +22,7 @@ class Hdf5Reader:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self.file = h5py.File(path, "r", locking=False, rdcc_nbytes=_CHUNK_CACHE)
+        self.file = h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE)
         self.places: dict[str, tuple[str, tuple[str, ...]]] = {}  # each variable's dataset, and its fields there
         self.variables: dict[str, Entry] = {}
         self.recent: Any = None  # the last dataset that was read, whose chunk cache lasts while it is open

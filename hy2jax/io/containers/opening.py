@@ -51,15 +51,15 @@ def format_of(path: PathLike) -> str | None:
 
 
 @contextmanager
-def open_containers(path: PathLike) -> Iterator[list["Container"]]:
-    """The file, open; or those files in a zip that are of a known format."""
+def open_containers(path: PathLike, expected: str = "HDF5, HDF4 or netCDF") -> Iterator[list["Container"]]:
+    """The file, open; or those files in a zip that are of a known format. `expected` is for the message if none is."""
     room = limits.UNPACKED_BYTES
     with suppress(OSError):
         room = min(room, max(limits.ALWAYS_UNPACKED_BYTES, limits.UNPACKED_RATIO * Path(path).stat().st_size))
     with compression.unpacked(path, room) as copies, ExitStack() as stack:
         known = [copy for copy in copies if format_of(copy)] or copies[:1]
         limits.check(path, "files", len(known), limits.ZIPPED_FILES)
-        yield [stack.enter_context(_container(str(path), copy)) for copy in known]
+        yield [stack.enter_context(_container(str(path), copy, expected)) for copy in known]
 
 
 def global_attributes(path: PathLike) -> dict[str, Any]:
@@ -117,14 +117,14 @@ def _format(head: bytes) -> str | None:
 
 
 @contextmanager
-def _container(source: str, path: Path) -> Iterator[Container]:
+def _container(source: str, path: Path, expected: str) -> Iterator[Container]:
     with ExitStack() as stack:
         file = stack.enter_context(path.open("rb"))
         head, reader = file.read(_HEAD), None
         if (kind := _format(head)) is None:
             known = (words for magic, words in _OTHERS.items() if re.match(magic, head))
             cause = next(known, "is truncated or of another format")
-            raise InputError(source, f"cannot be read as netCDF or HDF; it {cause}")
+            raise InputError(source, f"cannot be read as {expected}; it {cause}")
         if kind == "hdf4":
             require_extra(source, "an HDF4 file", "pyhdf", "hdf4")
         with _explained(source, f"cannot be read as {kind.upper()}"):
