@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from hy2jax.model import antenna
-from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, POLAR_RADIUS
+from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, POLAR_RADIUS, upward
 from hy2jax.model.footprint import Footprint, echo_of, footprint_of, lean_with, slice_edge
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, normal_cdf, safe_sqrt
@@ -107,8 +107,7 @@ def slant_skew(footprint: Footprint) -> Array:
 def normal_near(point: Vector) -> Vector:
     """The direction of the ellipsoid's normal through a point within 10 km of it, to 0.2 m on the ground."""
     radius_squared = (point.x**2 + point.y**2 + point.z**2 * _AXES_SQUARED) * EQUATORIAL_RADIUS**-2
-    height = (radius_squared - 1) / 2  # over the Earth's radius
-    return Vector(point.x, point.y, point.z * (_AXES_SQUARED - (_AXES_SQUARED - 1) * height))
+    return upward(point, (radius_squared - 1) * (EQUATORIAL_RADIUS / 2))
 
 
 def normal_moments(low: Array, high: Array) -> tuple[Array, Array, Array, Array]:

@@ -9,21 +9,14 @@ import numpy as np
 from jax import Array
 
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import stored
 
 
 def multilinear(table: Value, index: Sequence[Value], layer: Value = None) -> Array:
     """A table at fractional indices, held at its edges. With `layer`, `table[layer]` at those indices."""
     shape = np.shape(table)[-len(index) :]
     strides = [int(np.prod(shape[axis + 1 :])) for axis in range(len(shape))]
-    origin = 0 if layer is None else jnp.asarray(layer, jnp.int32) * int(np.prod(shape))
-    fractions = []
-    for at, size, stride in zip(index, shape, strides, strict=True):
-        at = jnp.clip(at, 0, size - 1)
-        whole = jnp.minimum(jnp.floor(at), size - 2)
-        origin = origin + whole.astype(jnp.int32) * stride
-        fractions.append(at - whole)
-    origin, fractions = keep((origin, fractions))
+    origin, fractions = _corner_and_fractions(shape, strides, index, layer)
     flat = jnp.ravel(table)
     values = [
         flat.at[origin + int(np.dot(corner, strides))].get(mode="clip", wrap_negative_indices=False)
@@ -33,6 +26,21 @@ def multilinear(table: Value, index: Sequence[Value], layer: Value = None) -> Ar
     for fraction in reversed(fractions):
         values = [low + (high - low) * fraction for low, high in zip(values[::2], values[1::2], strict=True)]
     return values[0]
+
+
+@stored
+def _corner_and_fractions(
+    shape: Sequence[int], strides: Sequence[int], index: Sequence[Value], layer: Value
+) -> tuple[Array, list[Array]]:
+    """The flat index of the lowest corner of the cell that holds `index`, and how far into that cell it lies."""
+    origin = jnp.asarray(0 if layer is None else layer, jnp.int32) * int(np.prod(shape))
+    fractions = []
+    for at, size, stride in zip(index, shape, strides, strict=True):
+        at = jnp.clip(at, 0, size - 1)
+        whole = jnp.minimum(jnp.floor(at), size - 2)
+        origin = origin + whole.astype(jnp.int32) * stride
+        fractions.append(at - whole)
+    return origin, fractions
 
 
 class Raster(NamedTuple):
@@ -54,5 +62,10 @@ class Raster(NamedTuple):
         return multilinear(self.values, self.indices(latitude, longitude))
 
     def nearest(self, latitude: Value, longitude: Value) -> Array:
-        row, column = (jnp.floor(at + 0.5).astype(jnp.int32) for at in self.indices(latitude, longitude))
+        row, column = (_rounded(at) for at in self.indices(latitude, longitude))
         return jnp.asarray(self.values).at[row, column].get(mode="clip", wrap_negative_indices=False)
+
+
+@stored
+def _rounded(index: Array) -> Array:
+    return jnp.floor(index + 0.5).astype(jnp.int32)

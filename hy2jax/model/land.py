@@ -1,22 +1,26 @@
-"""The share of a footprint that is land: differentiable, anywhere on Earth."""
+"""The share of a footprint that is land, anywhere on Earth: a differentiable form, and a quick one for batches."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from hy2jax.model.ellipse import Ellipse, normal_near
 from hy2jax.model.ellipse import ground_ellipse as ground_ellipse
-from hy2jax.model.ellipsoid import latitude_longitude
+from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, POLAR_RADIUS, east_north, latitude_longitude
 from hy2jax.model.grid import Raster
+from hy2jax.model.numerics import sampling
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.sparse import where_needed
+from hy2jax.model.vector import Vector
 
 SEA, LAND, COAST, UNMAPPED = 0, 1, 2, 3
-NODE_REACH = 2.7  # standard deviations from the centre to the farthest node along an axis
-_CHUNK = 128
+NODE_REACH = 2.7  # standard deviations from an ellipse's centre within which a coast counts
+_ECCENTRICITY_SQUARED = 1 - (POLAR_RADIUS / EQUATORIAL_RADIUS) ** 2
 
 
 class LandMap(NamedTuple):
@@ -28,28 +32,60 @@ class LandMap(NamedTuple):
     reach: Value  # m
 
 
+class Lattice(NamedTuple):
+    """Where an ellipse is sampled: in centred rows that run along it. Odd and even rows interlock."""
+
+    rows: tuple[int, ...]  # the number of nodes in each
+    step_along: float  # in standard deviations; a short lattice weights its nodes more evenly than a Gaussian
+    step_across: float
+
+    def nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Their places along and across, scaled to unit variance, and their weights."""
+        x = np.concatenate([_centred(count) for count in self.rows]) * self.step_along
+        y = np.repeat(_centred(len(self.rows)), self.rows) * self.step_across
+        weights = np.exp(-(x * x + y * y) / 2)
+        weights /= weights.sum()
+        return x / np.sqrt(weights @ x**2 or 1), y / np.sqrt(weights @ y**2 or 1), weights
+
+
+FOOTPRINT = Lattice((3, 6, 7, 6, 3), 1.0, 1.3)
+SUMMED_SLICES = Lattice((3, 4, 3), 0.9, 1.4)
+ONE_SLICE = Lattice((1, 2, 1, 2, 1, 2, 1, 2, 1), 1.5, 0.6)  # on the sharper map of `landmap.slice_land_map_for`
+
+
 def land_fraction(land: LandMap, ellipse: Ellipse, nodes: tuple[int, int] = (7, 5), extra_blur: Value = 0.0) -> Array:
-    """The mask's mean under the ellipse. The nodes supply the spread that the map's own blur does not."""
-    (x, weight_x), (y, weight_y) = (_gaussian_nodes(count) for count in nodes)
-    along, across = (
-        keep(safe_sqrt(jnp.maximum(1 + (extra_blur**2 - land.blur**2) / axis.dot(axis), 0.01)))
-        for axis in (ellipse.along, ellipse.across)
-    )
-    shape = (-1, *[1] * jnp.ndim(along))  # nodes first, so that a batch of ellipses is the vectorised axis
-    grids = (*np.meshgrid(x, y), np.outer(weight_y, weight_x) / 255)
-    grid_x, grid_y, weights = (jnp.asarray(grid.ravel().tolist()).reshape(shape) for grid in grids)
-    # The blur has no skew, so the nodes supply all of it; x + bend (x² - 1) has a third moment of 3 bend (E x⁴ - 1).
-    bend = keep(jnp.clip(ellipse.skew / (3 * float(weight_x @ x**4 - 1) * along**3), -0.25, 0.25))
-    bent = (grid_x + bend * (grid_x**2 - 1)) * (along / jnp.sqrt(1 + bend**2 * float(weight_x @ x**4 - 1)))
-    point = ellipse.centre + ellipse.along * bent + ellipse.across * (across * grid_y)
-    normal = normal_near(point)
-    return jnp.sum(keep(land.raster.at(*keep(latitude_longitude(keep(normal))))) * weights, axis=0)
+    """The mask's mean under an ellipse, as a differentiable function of that ellipse.
+
+    Args:
+        land: The map, from `hy2jax.land_map_for`.
+        ellipse: One ellipse from `ground_ellipse`, or a batch of them.
+        nodes: How many samples are taken along and across it. They supply the spread that the map's blur does not.
+        extra_blur: The standard deviation, in metres, of a further Gaussian blur.
+
+    Returns:
+        The share of land, from 0 to 1. Beyond a regional mask, its edge is taken to run on.
+    """
+    lattice = Lattice((nodes[0],) * nodes[1], *(2.3 / count**0.5 for count in nodes))
+    along, across = _node_places(lattice, ellipse, extra_blur**2 - land.blur**2)
+    point = ellipse.centre + ellipse.along * along + ellipse.across * across
+    return jnp.sum(_mask_at(land.raster, point) * _column(lattice.nodes()[2] / 255, along[0]), axis=0)
 
 
-def land_fractions(land: LandMap, ellipses: Ellipse, latitude: Array, longitude: Array, valid: Array) -> Array:
-    """`land_fraction` of a batch, with NaN off the map. Only footprints near a coast are integrated.
+def land_fractions(
+    land: LandMap, ellipses: Ellipse, latitude: Array, longitude: Array, valid: Array, lattice: Lattice = FOOTPRINT
+) -> Array:
+    """The land fractions of a batch, quickly and with no derivative. Open sea and deep land take one look at the map.
 
-    The loop's length depends on the data, so this form has no reverse-mode derivative.
+    Args:
+        land: The map.
+        ellipses: A batch of any shape.
+        latitude: Of each ellipse's centre, or of a place within a kilometre or so of it, in radians.
+        longitude: The same.
+        valid: Which of the ellipses are wanted.
+        lattice: What suits these ellipses: `FOOTPRINT`, `SUMMED_SLICES` or `ONE_SLICE`.
+
+    Returns:
+        The shares of land, from 0 to 1; NaN off the map and where not `valid`.
     """
     shape = latitude.shape
     ellipses, latitude, longitude, valid = jax.tree.map(jnp.ravel, (ellipses, latitude, longitude, valid))
@@ -57,21 +93,62 @@ def land_fractions(land: LandMap, ellipses: Ellipse, latitude: Array, longitude:
     longest = jnp.maximum(ellipses.along.dot(ellipses.along), ellipses.across.dot(ellipses.across))
     mapped = valid & (kind != UNMAPPED)
     coastal = mapped & ((kind == COAST) | (longest * NODE_REACH**2 > land.reach**2))
-    counts, size = keep(lax.associative_scan(jnp.add, coastal.astype(jnp.int32))), len(coastal)
-    spare = jnp.full(size + _CHUNK, size, jnp.int32)
-    order = spare.at[jnp.where(coastal, counts - 1, len(spare))].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
-
-    def integrate_chunk(chunk: Array, fractions: Array) -> Array:
-        index = lax.dynamic_slice_in_dim(order, chunk * _CHUNK, _CHUNK)
-        chosen = jax.tree.map(lambda values: values.at[index].get(mode="clip"), ellipses)
-        return fractions.at[index].set(land_fraction(land, keep(chosen)), mode="drop")
-
-    fractions = jnp.where(mapped, (kind == LAND).astype(latitude.dtype), jnp.nan)
-    return lax.fori_loop(0, (counts[-1] + _CHUNK - 1) // _CHUNK, integrate_chunk, fractions).reshape(shape)
+    settled = jnp.where(mapped, (kind == LAND).astype(latitude.dtype), jnp.nan)
+    sampled = partial(_sampled_fraction, sampling.single(land), lattice)
+    return where_needed(coastal, sampled, jax.lax.stop_gradient(ellipses), settled).reshape(shape)
 
 
-def _gaussian_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spaced nodes and weights of unit variance. On a coastline they beat Gauss-Hermite's wider spacing."""
-    nodes = (np.arange(count) - (count - 1) / 2) * 2.3 / np.sqrt(count)
-    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
-    return nodes / np.sqrt(weights @ nodes**2), weights
+def _sampled_fraction(land: LandMap, lattice: Lattice, ellipses: Ellipse) -> Array:
+    precision, ellipses = ellipses.skew.dtype, sampling.single(ellipses)
+    origin, along, across = _level_plane(land.raster, ellipses)
+    u, v = _node_places(lattice, ellipses, -(land.blur**2))
+    east, north = (u * along[axis] + v * across[axis] for axis in (0, 1))
+    samples = sampling.bytes_around(land.raster.values, land.raster.column_step, origin, east, north)
+    weights = (lattice.nodes()[2] / sampling.FULL).tolist()
+    return jnp.minimum(
+        sum(weight * sample.astype(precision) for weight, sample in zip(weights, samples, strict=True)), 1
+    )
+
+
+@stored
+def _level_plane(raster: Raster, ellipse: Ellipse) -> tuple[sampling.Origin, tuple[Array, Array], tuple[Array, Array]]:
+    """The ellipse's centre on the raster, and its two axes to the east and north."""
+    normal = normal_near(ellipse.centre).unit()
+    meridian_radius = EQUATORIAL_RADIUS * (1 + _ECCENTRICITY_SQUARED * (1.5 * normal.z**2 - 1))
+    cosine, axial = (safe_sqrt(vector.x**2 + vector.y**2) for vector in (normal, ellipse.centre))
+    row, column = raster.indices(*latitude_longitude(normal))
+    origin = sampling.Origin(row, column, normal.z, cosine, axial, meridian_radius * raster.row_step)
+    return origin, east_north(normal, ellipse.along), east_north(normal, ellipse.across)
+
+
+def _node_places(lattice: Lattice, ellipse: Ellipse, extra_variance: Value) -> tuple[Array, Array]:
+    """Each node's multiples of the ellipse's axes, with nodes first so that a batch of ellipses is vectorised."""
+    x, y, weights = lattice.nodes()
+    along, bend, across = _node_scales(ellipse, extra_variance, float(weights @ x**4 - 1))
+    x, y = (_column(values, along) for values in (x, y))
+    return x * along + (x * x - 1) * bend, y * across
+
+
+@stored
+def _node_scales(ellipse: Ellipse, extra_variance: Value, excess: float) -> tuple[Array, Array, Array]:
+    """The blur has no skew, so the nodes supply it: x + bend (x² - 1) has a third moment of 3 bend (E x⁴ - 1)."""
+    along, across = (
+        safe_sqrt(jnp.maximum(1 + extra_variance / axis.dot(axis), 0.01)) for axis in (ellipse.along, ellipse.across)
+    )
+    bend = jnp.clip(ellipse.skew / (3 * excess * along**3), -0.25, 0.25)
+    along = along / jnp.sqrt(1 + bend**2 * excess)
+    return along, along * bend, across
+
+
+@stored
+def _mask_at(raster: Raster, point: Vector) -> Array:
+    return raster.at(*stored(latitude_longitude)(stored(normal_near)(point)))
+
+
+def _centred(count: int) -> np.ndarray:
+    return np.arange(count) - (count - 1) / 2
+
+
+def _column(values: np.ndarray, batch: Array) -> Array:
+    """One value for each node, ready to meet a batch."""
+    return jnp.asarray(values.tolist(), batch.dtype).reshape(-1, *[1] * batch.ndim)

@@ -31,7 +31,7 @@ def _powers(series: Any) -> list[float]:
     return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
 
 
-def _series(function: Callable[[np.ndarray], np.ndarray], reach: float, terms: int) -> list[float]:
+def even_series(function: Callable[[np.ndarray], np.ndarray], reach: float, terms: int) -> list[float]:
     """An even function on [-reach, reach] as a near-minimax polynomial in x squared."""
     fit = np.polynomial.Chebyshev.interpolate(lambda square: function(np.sqrt(square)), terms - 1, [0, reach**2])
     return _powers(fit)
@@ -48,9 +48,9 @@ def _normal_logit_series() -> list[float]:
 _NORMAL_REACH = 6.5
 _NORMAL_LOGIT = _normal_logit_series()
 _TAN_EIGHTH = float(np.tan(np.pi / 8))
-_SINE = _series(lambda x: np.sin(x) / x, np.pi, 10)
-_COSINE = _series(np.cos, np.pi, 10)
-_ARCTANGENT = _series(lambda x: np.arctan(x) / x, _TAN_EIGHTH, 9)
+_SINE = even_series(lambda x: np.sin(x) / x, np.pi, 10)
+_COSINE = even_series(np.cos, np.pi, 10)
+_ARCTANGENT = even_series(lambda x: np.arctan(x) / x, _TAN_EIGHTH, 9)
 
 
 def _native_sincos(angle: Array) -> tuple[Array, Array]:
