@@ -12,8 +12,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from hy2jax.errors import InputError
+from hy2jax.errors import InputError, warn
 from hy2jax.execution.cache import cache_folder
+from hy2jax.execution.cards import idle_card_advice
+from hy2jax.execution.parcel import ParcelledKernel, between_parcels
 from hy2jax.execution.threads import thread_count
 from hy2jax.granule.rows import WIDTH
 from hy2jax.model.numerics.fusion import barriers_reach_fusion
@@ -27,6 +29,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander",  # lets `fusion.keep` reach the fusion pass
     "xla_cpu_use_fusion_emitters": False,  # the older emitters vectorise this model's loops far better
 }
+# Blocks already run on a thread each. XLA would also split their small loops among threads, for a third more CPU time.
+_LOOP_SPLITTING = "cpu-parallel-task-assigner"
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -55,7 +59,11 @@ class Runtime:
         return _jitted(function, tuple(static.items()), self.on_cpu)
 
     def over_rows(self, function: Callable[..., Any], step: int = CPU_STEP, **static: Any) -> Callable[..., Any]:
-        """`function(shared, rows)` jitted for a block, whose rows are split among the devices."""
+        """`function(shared, rows)` jitted for a block, whose rows are split among the devices.
+
+        Every array of `rows` and of the result has the rows on its first axis. The CPU takes `step` pulses at a time.
+        Any other device takes its whole share at once, in one transfer each way.
+        """
         per_step = max(1, step // WIDTH) if self.on_cpu else 0
         return _jitted_over_rows(function, tuple(static.items()), self.devices, per_step)
 
@@ -84,7 +92,7 @@ class Runtime:
     def map(self, function: Callable[..., Any], shared: Any, batch: Any, size: int, **static: Any) -> Any:
         """`function(shared, part)` over parts of one size of a batch of any length; the result is NumPy's."""
         count = len(jax.tree.leaves(batch)[0])
-        kernel = self.compile(function, **static)
+        kernel = _jitted(function, tuple(static.items()), self.on_cpu, streamed=True)
         with self.scope():
             shared = jax.device_put(_unnamed(shared), self.devices[0])
 
@@ -106,8 +114,11 @@ def choose_runtime(device: str | None = None, precision: str = "float64", block_
         devices = [devices[int(number)]] if number else devices
     except (RuntimeError, IndexError, ValueError) as error:
         found = ", ".join(f"{item.platform}:{item.id}" for item in jax.local_devices())
-        advice = "; for a GPU, install the extra cuda12 or cuda13" if platform in ("gpu", "cuda") else ""
+        wants_card = platform in ("gpu", "cuda") and jax.default_backend() == "cpu"
+        advice = f"; {idle_card_advice() or 'for a GPU, install the extra cuda12 or cuda13'}" if wants_card else ""
         raise InputError("device", f"there is no '{device}' here, only {found}{advice}") from error
+    if platform in ("", "auto") and devices[0].platform == "cpu":
+        _mention_idle_card()
     if block_size is not None and not 1 <= block_size <= 1 << 24:
         raise InputError("block size", f"must be from 1 to {1 << 24:,} pulses, not {block_size}")
     per_device = block_size / len(devices) if block_size else _BLOCK.get(devices[0].platform, _BLOCK["other"])
@@ -125,6 +136,13 @@ def enable_compilation_cache() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@cache
+def _mention_idle_card() -> None:
+    """Once in a process, and not if JAX has been told to keep to the CPU."""
+    if jax.config.jax_platforms != "cpu" and (advice := idle_card_advice()):  # type: ignore[attr-defined]
+        warn("device", f"using the CPU: {advice}. Asking for the device 'cpu' silences this")
 
 
 @cache
@@ -153,9 +171,13 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
 
 
 @cache
-def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Any], ...], on_cpu: bool) -> Callable[..., Any]:
-    traced = barriers_reach_fusion()(partial(function, **dict(static)))
-    return jax.jit(traced, compiler_options=_cpu_options() if on_cpu else None)
+def _jitted(
+    function: Callable[..., Any], static: tuple[tuple[str, Any], ...], on_cpu: bool, streamed: bool = False
+) -> Callable[..., Any]:
+    options = dict(_cpu_options()) if on_cpu else {}
+    if streamed and "xla_disable_hlo_passes" in options:
+        options["xla_disable_hlo_passes"] += f",{_LOOP_SPLITTING}"
+    return jax.jit(barriers_reach_fusion()(partial(function, **dict(static))), compiler_options=options or None)
 
 
 @cache
@@ -170,8 +192,10 @@ def _jitted_over_rows(
         steps = jax.tree.map(lambda values: values.reshape(count // per_step, per_step, *values.shape[1:]), rows)
         return jax.tree.map(lambda values: values.reshape(count, *values.shape[2:]), jax.lax.map(work, steps))
 
-    block: Callable[..., Any] = on_one_device
+    on_cpu = per_step > 0
+    block: Callable[..., Any] = on_one_device if on_cpu else between_parcels(on_one_device)
     if len(devices) > 1:
         whole, split = PartitionSpec(), PartitionSpec("rows")
         block = jax.shard_map(block, mesh=_mesh(devices), in_specs=(whole, split), out_specs=split, check_vma=False)
-    return _jitted(block, (), devices[0].platform == "cpu")
+    program = _jitted(block, (), on_cpu, streamed=True)
+    return program if on_cpu else ParcelledKernel(program, NamedSharding(_mesh(devices), PartitionSpec("rows")))
