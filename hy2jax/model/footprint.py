@@ -13,7 +13,7 @@ from hy2jax.model import antenna
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.parameters import SPEED_OF_LIGHT, Beam, Instrument, Radar, radar_of
 
 GRAZING = 0.02  # the least cosine of incidence that the expansion is given
@@ -56,20 +56,43 @@ class Echo(NamedTuple):
 
     def line(self, frequency: Value) -> Array:
         """How far along `normal` this frequency lies: the inverse of the quadratic, to third order."""
-        z = keep((frequency - self.centre) / self.spread)
+        z = self._linear_place(frequency)
         bent = self.bend * z
         return z * (1 - bent + 2 * bent * bent)
 
+    @stored
+    def _linear_place(self, frequency: Value) -> Array:
+        return (frequency - self.centre) / self.spread
+
 
 def footprint_of(cell: Cell) -> Footprint:
-    secant = keep(1 / jnp.maximum(cell.cos_incidence, GRAZING))
-    width_x, width_y = keep((cell.beam.width_elevation * antenna.STANDARD, cell.beam.width_azimuth * antenna.STANDARD))
-    tilt_x = keep(cell.normal.dot(cell.axes.x) * secant * width_x)
-    tilt_y = keep(cell.normal.dot(cell.axes.y) * secant * width_y)
-    distance = keep(cell.slant_range)
-    bulge = keep(distance * secant * (1 / MEAN_RADIUS))
+    secant, width_x, width_y = _secant_and_widths(cell)
+    tilt_x, tilt_y, bulge = _tilts_and_bulge(cell, secant, width_x, width_y)
+    slant_range = _range_across_beam(cell.slant_range, width_x, width_y, tilt_x, tilt_y, bulge)
+    return Footprint(width_x, width_y, tilt_x, tilt_y, bulge, secant, slant_range)
+
+
+@stored
+def _secant_and_widths(cell: Cell) -> tuple[Array, Array, Array]:
+    secant = 1 / jnp.maximum(cell.cos_incidence, GRAZING)
+    return secant, cell.beam.width_elevation * antenna.STANDARD, cell.beam.width_azimuth * antenna.STANDARD
+
+
+@stored
+def _tilts_and_bulge(cell: Cell, secant: Array, width_x: Array, width_y: Array) -> tuple[Array, Array, Array]:
+    return (
+        cell.normal.dot(cell.axes.x) * secant * width_x,
+        cell.normal.dot(cell.axes.y) * secant * width_y,
+        cell.slant_range * secant * (1 / MEAN_RADIUS),
+    )
+
+
+@stored
+def _range_across_beam(
+    distance: Array, width_x: Array, width_y: Array, tilt_x: Array, tilt_y: Array, bulge: Array
+) -> Quadratic:
     along, across = distance * (1 + bulge / 2), distance * (1 + bulge) / 2
-    slant_range = Quadratic(
+    return Quadratic(
         distance,
         distance * tilt_x,
         distance * tilt_y,
@@ -77,7 +100,6 @@ def footprint_of(cell: Cell) -> Footprint:
         along * tilt_x * tilt_y,
         along * tilt_y**2 + across * width_y**2,
     )
-    return Footprint(width_x, width_y, tilt_x, tilt_y, bulge, secant, slant_range)
 
 
 def wavelength(radar: Radar) -> Value:
@@ -105,25 +127,42 @@ def beat_frequency(radar: Radar, cell: Cell, pulse: Pulse, slant_range: Value, c
 
 
 def echo_of(radar: Radar, cell: Cell, pulse: Pulse, footprint: Footprint) -> Echo:
-    speed_x, speed_y, closing = (cell.pose.velocity.dot(axis) for axis in cell.axes)
-    closing = keep(closing)
-    distance = keep(footprint.slant_range)
-    frequency = keep(
-        Quadratic(
-            beat_frequency(radar, cell, pulse, distance.at, closing),
-            chirp_shift(cell.beam, distance.x) + doppler_shift(radar, speed_x * footprint.width_x),
-            chirp_shift(cell.beam, distance.y) + doppler_shift(radar, speed_y * footprint.width_y),
-            chirp_shift(cell.beam, distance.xx) - doppler_shift(radar, closing * footprint.width_x**2 / 2),
-            chirp_shift(cell.beam, distance.xy),
-            chirp_shift(cell.beam, distance.yy) - doppler_shift(radar, closing * footprint.width_y**2 / 2),
-        )
+    frequency = _frequency_across_beam(radar, cell, pulse, footprint, _closing_speed(cell))
+    slope, inverse, normal = _steepest_rise(frequency)
+    return Echo(frequency, slope, normal, *_bend_and_centre(frequency, inverse, *normal))
+
+
+@stored
+def _closing_speed(cell: Cell) -> Array:
+    return cell.pose.velocity.dot(cell.axes.z)
+
+
+@stored
+def _frequency_across_beam(radar: Radar, cell: Cell, pulse: Pulse, footprint: Footprint, closing: Array) -> Quadratic:
+    distance = footprint.slant_range
+    speed_x, speed_y = cell.pose.velocity.dot(cell.axes.x), cell.pose.velocity.dot(cell.axes.y)
+    return Quadratic(
+        beat_frequency(radar, cell, pulse, distance.at, closing),
+        chirp_shift(cell.beam, distance.x) + doppler_shift(radar, speed_x * footprint.width_x),
+        chirp_shift(cell.beam, distance.y) + doppler_shift(radar, speed_y * footprint.width_y),
+        chirp_shift(cell.beam, distance.xx) - doppler_shift(radar, closing * footprint.width_x**2 / 2),
+        chirp_shift(cell.beam, distance.xy),
+        chirp_shift(cell.beam, distance.yy) - doppler_shift(radar, closing * footprint.width_y**2 / 2),
     )
-    slope = keep(safe_sqrt(frequency.x**2 + frequency.y**2 + 1))  # the 1 Hz keeps a beam at nadir finite
-    inverse = keep(1 / slope)
-    nx, ny = keep((frequency.x * inverse, frequency.y * inverse))
-    along = keep(frequency.xx * nx * nx + 2 * frequency.xy * nx * ny + frequency.yy * ny * ny)
-    bend, centre = keep((along * inverse, frequency.at + frequency.xx + frequency.yy - along))
-    return Echo(frequency, slope, (nx, ny), bend, centre)
+
+
+@stored
+def _steepest_rise(frequency: Quadratic) -> tuple[Array, Array, tuple[Array, Array]]:
+    """The slope of frequency across the beam, its inverse, and its direction."""
+    slope = safe_sqrt(frequency.x**2 + frequency.y**2 + 1)  # the 1 Hz keeps a beam at nadir finite
+    inverse = 1 / slope
+    return slope, inverse, (frequency.x * inverse, frequency.y * inverse)
+
+
+@stored
+def _bend_and_centre(frequency: Quadratic, inverse_slope: Array, nx: Array, ny: Array) -> tuple[Array, Array]:
+    along = frequency.xx * nx * nx + 2 * frequency.xy * nx * ny + frequency.yy * ny * ny
+    return along * inverse_slope, frequency.at + frequency.xx + frequency.yy - along
 
 
 def slice_edge(radar: Radar, index: Value) -> Array:
@@ -131,11 +170,12 @@ def slice_edge(radar: Radar, index: Value) -> Array:
     return (index - radar.slice_count / 2) * radar.slice_width_hz
 
 
+@stored
 def first_summed_slice(radar: Radar, echo: Echo) -> Array:
     """The lowest of the adjacent slices best centred between the near and far ends' frequencies, as a float."""
     near, far = echo.frequency.in_elevation(-antenna.HALF_POWER), echo.frequency.in_elevation(antenna.HALF_POWER)
     spare = radar.slice_count - radar.slices_summed
-    return keep(jnp.clip(jnp.floor((near + far) / (2 * radar.slice_width_hz) + (spare + 1) / 2), 0, spare))
+    return jnp.clip(jnp.floor((near + far) / (2 * radar.slice_width_hz) + (spare + 1) / 2), 0, spare)
 
 
 def squint_of(cell: Cell, pulse: Pulse, footprint: Footprint) -> Array:
@@ -153,6 +193,7 @@ def whole_integral(cell: Cell, footprint: Footprint, squint: Value) -> Array:
     return cell.beam.gain**2 * solid_angle * loss * footprint.secant / cell.slant_range**2
 
 
+@stored
 def shares_below(
     instrument: Instrument,
     pulse: Pulse,
@@ -165,17 +206,29 @@ def shares_below(
     """The part of `whole_integral` below each line. A weight that leans across the beam shifts the pattern's mass."""
     patterns = instrument.beams.patterns
     mean_x, mean_y, variance_x, variance_y = antenna.moments(patterns, pulse.beam)
-    shift = keep(lean[0] * normal[0] * variance_x + lean[1] * normal[1] * variance_y)
-    shares = [antenna.share_below(patterns, pulse.beam, squint, normal, keep(line - shift)) for line in lines]
+    shifted = _from_shifted_mass(lines, normal, (lean[0] * variance_x, lean[1] * variance_y))
+    shares = [antenna.share_below(patterns, pulse.beam, squint, normal, line) for line in shifted]
     if patterns is not None:
         shares = [share * (1 + lean[0] * mean_x + lean[1] * mean_y) for share in shares]
-    return keep(shares)
+    return shares
+
+
+@stored
+def _from_shifted_mass(lines: list[Array], normal: tuple[Array, Array], shift: tuple[Array, Array]) -> list[Array]:
+    return [line - (shift[0] * normal[0] + shift[1] * normal[1]) for line in lines]
 
 
 def slice_integrals(instrument: Instrument, cell: Cell, pulse: Pulse, sigma0_slope: Value = 0.0) -> Array:
     """The fast form of I in the `full` model, for every slice.
 
-    `sigma0_slope` is d ln(sigma0) / d incidence, per radian, of a scene that is not uniform in incidence.
+    Args:
+        instrument: A radar.
+        cell: The pulse's cell, from `locate`.
+        pulse: The pulse.
+        sigma0_slope: d ln(sigma0) / d incidence, per radian, of a scene that is not uniform in incidence.
+
+    Returns:
+        Each slice's part of `∫ Gt Gr / R⁴ dA`, in m⁻².
     """
     radar = radar_of(instrument)
     footprint = footprint_of(cell)

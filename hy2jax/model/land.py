@@ -125,8 +125,7 @@ def _node_places(lattice: Lattice, ellipse: Ellipse, extra_variance: Value) -> t
     """Each node's multiples of the ellipse's axes, with nodes first so that a batch of ellipses is vectorised."""
     x, y, weights = lattice.nodes()
     along, bend, across = _node_scales(ellipse, extra_variance, float(weights @ x**4 - 1))
-    x, y = (_column(values, along) for values in (x, y))
-    return x * along + (x * x - 1) * bend, y * across
+    return _column(x, along) * along + _column(x * x - 1, along) * bend, _column(y, along) * across
 
 
 @stored

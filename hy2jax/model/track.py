@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +12,8 @@ from hy2jax.model.ellipsoid import normal_below
 from hy2jax.model.frames import Frame, argument_of_latitude, body_to_antenna, orbit_frame, orbit_to_body
 from hy2jax.model.harmonics import series
 from hy2jax.model.numerics.fastmath import Value, horner
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.parabola import parabola_through as parabola_through
 from hy2jax.model.parameters import Instrument
 from hy2jax.model.vector import Vector
 
@@ -45,8 +45,13 @@ def state_at(track: Track, knot: Value, offset: Value) -> tuple[Vector, Vector, 
     steps = offset / jnp.asarray(track.step)[knot]
     whole = jnp.floor(steps)
     cubic = jnp.asarray(track.state).at[knot + whole.astype(jnp.int32)].get(mode="clip")
-    values = keep(horner(cubic, steps - whole))
+    values = _cubic_at(cubic, steps - whole)
     return Vector(*values[:3]), Vector(*values[3:6]), Vector(*values[6:])
+
+
+@stored
+def _cubic_at(coefficients: Array, fraction: Array) -> Array:
+    return horner(coefficients, fraction)
 
 
 def pose_at(instrument: Instrument, corrections: Corrections, track: Track, knot: Value, offset: Value) -> Pose:
@@ -68,19 +73,3 @@ def attitude_errors(corrections: Corrections, sine: Value, cosine: Value) -> Vec
         corrections.pitch_deg + series(corrections.pitch_cos_deg, corrections.pitch_sin_deg, sine, cosine),
         corrections.yaw_deg + series(corrections.yaw_cos_deg, corrections.yaw_sin_deg, sine, cosine),
     )
-
-
-def parabola_through(pose: PoseAt, start: Array, stop: Array) -> PoseAt:
-    """`pose` between two close times, from three evaluations. Over half a second it is good to a millimetre."""
-    middle, half = (start + stop) / 2, (stop - start) / 2
-    nodes = jax.vmap(pose)(jnp.stack([start, middle, stop]))
-    leaves, structure = jax.tree.flatten(nodes)
-    first, centre, last = jnp.stack(leaves, axis=1)
-    parabolas = keep([centre, (last - first) / (2 * half), ((first - centre) + (last - centre)) / (2 * half**2)])
-
-    def interpolated(offset: Array) -> Pose:
-        x = keep(offset - middle)
-        values = [horner([term[leaf] for term in parabolas], keep(x)) for leaf in range(len(leaves))]
-        return jax.tree.unflatten(structure, values)
-
-    return interpolated

@@ -86,4 +86,4 @@ def _bilinear(table: Array, row: Array, column: Array) -> Array:
     def between(low: Array, high: Array, place: Array) -> Array:
         return (low << _BITS) + (high - low) * (place & (_STEPS - 1)).astype(np.int32)
 
-    return between(*(between(at(up, 0), at(up, 1), column) for up in (0, 1)), row)
+    return between(between(at(0, 0), at(0, 1), column), between(at(1, 0), at(1, 1), column), row)
