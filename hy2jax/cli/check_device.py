@@ -1,0 +1,23 @@
+"""`hy2jax check-device`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from hy2jax.cli.console import working
+from hy2jax.errors import Hy2jaxError
+
+
+def check_device(
+    device: Annotated[
+        str | None, Option(metavar="cpu|gpu|gpu:N", help="By default, all local devices that JAX finds.")
+    ] = None,
+) -> None:
+    """Run a built-in granule on a device and on the CPU, and print their agreement and speed for a bug report."""
+    from hy2jax.analysis import devices
+
+    with working("checking"):
+        check = devices.check_device(device)
+    print(check)
+    if not check.agrees:
+        raise Hy2jaxError("a run disagrees with the CPU in float64; do not use it, and please report the text above")
