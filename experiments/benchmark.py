@@ -14,7 +14,9 @@ import hy2jax
 from hy2jax.execution.runtime import choose_runtime
 from hy2jax.execution.threads import core_count
 from hy2jax.level1b import kernels
+from hy2jax.level1b.surface import surface_for
 from hy2jax.model import antenna, backscatter, map_rows
+from hy2jax.model.corrections import keys
 
 ROUNDS = 7
 SPICE_PULSES = 20_000
@@ -65,6 +67,10 @@ def contenders(granule, device):
         kernel = runtime.over_rows(function, **static)
         return lambda: kernels.collect(len(ready.flags), kernels.run_blocks(ready, runtime, kernel, shared))
 
+    earth = shared._replace(surface=surface_for("earth"))
+    waves = dict.fromkeys(keys("pointing", shape="harmonics"), np.array([0.01, 0.01]))
+    wavy = shared._replace(corrections=replace(ready.corrections, **waves))
+
     def summed(gradient):
         kernel = runtime.over_rows(loss_rows, gradient=gradient)
         return lambda: deque(kernels.run_blocks(ready, runtime, kernel, shared), maxlen=0)
@@ -80,11 +86,14 @@ def contenders(granule, device):
         "hy2jax geolocation": lambda: kernels.geolocate(ready, runtime, "full"),
         "hy2jax chain to sigma0": whole(chain_rows),
         "hy2jax chain, tabulated pattern": whole(chain_rows, shared._replace(instrument=tabulated)),
+        "hy2jax chain, `earth`": whole(chain_rows, earth),
+        "hy2jax chain, two orders of every harmonic": whole(chain_rows, wavy),
         "hy2jax loss": summed(False),
         "hy2jax loss and gradient": summed(True),
         "hy2jax `prepare`": lambda: hy2jax.prepare(granule),
         "hy2jax `process`, dataset to dataset": lambda: hy2jax.process(granule, device=device),
         "hy2jax `process`, tabulated pattern": lambda: hy2jax.process(granule, tabulated, device=device),
+        "hy2jax `process`, `earth`": lambda: hy2jax.process(granule, device=device, surface="earth"),
         "hy2jax `process`, float32": lambda: hy2jax.process(granule, device=device, precision="float32"),
     }
 
@@ -120,4 +129,8 @@ if __name__ == "__main__":
         [[name, f"{rate / 1e6:.2f}", f"{rate / base:.2f}"] for name, rate in rates.items()],
     )
     print(f"\nThe gradient costs {rates['hy2jax loss'] / rates['hy2jax loss and gradient']:.1f} forward passes.")
+    for name, plain in (("chain", "chain to sigma0"), ("`process`", "`process`, dataset to dataset")):
+        print(
+            f"On `earth`, {name} costs {rates[f'hy2jax {plain}'] / rates[f'hy2jax {name}, `earth`']:.2f} times as much."
+        )
     compare_precisions(granule, given.device)

@@ -29,9 +29,17 @@ def sensitivity(
 ) -> xr.Dataset:
     """Each pulse's derivatives of sigma0 (dB) and of position (metres east and north) by each parameter.
 
-    `parameters` are all corrections and continuous instrument values by default. The dataset also ranks them, by the
-    rms effect of one `tolerance` each. With `uncertainty` (a `Fit`, its file, or tolerances) those are its deviations,
-    and the dataset holds the error budget: per parameter, per pulse and in total.
+    Args:
+        granule: A Level 1A file or dataset.
+        instrument: A built-in name, a TOML file or an `Instrument`. By default, the granule's own.
+        corrections: The values about which the parameters move.
+        parameters: Keys or labels. By default, all corrections and continuous instrument values.
+        uncertainty: A `Fit`, its file or a table of tolerances, in place of the assumed errors.
+        **options: As for `process`.
+
+    Returns:
+        The Jacobians, and each parameter's rms effect for one `tolerance`. With `uncertainty`, also the error budget
+        for each pulse and in total.
     """
     settings = Settings(**options)
     with open_granule(granule, instrument, corrections, settings) as prepared:

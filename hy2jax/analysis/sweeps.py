@@ -34,7 +34,15 @@ def sweep(
 ) -> xr.Dataset:
     """The change in sigma0 and position, for each beam, as one or two parameters are moved by these `offsets`.
 
-    A list's name, such as "look_deg", moves all its elements together. The granule is thinned to 8,192 pulses.
+    Args:
+        granule: A Level 1A file or dataset. It is thinned to 8,192 pulses.
+        offsets: The values to add, by key or label. A list's name, such as "look_deg", moves all its elements together.
+        instrument: A built-in name, a TOML file or an `Instrument`. By default, the granule's own.
+        corrections: The values about which the parameters move.
+        **options: As for `process`.
+
+    Returns:
+        The mean and rms change of sigma0 and the rms displacement, over the offsets and the beams.
     """
     grids = [np.asarray(values, float).ravel() for values in offsets.values()]
     if not 1 <= len(grids) <= 2 or not 1 <= np.prod([len(grid) for grid in grids]) <= _MOST_SWEEP_POINTS:

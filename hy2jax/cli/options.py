@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from hy2jax.cli.notes import noting_once
 from hy2jax.errors import InputError
 
 _INPUTS, _COMPUTING = "Instrument and inputs", "Computing"
@@ -46,7 +47,8 @@ def reads_granules(*without: str) -> Callable[[Callable[..., None]], Callable[..
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @wraps(command)
         def with_options(**given: Any) -> None:
-            command(**{key: value for key, value in given.items() if value is not None or key not in _SHARED})
+            with noting_once():
+                command(**{key: value for key, value in given.items() if value is not None or key not in _SHARED})
 
         own = [item for item in inspect.signature(command).parameters.values() if item.kind is not item.VAR_KEYWORD]
         added = [

@@ -22,6 +22,7 @@ from hy2jax.io.gridded import open_field
 from hy2jax.io.instrument import BUILT_IN, InstrumentLike, built_in_name, instrument_from_text, load_instrument
 from hy2jax.io.level1a import Level1A, read_angles, read_fixes, read_level1a
 from hy2jax.io.timescales import to_utc
+from hy2jax.level1b.advice import mention_terrain
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.noise import with_scene_noise
 from hy2jax.level1b.surface import for_oblique_rays, name_of, surface_for, surface_source
@@ -81,7 +82,17 @@ def prepare(
     corrections: CorrectionsLike = None,
     **options: Unpack[Options],
 ) -> Granule:
-    """The inputs of the functions in `hy2jax.model` for one granule, held in memory."""
+    """The inputs of the functions in `hy2jax.model` for one granule, held in memory.
+
+    Args:
+        granule: A Level 1A file or dataset.
+        instrument: A built-in name, a TOML file or an `Instrument`. By default, the granule's own.
+        corrections: A TOML file, a mapping of its keys or a `Corrections`.
+        **options: As for `process`.
+
+    Returns:
+        The screened granule, with its track, receiver record and surface.
+    """
     with open_granule(granule, instrument, corrections, Settings(**options)) as prepared:
         read = prepared.level1a.read_power
         return replace(prepared, level1a=replace(prepared.level1a, read_power=read and read(slice(None)).__getitem__))
@@ -98,6 +109,8 @@ def open_granule(
         data = with_navigation(data, sensor, settings.ephemeris, settings.attitude, settings.time_scale)
         granule = prepare_granule(data, sensor, load_corrections(corrections, sensor), settings.model)
         granule = _with_surface(granule, surface_source(settings.surface, data))
+        if settings.surface is None and granule.surface is None:
+            mention_terrain(granule, settings.land_mask)
         if settings.attenuation is not None and sensor.radar is not None:
             granule = _with_attenuation(granule, settings.attenuation, settings)
         yield with_scene_noise(granule, settings.runtime)

@@ -44,11 +44,19 @@ def process(
     uncertainty: Any = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
-    """Locate and calibrate every pulse of a Level 1A granule, given as a dataset or a file.
+    """Locate and calibrate every pulse of a Level 1A granule.
 
-    `instrument` is a built-in name, a TOML file or an `Instrument`; by default the granule's `platform`. `corrections`
-    is a TOML file, a mapping of its keys or a `Corrections`. `uncertainty` is a fit, its file or a table of tolerances,
-    and adds the per-pulse errors that follow from it. docs/python.md lists the `options`.
+    Args:
+        granule: A Level 1A file or dataset.
+        instrument: A built-in name, a TOML file or an `Instrument`. By default, the one for the granule's `platform`.
+        corrections: A TOML file, a mapping of its keys or a `Corrections`.
+        uncertainty: A fit, its file or a table of tolerances. It adds the per-pulse errors that follow from it.
+        **options: `model` ("full" or "paper"); `surface` ("ellipsoid", "earth" or a grid of heights); `attenuation`
+            ("climatology" or a grid); the files `ephemeris`, `attitude` and `land_mask`; the `time_scale` of CSV times;
+            and `device`, `precision` and `block_size`.
+
+    Returns:
+        Level 1B, with one row for each pulse, in the granule's order.
     """
     settings = Settings(**options)
     with open_granule(granule, instrument, corrections, settings) as prepared:
@@ -68,7 +76,15 @@ def process_file(
 ) -> None:
     """As `process`, but written to a file block by block, so that a long granule needs little memory.
 
-    `attrs` are added to the file's global attributes, and `progress(done, total)` is called after each block.
+    Args:
+        granule: A Level 1A file or dataset.
+        output: The netCDF file to write. It appears whole or not at all.
+        instrument: As for `process`.
+        corrections: As for `process`.
+        uncertainty: As for `process`.
+        attrs: Further global attributes for the file.
+        progress: Called after each block with the pulses done, and the pulses in all.
+        **options: As for `process`.
     """
     settings = Settings(**options)
     check_output(output, [netcdf.source_name(granule), instrument, corrections, uncertainty, *settings.files.values()])

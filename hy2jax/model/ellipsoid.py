@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.vector import Vector
 
 EQUATORIAL_RADIUS = 6_378_137.0
@@ -16,25 +16,36 @@ _AXES_SQUARED = (EQUATORIAL_RADIUS / POLAR_RADIUS) ** 2
 _STRETCH_PER_METRE = _AXES_SQUARED * (_AXES_SQUARED - 1) / (EQUATORIAL_RADIUS + 15e3)  # as at 45 degrees, 4 km up
 
 
+@stored
 def ray_range(origin: Vector, direction: Vector, height: Value = 0.0) -> tuple[Array, Array]:
     """Eqs. 3-6: the nearer root, and whether the ray meets the ground at all. A miss gets a harmless range.
 
     Level ground at a `height` is taken as the ellipsoid with both radii that much longer, which is right to 2 cm.
     """
-    radius = EQUATORIAL_RADIUS + height
-    axes_squared = (radius / (POLAR_RADIUS + height)) ** 2
-    stretched = Vector(direction.x, direction.y, direction.z * axes_squared)
-    a = stretched.dot(direction)
-    half_b = stretched.dot(origin)
-    c = origin.x**2 + origin.y**2 + origin.z**2 * axes_squared - radius**2
-    a, half_b, c = keep((a, half_b, c))
+    a, half_b, c = _quadratic(origin, direction, height)
     discriminant = half_b * half_b - a * c
     hit = (discriminant > 0) & (half_b < 0) & (c > 0)
     # This form of the root has no cancellation, which float32 needs.
     root = c / jnp.where(hit, jnp.sqrt(jnp.where(hit, discriminant, 1)) - half_b, EQUATORIAL_RADIUS)
-    return keep(root), hit
+    return root, hit
 
 
+@stored
+def _quadratic(origin: Vector, direction: Vector, height: Value) -> tuple[Array, Array, Array]:
+    """Eqs. 4-6: a, b/2 and c of `a R² + b R + c = 0`."""
+    radius = EQUATORIAL_RADIUS + height
+    axes_squared = (radius / (POLAR_RADIUS + height)) ** 2
+    stretched = Vector(direction.x, direction.y, direction.z * axes_squared)
+    c = origin.x**2 + origin.y**2 + origin.z**2 * axes_squared - radius**2
+    return stretched.dot(direction), stretched.dot(origin), c
+
+
+@stored
+def point_on_ray(origin: Vector, direction: Vector, distance: Value) -> Vector:
+    return origin + direction * distance
+
+
+@stored
 def surface_normal(point: Vector, height: Value = 0.0) -> Vector:
     """Eq. 10: the ellipsoid's outward unit normal through a point that is this high above it."""
     return upward(point, height).unit()

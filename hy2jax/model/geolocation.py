@@ -12,7 +12,7 @@ from hy2jax.model.corrections import Corrections
 from hy2jax.model.frames import Frame, beam_frame
 from hy2jax.model.harmonics import has_terms, series
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.parameters import MODELS, SPEED_OF_LIGHT, Beam, Instrument, true_beam
 from hy2jax.model.surface import Surface, meet
 from hy2jax.model.track import Pose, PoseAt, Track, pose_at
@@ -55,9 +55,10 @@ class Cell(NamedTuple):
         return ellipsoid.latitude_longitude(self.normal)[1]
 
     @property
+    @stored
     def cos_incidence(self) -> Array:
         """Eq. 11. A ray that misses counts as vertical."""
-        return keep(jnp.where(self.valid, -self.normal.dot(self.axes.z), 1))
+        return jnp.where(self.valid, -self.normal.dot(self.axes.z), 1)
 
     @property
     def incidence(self) -> Array:
@@ -126,8 +127,8 @@ def cell_of(pose: Pose, beam: Beam, azimuth: Value, valid: Value = True) -> Cell
     """Eqs. 1-10: the cell of a beam that points at `azimuth` from a given pose."""
     axes = beam_frame(pose.antenna, beam.sin_look, beam.cos_look, azimuth)
     slant_range, hit = ellipsoid.ray_range(pose.position, axes.z)
-    point = keep(pose.position + axes.z * slant_range)
-    return Cell(point, keep(ellipsoid.surface_normal(point)), slant_range, keep(hit & valid), axes, azimuth, pose, beam)
+    point = ellipsoid.point_on_ray(pose.position, axes.z, slant_range)
+    return Cell(point, ellipsoid.surface_normal(point), slant_range, hit & valid, axes, azimuth, pose, beam)
 
 
 def raised_to(surface: Surface, cell: Cell, near: Cell | None = None) -> Cell:
@@ -136,9 +137,9 @@ def raised_to(surface: Surface, cell: Cell, near: Cell | None = None) -> Cell:
     point = cell.point - cell.axes.z * rise
     return cell._replace(
         point=point,
-        normal=keep(ellipsoid.surface_normal(point, height)),
+        normal=ellipsoid.surface_normal(point, height),
         slant_range=cell.slant_range - rise,
-        valid=keep(cell.valid & sure),
+        valid=cell.valid & sure,
         height=height,
         off_surface=cell.valid & ~sure,
     )

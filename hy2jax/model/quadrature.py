@@ -13,7 +13,7 @@ from hy2jax.model.footprint import beat_frequency, chirp_shift, slice_edge
 from hy2jax.model.frames import beam_frame
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, horner, safe_sqrt
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.parameters import SPEED_OF_LIGHT, Instrument, radar_of
 from hy2jax.model.vector import Vector
 
@@ -76,25 +76,43 @@ def integrate(
     width_x, width_y = cell.beam.width_elevation * antenna.STANDARD, cell.beam.width_azimuth * antenna.STANDARD
     step_x, step_y = (x[1] - x[0]) * width_x, (y[1] - y[0]) * width_y
 
+    @stored
     def trace(angle_x: Value, angle_y: Value) -> tuple[Ground, Array, Array]:
-        direction = keep((cell.axes.z + cell.axes.x * angle_x + cell.axes.y * angle_y).unit())
+        direction = _off_boresight(cell, angle_x, angle_y)
         distance, hit = ellipsoid.ray_range(cell.pose.position, direction, cell.height)
-        normal = keep(ellipsoid.surface_normal(cell.pose.position + direction * distance, cell.height))
-        cosine = keep(jnp.where(hit, -normal.dot(direction), 1))
+        normal = ellipsoid.surface_normal(cell.pose.position + direction * distance, cell.height)
+        cosine = jnp.where(hit, -normal.dot(direction), 1)
         solid_angle = step_x * step_y * direction.dot(cell.axes.z) ** 3
         frequency = beat_frequency(radar, cell, pulse, distance, cell.pose.velocity.dot(direction))
         weight = jnp.where(hit, solid_angle / (distance**2 * cosine), 0)
         return Ground(normal, direction, cosine), weight, frequency + chirp_shift(cell.beam, -height / cosine)
 
     ground, weight, frequency = trace(grid_x * width_x, grid_y * width_y)
-    weight = weight * two_way_gain(instrument, cell, pulse, ground.direction, model)
-    weight, frequency = keep((weight if sigma0 is None else weight * sigma0(ground), frequency))
-    # The band of frequency that one node stands for, from its neighbours along each axis of the grid.
-    gradients = jnp.gradient(frequency.reshape(nodes.azimuth, nodes.elevation))
-    per_hertz = keep(1 / safe_sqrt(gradients[0] ** 2 + gradients[1] ** 2 + 1).ravel())
+    weight = _seen(
+        weight, two_way_gain(instrument, cell, pulse, ground.direction, model), sigma0(ground) if sigma0 else 1
+    )
+    per_hertz = _nodes_per_hertz(frequency.reshape(nodes.azimuth, nodes.elevation))
     edges = slice_edge(radar, jnp.arange(radar.slice_count + 1.0))
     below = jax.vmap(lambda edge: jnp.sum(weight * _node_share((edge - frequency) * per_hertz)))(edges)
     return jnp.sum(weight), jnp.diff(below)
+
+
+@stored
+def _off_boresight(cell: Cell, elevation: Value, azimuth: Value) -> Vector:
+    return (cell.axes.z + cell.axes.x * elevation + cell.axes.y * azimuth).unit()
+
+
+@stored
+def _seen(area: Array, gain: Array, sigma0: Value) -> Array:
+    """The integrand `sigma0 Gt Gr dA / R⁴`, where `area` is `dA / R⁴`."""
+    return area * gain * sigma0
+
+
+@stored
+def _nodes_per_hertz(frequency: Array) -> Array:
+    """One over the band that a node stands for, from its neighbours along each axis of the grid."""
+    gradients = jnp.gradient(frequency)
+    return 1 / safe_sqrt(gradients[0] ** 2 + gradients[1] ** 2 + 1).ravel()
 
 
 def _small_arctan(tangent: Array) -> Array:

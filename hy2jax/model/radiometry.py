@@ -12,7 +12,7 @@ from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.harmonics import series
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt, sincos
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.parameters import Instrument, Radar, from_decibels, of_beam, radar_of, true_value
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
@@ -100,20 +100,25 @@ def backscatter(
     cell = locate(instrument, corrections, track, pulse, model, surface=surface) if cell is None else cell
     window = window_of(instrument, cell, pulse, model)
     signal_valid = is_sound(powers)
-    noise = at_pulse(receiver.noise, track, pulse) * summed(
-        radar, jnp.asarray(receiver.noise_shape)[pulse.knot], window
-    )
-    if powers.noise_factor is not None:
-        noise = noise * powers.noise_factor
-    received = summed(radar, powers.slice_power, window) * from_decibels(-powers.agc_gain_db)
-    noise, echo = keep((noise, jnp.where(signal_valid, received - noise, noise)))
+    echo, noise = _echo_and_noise(radar, track, receiver, pulse, powers, window, signal_valid)
     attenuation_db = attenuation_of(instrument, corrections, cell, pulse)
     per_calibration = radar_constant(instrument, corrections, track, pulse, attenuation_db) / window.integral
     sigma0 = per_calibration * (echo / at_pulse(receiver.calibration, track, pulse))
-    snr = keep(echo / noise)
+    snr = echo / noise
     terms = kp_terms(radar, window.slices, jnp.asarray(receiver.noise_pulses)[pulse.knot], powers.noise_variance)
     valid = cell.valid & signal_valid & window.holds_echo
     return Backscatter(sigma0, snr, kp_of(terms, snr), terms, attenuation_db, window, signal_valid, valid)
+
+
+@stored
+def _echo_and_noise(
+    radar: Radar, track: Track, receiver: Receiver, pulse: Pulse, powers: Powers, window: Window, sound: Array
+) -> tuple[Array, Array]:
+    """`Pos`, and the noise that was taken from it. Powers that are not sound count as an SNR of 1."""
+    share = summed(radar, jnp.asarray(receiver.noise_shape)[pulse.knot], window)
+    noise = at_pulse(receiver.noise, track, pulse) * share * (1 if powers.noise_factor is None else powers.noise_factor)
+    received = summed(radar, powers.slice_power, window) * from_decibels(-powers.agc_gain_db)
+    return jnp.where(sound, received - noise, noise), noise
 
 
 def radar_constant(
@@ -186,6 +191,7 @@ def recalibrated(
     return from_decibels(decibels) * integrals, window.holds_echo | ~nominal.holds_echo
 
 
+@stored
 def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, first: Array | None = None) -> Window:
     """The choice of slices, and the fast form of I: for their ground in `full`, and for all ground in `paper`.
 
@@ -195,18 +201,24 @@ def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, firs
     footprint = ground.footprint_of(cell)
     echo = ground.echo_of(radar, cell, pulse, footprint)
     first = ground.first_summed_slice(radar, echo) if first is None else first
-    squint = keep(ground.squint_of(cell, pulse, footprint)) if model == "full" else jnp.zeros_like(first)
+    squint = stored(ground.squint_of)(cell, pulse, footprint) if model == "full" else jnp.zeros_like(first)
     lean = ground.lean_with(footprint)
     lines = [echo.line(ground.slice_edge(radar, first + index)) for index in range(radar.slices_summed + 1)]
     below = ground.shares_below(instrument, pulse, footprint, lines, echo.normal, squint, lean)
-    holds_echo = keep((lines[0] < _OUTSIDE) & (lines[-1] > -_OUTSIDE) & (cell.cos_incidence > ground.GRAZING))
+    holds_echo = _holds_echo(cell, lines[0], lines[-1])
     share = jnp.where(holds_echo, below[-1] - below[0], 1)
     squares = sum((high - low) ** 2 for low, high in zip(below[:-1], below[1:], strict=True))
-    slices = keep(share**2 / jnp.where(holds_echo, squares, 1))
+    slices = share**2 / jnp.where(holds_echo, squares, 1)
     if model == "paper":
         beyond = [jnp.full_like(first, antenna.REACH)]
         (share,) = ground.shares_below(instrument, pulse, footprint, beyond, echo.normal, squint, lean)
-    return Window(first, keep(ground.whole_integral(cell, footprint, squint) * share), slices, holds_echo)
+    return Window(first, ground.whole_integral(cell, footprint, squint) * share, slices, holds_echo)
+
+
+@stored
+def _holds_echo(cell: Cell, low: Array, high: Array) -> Array:
+    """Whether the echo's centre is between, or close to, these lines across the footprint."""
+    return (low < _OUTSIDE) & (high > -_OUTSIDE) & (cell.cos_incidence > ground.GRAZING)
 
 
 def summed(radar: Radar, per_slice: Value, window: Window) -> Array:
@@ -218,6 +230,7 @@ def summed(radar: Radar, per_slice: Value, window: Window) -> Array:
     return sum((part.astype(window.first.dtype) for part in parts), start=jnp.zeros_like(window.first))
 
 
+@stored
 def is_sound(powers: Powers) -> Array:
     """Whether the gain is finite, and the slices are finite, not negative and not all zero."""
     slices = [powers.slice_power[index] for index in range(len(powers.slice_power))]
@@ -225,7 +238,7 @@ def is_sound(powers: Powers) -> Array:
     sound = (total > 0) & jnp.isfinite(total) & (abs(powers.agc_gain_db) < 300)
     for power in slices:
         sound &= power >= 0
-    return keep(sound)
+    return sound
 
 
 def at_pulse(record: Value, track: Track, pulse: Pulse) -> Array:

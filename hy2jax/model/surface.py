@@ -14,7 +14,7 @@ from jax import Array, lax
 from hy2jax.model.ellipsoid import MEAN_RADIUS, latitude_longitude, surface_normal, upward
 from hy2jax.model.grid import Raster, multilinear
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.vector import Vector
 
 _GRAZING = 0.05  # the least that a ray may sink below the ground, as a share of its descent
@@ -65,25 +65,26 @@ class Ray(NamedTuple):
             *latitude_longitude(upward(self.foot - self.direction * rise, self.height(rise)))
         )
 
+    @stored
     def clearance(self, surface: Surface, rise: Value) -> Array:
         """How far the ray is above the ground."""
-        return keep(self.height(rise) - multilinear(surface.heights.values, self.indices(surface, rise)))
+        return self.height(rise) - multilinear(surface.heights.values, self.indices(surface, rise))
 
 
+@stored
 def meet(surface: Surface, foot: Vector, direction: Vector, guess: Array | None = None) -> tuple[Array, Array, Array]:
     """The rise and the height of a ray's first meeting with the surface, and whether that is sure.
 
     It is not where the ray grazes a ridge or lands off the grid. `guess` is the height of a cell close by. The search
     is not differentiated: one more step of Newton's method from its end has the derivative of the root itself.
     """
-    cosine = jnp.maximum(-surface_normal(foot).dot(direction), 1e-3)
-    ray = keep(Ray(foot, direction, cosine, (1 - cosine * cosine) * (0.5 / MEAN_RADIUS)))
+    ray = Ray(foot, direction, *_descent(foot, direction))
     fixed, ground = lax.stop_gradient((ray, surface))
     clear: Value = True
     if surface.samples:
         start, clear = _first_crossing(ground, fixed)
     elif guess is None:
-        start = fixed.rise_to(-fixed.clearance(ground, jnp.zeros_like(cosine)))
+        start = fixed.rise_to(-fixed.clearance(ground, jnp.zeros_like(fixed.curving)))
     else:
         start = fixed.rise_to(lax.stop_gradient(guess))
     near, _ = _newton_step(ground, fixed, start)
@@ -92,11 +93,18 @@ def meet(surface: Surface, foot: Vector, direction: Vector, guess: Array | None 
     return rise, ray.height(rise), sure
 
 
+@stored
+def _descent(foot: Vector, direction: Vector) -> tuple[Array, Array]:
+    cosine = jnp.maximum(-surface_normal(foot).dot(direction), 1e-3)
+    return cosine, (1 - cosine * cosine) * (0.5 / MEAN_RADIUS)
+
+
+@stored
 def _newton_step(surface: Surface, ray: Ray, rise: Array) -> tuple[Array, Array]:
     """A better rise, and whether the ray cuts the ground there steeply enough to say where."""
     clearance, slope = jax.jvp(lambda at: ray.clearance(surface, at), (rise,), (jnp.ones_like(rise),))
     steep = slope > _GRAZING * ray.cos_incidence
-    return keep(rise - clearance / jnp.where(steep, slope, ray.cos_incidence)), steep
+    return rise - clearance / jnp.where(steep, slope, ray.cos_incidence), steep
 
 
 def _first_crossing(surface: Surface, ray: Ray) -> tuple[Array, Array]:
