@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from hy2jax.errors import InputError, require_extra
+from hy2jax.errors import InputError
 from hy2jax.io import itu
 from hy2jax.io.timescales import days_since_2000
 
@@ -29,7 +29,6 @@ def zenith_attenuation_db(
     frequency_hz: float, utc: np.ndarray, latitude: np.ndarray, longitude: np.ndarray
 ) -> np.ndarray:
     """One way, without rain, at these times and places (in degrees)."""
-    require_extra("attenuation", f"'{NAME}'", "itur", "earth")
     if not _BAND_GHZ[0] <= frequency_hz / 1e9 <= _BAND_GHZ[1]:
         raise InputError("attenuation", f"'{NAME}' holds from 12 to 15 GHz, not at {frequency_hz / 1e9:g} GHz")
     month = (days_since_2000(utc) * (12 / 365.2425) - 0.5) % 12

@@ -8,7 +8,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 import xarray as xr
 
-from hy2jax.errors import InputError, suggest
+from hy2jax.errors import InputError, require_extra, suggest
 from hy2jax.execution.runtime import Runtime, choose_runtime
 from hy2jax.flags import Flag
 from hy2jax.granule.navigation import with_navigation
@@ -153,6 +153,8 @@ def _with_surface(granule: Granule, source: netcdf.Source) -> Granule:
 
 
 def _with_attenuation(granule: Granule, source: netcdf.Source, settings: Settings) -> Granule:
+    if is_climatology(source):
+        require_extra("attenuation", "'climatology'", "itur", "earth")
     cells = geolocate(granule, settings.runtime, settings.model)
     located = np.isfinite(cells["latitude"])
     time, place = granule.level1a.time[located], (cells["latitude"][located], cells["longitude"][located])

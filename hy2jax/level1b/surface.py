@@ -25,6 +25,7 @@ _TAN_INCIDENCE = 1.5  # of the rays that a surface is prepared for
 _GENTLE = 1 / 3  # of a ray's own slope: on ground less steep, Newton's method cannot circle
 _SAMPLES = (8, 512)  # the fewest and the most along a ray
 _EARTH_RANGE = (-500.0, 6600.0)  # m
+_EARTH_SETTLED = 1000.0  # m; its slopes are so gentle that what such a step leaves is far within its own error
 _EARTH_SHAPE = (2164, 4324)
 
 
@@ -91,7 +92,13 @@ def _earth() -> Surface:
         with suppress(InputError), atomic_path(stored) as partial, partial.open("wb") as file:
             np.save(file, heights)
     raster = Raster(heights, *np.radians([itu.SOUTH, itu.WEST, itu.STEP, itu.STEP]))
-    return Surface(raster, np.float64(_EARTH_RANGE[0]), np.float64(_EARTH_RANGE[1]), is_global=True)
+    return Surface(
+        raster,
+        np.float64(_EARTH_RANGE[0]),
+        np.float64(_EARTH_RANGE[1]),
+        settled=np.float64(_EARTH_SETTLED),
+        is_global=True,
+    )
 
 
 @lru_cache(maxsize=2)
@@ -112,7 +119,8 @@ def _from_grid(heights: np.ndarray, axes: Axes) -> Surface:
         known = ~(void[:-1, :-1] | void[:-1, 1:] | void[1:, :-1] | void[1:, 1:])
         heights = heights[*ndimage.distance_transform_edt(void, return_distances=False, return_indices=True)]
     raster = Raster(heights, *np.radians([south, axes.west, axes.row_step, axes.column_step]))
-    return Surface(raster, np.float64(heights.min()), np.float64(heights.max()), known, samples=_samples(raster))
+    span, samples = (np.float64(heights.min()), np.float64(heights.max())), _samples(raster)
+    return Surface(raster, *span, known, spare_steps=0 if samples else 3, samples=samples)
 
 
 def _samples(raster: Raster) -> int:

@@ -13,7 +13,7 @@ from hy2jax.model.frames import Frame, beam_frame
 from hy2jax.model.harmonics import has_terms, series
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import stored
-from hy2jax.model.parameters import MODELS, SPEED_OF_LIGHT, Beam, Instrument, true_beam
+from hy2jax.model.parameters import MODELS, SPEED_OF_LIGHT, Beam, Instrument, radar_of, true_beam
 from hy2jax.model.surface import Surface, meet
 from hy2jax.model.track import Pose, PoseAt, Track, pose_at
 from hy2jax.model.vector import Vector
@@ -85,7 +85,7 @@ def locate(
     """The cell of one pulse.
 
     `paper` aims at the time tag. `full` aims when the middle of the pulse meets the ground, which takes two passes:
-    the first, timed by the reference range, finds the range that times the second.
+    the first, timed by the reference range, finds the range and height that time the second.
 
     Args:
         instrument: The nominal instrument.
@@ -105,16 +105,31 @@ def locate(
     beam = true_beam(instrument, corrections, pulse.beam)
     at_tag = true_azimuth(corrections, pulse.azimuth) + beam.azimuth
 
-    def aim(delay: Value, near: Cell | None = None) -> Cell:
+    def aim(delay: Value, height: Value = 0.0) -> Cell:
         azimuth = at_tag + pulse.spin_rate * delay
-        cell = cell_of(pose_of(pulse.offset + delay), beam, azimuth, pulse.valid)
-        return cell if surface is None else raised_to(surface, cell, near)
+        return cell_of(pose_of(pulse.offset + delay), beam, azimuth, pulse.valid, height)
 
-    if model == "paper" or instrument.radar is None:
-        return aim(0.0)
-    half_pulse = instrument.radar.pulse_width_s / 2
-    first = aim(half_pulse + beam.reference_range * (1 / SPEED_OF_LIGHT))
-    return aim(half_pulse + first.slant_range * (1 / SPEED_OF_LIGHT), first)
+    def delay_to(slant_range: Value) -> Value:
+        return radar_of(instrument).pulse_width_s / 2 + slant_range * (1 / SPEED_OF_LIGHT)
+
+    in_flight = model == "full" and instrument.radar is not None
+    first = aim(delay_to(beam.reference_range) if in_flight else 0.0)
+    if surface is None:
+        return aim(delay_to(first.slant_range)) if in_flight else first
+    rise, height, sure = meet(surface, *(_swept_ray(first, pulse) if in_flight else (first.point, first.axes.z)))
+    cell = aim(delay_to(first.slant_range - rise) if in_flight else 0.0, height)
+    return cell._replace(valid=cell.valid & sure, off_surface=cell.valid & ~sure)
+
+
+@stored
+def _swept_ray(first: Cell, pulse: Pulse) -> tuple[Vector, Vector]:
+    """The foot and direction of the line on which the cell lies, whatever its height.
+
+    Nearer ground is met sooner, when the beam has swept less far, so the line is a little askew of the boresight.
+    """
+    sweep = first.axes.y * (first.slant_range * first.beam.sin_look * pulse.spin_rate) + first.pose.velocity
+    drift = sweep * (1 / SPEED_OF_LIGHT)
+    return first.point + drift * (first.slant_range - first.beam.reference_range), first.axes.z + drift
 
 
 def true_azimuth(corrections: Corrections, reported: Value) -> Value:
@@ -123,23 +138,10 @@ def true_azimuth(corrections: Corrections, reported: Value) -> Value:
     return reported + jnp.radians(series(*terms, *sincos(reported))) if has_terms(*terms) else reported
 
 
-def cell_of(pose: Pose, beam: Beam, azimuth: Value, valid: Value = True) -> Cell:
-    """Eqs. 1-10: the cell of a beam that points at `azimuth` from a given pose."""
+def cell_of(pose: Pose, beam: Beam, azimuth: Value, valid: Value = True, height: Value = 0.0) -> Cell:
+    """Eqs. 1-10: the cell, on level ground at this height, of a beam that points at `azimuth` from a given pose."""
     axes = beam_frame(pose.antenna, beam.sin_look, beam.cos_look, azimuth)
-    slant_range, hit = ellipsoid.ray_range(pose.position, axes.z)
+    slant_range, hit = ellipsoid.ray_range(pose.position, axes.z, height)
     point = ellipsoid.point_on_ray(pose.position, axes.z, slant_range)
-    return Cell(point, ellipsoid.surface_normal(point), slant_range, hit & valid, axes, azimuth, pose, beam)
-
-
-def raised_to(surface: Surface, cell: Cell, near: Cell | None = None) -> Cell:
-    """A cell on the ellipsoid, moved back along its ray to the surface. The search starts at the height of `near`."""
-    rise, height, sure = meet(surface, cell.point, cell.axes.z, None if near is None else near.height)
-    point = cell.point - cell.axes.z * rise
-    return cell._replace(
-        point=point,
-        normal=ellipsoid.surface_normal(point, height),
-        slant_range=cell.slant_range - rise,
-        valid=cell.valid & sure,
-        height=height,
-        off_surface=cell.valid & ~sure,
-    )
+    normal = ellipsoid.surface_normal(point, height)
+    return Cell(point, normal, slant_range, hit & valid, axes, azimuth, pose, beam, height)

@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from hy2jax.model.ellipsoid import MEAN_RADIUS, latitude_longitude, surface_normal, upward
-from hy2jax.model.grid import Raster, multilinear
+from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, MEAN_RADIUS, latitude_longitude, upward
+from hy2jax.model.grid import Raster
+from hy2jax.model.numerics.bilinear import bilinear_slopes
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt
 from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.vector import Vector
 
 _GRAZING = 0.05  # the least that a ray may sink below the ground, as a share of its descent
-_SETTLED = 20.0  # m: the longest last step of Newton's method that counts as converged
 _HALVINGS = 8
 
 
@@ -31,6 +32,8 @@ class Surface:
     lowest: Value
     highest: Value
     known: Value | None = None  # (row, column): whether the cell north-east of a node has all four of its heights
+    settled: Value = 20.0  # m: the longest last step of Newton's method that counts as converged
+    spare_steps: int = field(default=0, metadata={"static": True})  # of Newton's method, beyond two
     is_global: bool = field(default=False, metadata={"static": True})
     samples: int = field(default=0, metadata={"static": True})  # along a ray; none where slopes are too gentle to hide
 
@@ -45,66 +48,92 @@ class Surface:
 
 
 class Ray(NamedTuple):
-    """A ray near the ground."""
+    """A line of sight near the ground."""
 
-    foot: Vector  # where it meets the ellipsoid
+    foot: Vector  # where it meets the ellipsoid, or nearly
     direction: Vector
+    foot_height: Array
     cos_incidence: Array  # there
     curving: Array  # how the Earth falls away beneath it
 
     def height(self, rise: Value) -> Array:
-        return rise * (self.cos_incidence + self.curving * rise)
+        return self.foot_height + rise * (self.cos_incidence + self.curving * rise)
 
     def rise_to(self, height: Value) -> Array:
         """The inverse of `height`."""
-        return 2 * height / (self.cos_incidence + safe_sqrt(self.cos_incidence**2 + 4 * self.curving * height))
+        above = height - self.foot_height
+        return 2 * above / (self.cos_incidence + safe_sqrt(self.cos_incidence**2 + 4 * self.curving * above))
 
-    def indices(self, surface: Surface, rise: Value) -> list[Array]:
-        """Of the place below the ray, in the surface's grid."""
-        return surface.heights.indices(
-            *latitude_longitude(upward(self.foot - self.direction * rise, self.height(rise)))
-        )
+    def place(self, rise: Value) -> tuple[Array, Array]:
+        """The latitude and longitude below it."""
+        return latitude_longitude(upward(self.foot - self.direction * rise, self.height(rise)))
 
-    @stored
     def clearance(self, surface: Surface, rise: Value) -> Array:
-        """How far the ray is above the ground."""
-        return self.height(rise) - multilinear(surface.heights.values, self.indices(surface, rise))
+        """How far it is above the ground."""
+        return self.height(rise) - surface.heights.at(*self.place(rise))
+
+
+class _Course(NamedTuple):
+    """A ray's way across the grid, which is straight for the last kilometre or two."""
+
+    rise: Array
+    row: Array
+    column: Array
+    row_rate: Array  # for each metre of rise
+    column_rate: Array
+
+    def indices(self, grid: Raster, rise: Array) -> tuple[Array, Array]:
+        column, turn = self.column + self.column_rate * (rise - self.rise), 2 * np.pi / grid.column_step
+        turns = jnp.floor((column - (jnp.shape(grid.values)[1] - 1) / 2) * (1 / turn) + 0.5)
+        return self.row + self.row_rate * (rise - self.rise), column - turn * turns
 
 
 @stored
-def meet(surface: Surface, foot: Vector, direction: Vector, guess: Array | None = None) -> tuple[Array, Array, Array]:
+def meet(surface: Surface, foot: Vector, direction: Vector) -> tuple[Array, Array, Array]:
     """The rise and the height of a ray's first meeting with the surface, and whether that is sure.
 
-    It is not where the ray grazes a ridge or lands off the grid. `guess` is the height of a cell close by. The search
-    is not differentiated: one more step of Newton's method from its end has the derivative of the root itself.
+    It is not where the ray grazes a ridge or lands off the grid; rise and height are then zero. The search is not
+    differentiated: one more step of Newton's method from its end has the derivative of the root itself.
     """
     ray = Ray(foot, direction, *_descent(foot, direction))
     fixed, ground = lax.stop_gradient((ray, surface))
-    clear: Value = True
-    if surface.samples:
-        start, clear = _first_crossing(ground, fixed)
-    elif guess is None:
-        start = fixed.rise_to(-fixed.clearance(ground, jnp.zeros_like(fixed.curving)))
-    else:
-        start = fixed.rise_to(lax.stop_gradient(guess))
-    near, _ = _newton_step(ground, fixed, start)
-    rise, steep = _newton_step(surface, ray, near)
-    sure = clear & steep & (abs(rise - near) < _SETTLED) & surface.covers(*fixed.indices(ground, rise))
-    return rise, ray.height(rise), sure
+    near, clear = _first_crossing(ground, fixed) if surface.samples else (_first_guess(ground, fixed), True)
+    for _ in range(surface.spare_steps):
+        near, _ = _newton_step(ground, fixed, _course_at(ground, fixed, near), near)
+    course = _course_at(surface, ray, near)
+    near, _ = _newton_step(ground, fixed, lax.stop_gradient(course), near)
+    rise, steep = _newton_step(surface, ray, course, near)
+    sure = clear & steep & (abs(rise - near) < surface.settled) & surface.covers(*course.indices(surface.heights, rise))
+    return jnp.where(sure, rise, 0), jnp.where(sure, ray.height(rise), 0), sure
 
 
 @stored
-def _descent(foot: Vector, direction: Vector) -> tuple[Array, Array]:
-    cosine = jnp.maximum(-surface_normal(foot).dot(direction), 1e-3)
-    return cosine, (1 - cosine * cosine) * (0.5 / MEAN_RADIUS)
+def _descent(foot: Vector, direction: Vector) -> tuple[Array, Array, Array]:
+    up = upward(foot)
+    scale = 1 / jnp.sqrt(up.dot(up))
+    cosine = jnp.maximum(-up.dot(direction) * scale, 1e-3)
+    return (up.dot(foot) - EQUATORIAL_RADIUS**2) * (scale / 2), cosine, (1 - cosine * cosine) * (0.5 / MEAN_RADIUS)
 
 
 @stored
-def _newton_step(surface: Surface, ray: Ray, rise: Array) -> tuple[Array, Array]:
+def _first_guess(surface: Surface, ray: Ray) -> Array:
+    """As if the ground were level at the height of the node nearest the ray's foot."""
+    return stored(surface.heights.nearest)(*stored(ray.place)(0.0)) / ray.cos_incidence
+
+
+@stored
+def _course_at(surface: Surface, ray: Ray, rise: Array) -> _Course:
+    indices, rates = jax.jvp(lambda at: surface.heights.indices(*ray.place(at)), (rise,), (jnp.ones_like(rise),))
+    return _Course._make([rise, *indices, *rates])
+
+
+@stored
+def _newton_step(surface: Surface, ray: Ray, course: _Course, rise: Array) -> tuple[Array, Array]:
     """A better rise, and whether the ray cuts the ground there steeply enough to say where."""
-    clearance, slope = jax.jvp(lambda at: ray.clearance(surface, at), (rise,), (jnp.ones_like(rise),))
-    steep = slope > _GRAZING * ray.cos_incidence
-    return rise - clearance / jnp.where(steep, slope, ray.cos_incidence), steep
+    ground, by_row, by_column = bilinear_slopes(surface.heights.values, *course.indices(surface.heights, rise))
+    closing = ray.cos_incidence + 2 * ray.curving * rise - by_row * course.row_rate - by_column * course.column_rate
+    steep = closing > _GRAZING * ray.cos_incidence
+    return rise - (ray.height(rise) - ground) / jnp.where(steep, closing, ray.cos_incidence), steep
 
 
 def _first_crossing(surface: Surface, ray: Ray) -> tuple[Array, Array]:
