@@ -54,6 +54,7 @@ class Nominal(NamedTuple):
     integral: Array
     holds_echo: Array
     attenuation_db: Array
+    doppler_command: Array  # the pulse's own, or else the shift at the nominal cell, which is all a spacecraft knows
 
 
 class Backscatter(NamedTuple):
@@ -163,7 +164,10 @@ def nominal_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> 
     """From the pulse's cell on the ellipsoid with no corrections."""
     attenuation_db = attenuation_of(instrument, Corrections(), cell, pulse._replace(zenith_attenuation_db=None))
     window = window_of(instrument, cell, pulse, model)
-    return Nominal(window.first, window.integral, window.holds_echo & cell.valid, attenuation_db)
+    command = ground.doppler_shift(radar_of(instrument), cell.pose.velocity.dot(cell.axes.z))
+    if pulse.doppler_command is not None:
+        command = jnp.where(jnp.isnan(pulse.doppler_command), command, pulse.doppler_command)
+    return Nominal(window.first, window.integral, window.holds_echo & cell.valid, attenuation_db, command)
 
 
 def recalibrated(
@@ -186,7 +190,7 @@ def recalibrated(
         decibels += 2 * corrections.zenith_attenuation_db / jnp.maximum(cell.cos_incidence, ground.GRAZING)
         return from_decibels(decibels) * gain, True
     decibels += attenuation_of(instrument, corrections, cell, pulse) - nominal.attenuation_db
-    window = window_of(instrument, cell, pulse, model, nominal.first)
+    window = window_of(instrument, cell, pulse._replace(doppler_command=nominal.doppler_command), model, nominal.first)
     integrals = jnp.where(nominal.holds_echo, nominal.integral / window.integral, gain)
     return from_decibels(decibels) * integrals, window.holds_echo | ~nominal.holds_echo
 

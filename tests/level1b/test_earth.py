@@ -1,6 +1,7 @@
 """Level 1B on the real Earth: terrain, the atmosphere, and measured sigma0 that follows the corrections."""
 
 import gzip
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -61,8 +62,17 @@ def test_measured_sigma0_follows_pointing(dropped):
     agency = as_measured(granule, hy2jax.process(granule)).drop_vars(dropped)
     assert np.nanstd(decibels(agency.sigma0)) > 0.2
     error = np.abs(decibels(hy2jax.process(agency, corrections=hidden).sigma0) + 15)
-    print(np.nanquantile(error, [0.5, 0.98, 1]))
     assert np.nanquantile(error, 0.98) < 0.02
+
+
+@pytest.mark.slow
+def test_measured_sigma0_follows_the_corrections_of_a_reference_from_separate_code():
+    instrument = replace(hy2jax.load_instrument("HY-2C"), nadir="geodetic")
+    granule = hy2jax.open_level1a(DATA / "steered_l1a.nc")
+    agency = as_measured(granule, hy2jax.process(granule, instrument)).drop_vars("doppler_command")
+    product = hy2jax.process(agency, instrument, DATA / "steered_corrections.toml")
+    error = decibels(product.sigma0 / xr.load_dataset(DATA / "steered_truth.nc").sigma0)
+    assert np.nanquantile(np.abs(error), 0.98) < 0.015
 
 
 @pytest.mark.slow

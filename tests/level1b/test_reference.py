@@ -20,12 +20,14 @@ def test_simulated_references(name, model, share):
         corrections = DATA / "steered_corrections.toml"
     product = hy2jax.process(DATA / f"{name}_l1a.nc", instrument, corrections, model=model)
     truth = xr.load_dataset(DATA / f"{name}_truth.nc")
-    assert distance(product, truth).max() < 0.5
-    assert np.abs(product.slant_range - truth.slant_range).values.max() < 0.5
+    assert distance(product, truth).max() < (2e-5 if model == "paper" else 0.008)
+    assert np.abs(product.slant_range - truth.slant_range).values.max() < 0.008
     for angle in ("incidence_angle", "azimuth_angle"):
         assert np.abs((product[angle] - truth[angle] + 180) % 360 - 180).values.max() < 1e-4
     echo = np.isfinite(truth.sigma0.values)
-    assert np.mean(np.abs(decibels(product.sigma0 / truth.sigma0))[echo] < 0.01) >= share
+    assert (
+        np.mean(np.abs(decibels(product.sigma0 / truth.sigma0))[echo] < (0.01 if model == "paper" else 0.0066)) >= share
+    )
     assert np.isnan(product.sigma0[~echo]).all()
     assert np.array_equal(product.quality_flag == 0, echo)
 
