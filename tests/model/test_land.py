@@ -129,7 +129,7 @@ def straight_coast_error(lattice, size, latitude, longitude, height, along, acro
 
 
 @pytest.mark.parametrize(
-    ("latitude", "longitude", "height", "bound"), [(45, 30, 6000, 0.008), (-70, 180, 0, 0.008), (90, 10, 0, 0.03)]
+    ("latitude", "longitude", "height", "bound"), [(45, 30, 6000, 0.006), (-70, 180, 0, 0.006), (90, 10, 0, 0.03)]
 )
 def test_footprints_on_a_plateau_at_the_dateline_and_at_the_pole(x64, latitude, longitude, height, bound):
     assert straight_coast_error(model.FOOTPRINT, (9800, 16300), latitude, longitude, height, 16300, 10700) < bound
@@ -139,7 +139,9 @@ def test_footprints_on_a_plateau_at_the_dateline_and_at_the_pole(x64, latitude, 
     ("lattice", "least", "along"), [(model.SUMMED_SLICES, 9800, 11300), (model.ONE_SLICE, 5200, 4200)]
 )
 def test_slices_at_a_straight_coast(x64, lattice, least, along):
-    assert straight_coast_error(lattice, (least, 16300), 45, 30, 0, along, 10200) < 0.03
+    assert straight_coast_error(lattice, (least, 16300), 45, 30, 0, along, 10200) < (
+        0.02 if lattice is model.SUMMED_SLICES else 0.03
+    )
 
 
 def test_the_gpus_strategy_and_the_differentiable_form_give_the_cpus_values(x64, monkeypatch):

@@ -91,7 +91,7 @@ def test_kp_is_the_scatter_of_simulated_slices(scene_db):
     _, steady, _ = slices_of(quiet_pass(scene=scene_db))
     error = (noisy.sigma0 / 10 ** (scene_db / 10) - 1) / steady.kp
     for low, high in ((0.01, 0.03), (0.03, 0.2), (0.2, 1)):
-        assert error[(steady.patch.share > low) & (steady.patch.share < high)].std() == pytest.approx(1, abs=0.04)
+        assert error[(steady.patch.share > low) & (steady.patch.share < high)].std() == pytest.approx(1, abs=0.02)
 
 
 def _cells(known, pulses):
