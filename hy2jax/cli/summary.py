@@ -11,8 +11,7 @@ def conclude(batch: Any) -> None:
     for path, reason in batch.ignored.items():
         print(f"{path}: left out, for it {reason}")
     for path in batch.written:
-        if path in batch.tallies:
-            print(f"{path}: {batch.tallies[path]}")
+        print(f"{path}: {batch.tallies[path]}")
     for path in batch.skipped:
         print(f"{path}: already finished; {batch.tallies[path]}")
     for error in batch.failed.values():

@@ -84,8 +84,8 @@ def _cuts(seconds: np.ndarray, azimuth: np.ndarray, rate: float, usual_step: flo
     steps, taken = np.diff(azimuth), np.diff(seconds)
     odd = np.flatnonzero(np.abs(steps - rate * taken) > tolerance)
     steps, taken = _short_way(steps[odd]), taken[odd]
-    unexplained = np.abs(_short_way(steps - rate * taken)) > tolerance + _RATE_CHANGE * abs(rate) * np.minimum(
-        taken, _LONGEST_PAIR
-    )
+    allowed = tolerance + _RATE_CHANGE * abs(rate) * np.minimum(taken, _LONGEST_PAIR)
+    unexplained = np.abs(_short_way(steps - rate * taken)) > allowed
     # After a gap, only an azimuth that carries on as if there had been none is suspect: its time tag is wrong.
-    return odd[unexplained & ((taken < _LONGEST_PAIR) | (np.abs(steps - usual_step) < tolerance))]
+    carries_on = (np.abs(steps[:, None] - usual_step * np.arange(1, _LONGEST_SPIKE + 1)) < tolerance).any(axis=1)
+    return odd[unexplained & ((taken < _LONGEST_PAIR) | carries_on)]

@@ -47,7 +47,7 @@ def screened_signals(data: Level1A, instrument: Instrument, corrections: Correct
     if data.sigma0 is not None:
         data = without("sigma0", _impossible(data.sigma0, *_SIGMA0), fill)
     if data.signal is not None:
-        data = without("signal", outlying_fills(data.signal), "it holds only a fill")
+        data = without("signal", _impossible_signals(data.signal), "it holds only a fill")
     if data.agc_gain is not None:
         data = without("agc_gain", _impossible_gains(data.agc_gain), fill)
     if data.doppler_command is not None and instrument.radar is not None:
@@ -59,6 +59,16 @@ def _impossible(values: np.ndarray, low: float, high: float) -> np.ndarray | Non
     if low < values.min() and values.max() < min(high, 99):
         return None
     return ~((values > low) & (values <= high)) | is_usual_fill(values)
+
+
+def _impossible_signals(signal: np.ndarray) -> np.ndarray | None:
+    """The usual fills; and a rare 0 or negative value, far under a signal that is otherwise positive."""
+    bad, low = outlying_fills(signal), signal <= 0
+    if low.any() and low.mean() < 0.05 and (rest := signal[signal > 0]).size:
+        least, most = np.quantile(rest, [0.001, 0.999])
+        if len(np.unique(signal[low])) <= 3 and 0 < most - least < 4 * least:
+            return low if bad is None else bad | low
+    return bad
 
 
 def _impossible_gains(gain: np.ndarray) -> np.ndarray | None:
@@ -87,7 +97,9 @@ def _impossible_commands(data: Level1A, instrument: Instrument, echo: np.ndarray
     sound[fills] = False
     # Each pulse at a jump is suspect, unless the jump is to a pulse whose command does not count.
     jumps[lag:-lag] &= sound[lag:] & sound[:-lag]
-    spikes = np.flatnonzero((jumps[: len(command)] | jumps[lag : lag + len(command)]) & sound)
+    spikes = np.flatnonzero(jumps[: len(command)] | jumps[lag : lag + len(command)])
+    spikes = np.unique(np.clip(spikes[:, None] + lag * np.arange(-2, 3), 0, len(command) - 1))  # a spike may last
+    spikes = spikes[sound[spikes]]
     for suspects, tolerance, unless_known in (
         (fills[echo[fills]], _DOPPLER_JUMP / 10, True),
         (spikes, _DOPPLER_JUMP, False),
@@ -106,7 +118,7 @@ def _from_neighbours(
     around = np.clip(index[:, None] + _NEIGHBOURS, 0, len(values) - 1)
     seconds = (data.time[around] - data.time[index, None]) / 1e9
     alike = sound[around] & (data.beam[around] == data.beam[index, None]) & (np.abs(seconds) < 0.15)
-    alike &= around != index[:, None]
+    alike &= around == index[:, None] + _NEIGHBOURS
     departure = np.full(len(index), np.nan)
     if not (known := alike.sum(axis=1) >= 5).any():
         return departure

@@ -1,7 +1,7 @@
 """Attitude samples that no spacecraft could have flown: fills, and spikes that leave the path and come back."""
 
 import numpy as np
-from scipy.ndimage import median_filter, percentile_filter
+from scipy.ndimage import median_filter
 
 from hy2jax.errors import InputError
 from hy2jax.io.fills import is_usual_fill
@@ -9,7 +9,8 @@ from hy2jax.io.level1a import Attitude
 
 _LARGEST = np.array([360, 360, 7200])  # degrees of roll, pitch and yaw; yaw may count whole turns
 _SMALLEST_JUMP = 0.02  # degrees between samples a second apart, which moves a cell by about 500 m
-_LONGEST_SPIKE = 5  # samples
+_LONGEST_SPIKE = 8  # samples
+_NOISE_WINDOW = 61  # samples
 _LONGEST_FAULT = 30.0  # s that a run of samples may stay away for, if it left and came back impossibly fast
 _FASTEST = 10.0  # degrees a second
 _WIDEST_STEP = 120.0  # s, across which a jump means nothing
@@ -66,9 +67,9 @@ def _jumps(time: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray
     least = np.minimum(_SMALLEST_JUMP + 0.001 * taken**2, 0.5) + 0 * rates
     if (changes * np.maximum(taken, np.roll(taken, 1)) < least).all():
         return np.zeros_like(rates), least
-    usual = np.column_stack([median_filter(axis, 9, mode="mirror") for axis in rates.T])
-    rough = np.column_stack([percentile_filter(axis, 40, 11, mode="mirror") for axis in changes.T])
-    tolerance = least + np.maximum(3 * rough, 5 * np.median(changes, axis=0)) * taken
+    usual = np.column_stack([median_filter(axis, 13, mode="mirror") for axis in rates.T])
+    rough = np.column_stack([median_filter(axis, _NOISE_WINDOW, mode="mirror") for axis in changes.T])
+    tolerance = least + 5 * np.maximum(rough, np.median(changes, axis=0)) * taken
     jumps = (rates - usual) * taken
     large = (np.abs(jumps) > tolerance) & (taken < _WIDEST_STEP)
     abrupt = np.column_stack([_abrupt(*axis) for axis in zip((rates - usual).T, large.T, strict=True)])

@@ -18,6 +18,7 @@ from hy2jax.io.corrections import CorrectionsLike
 from hy2jax.io.instrument import InstrumentLike
 from hy2jax.io.level1a import build_level1a, navigation_variables, read_level1a
 from hy2jax.io.netcdf import write_dataset
+from hy2jax.io.tally import tally_of_import
 from hy2jax.level1b.inputs import Options, Settings, instrument_of
 
 
@@ -52,7 +53,11 @@ def import_files(
 
     def convert(pair: tuple[Path, Path]) -> ConventionCheck | None:
         granule = _with_files(import_granule(pair[0], mapping, instrument), settings)
+        tally = tally_of_import(granule)
+        if not tally.usable and set(tally.reasons) != {"not_an_echo"}:  # a receiver test has no echo, and is no fault
+            raise InputError(pair[0], f"has no usable pulse, so nothing is written: {tally}; check the mapping")
         write_dataset(granule, pair[1])
+        batch.tallies[pair[1]] = tally
         if "reference_latitude" not in granule:
             return None
         try:

@@ -11,21 +11,7 @@ from hy2jax.errors import Hy2jaxError, InputError
 from hy2jax.io.atomic import PathLike, check_output
 from hy2jax.io.compression import plain_name
 from hy2jax.io.containers.opening import global_attributes, sheltered
-
-
-@dataclass(frozen=True)
-class Tally:
-    """How many of a granule's pulses are usable, and why the rest are not."""
-
-    pulses: int
-    usable: int
-    reasons: dict[str, int]  # pulses by the name of each flag, the commonest first; one pulse may have several
-
-    def __str__(self) -> str:
-        # Rounded down, so that 100 % means all.
-        share = f"{self.usable * 1000 // max(self.pulses, 1) / 10:.1f} % of {self.pulses:,} pulses usable"
-        reasons = ", ".join(f"{count:,} {name}" for name, count in list(self.reasons.items())[:4])
-        return f"{share} ({reasons})" if reasons else share
+from hy2jax.io.tally import Tally
 
 
 @dataclass
@@ -37,7 +23,7 @@ class Batch:
         skipped: The outputs that were already finished.
         failed: The error of each input that gave no output.
         conventions: For an import, each output's `check_conventions`.
-        tallies: For processing, each output's usable pulses and the reasons for the rest.
+        tallies: Each output's usable pulses and the reasons for the rest.
         ignored: What else lay in the input folders, and why it was left out.
     """
 

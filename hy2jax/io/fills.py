@@ -2,11 +2,10 @@
 
 import numpy as np
 
-_NINES = [sign * (10.0**digits - rest) for sign in (1, -1) for digits in range(2, 10) for rest in (1, 0.1, 0.01)]
-_TYPE_LIMITS = [2.0**bits - 1 for bits in (8, 15, 16, 31, 32)] + [
-    rest - 2.0**bits for bits in (15, 31) for rest in (0, 1)
-]
-_USUAL = np.array([*_NINES, *_TYPE_LIMITS])
+_NINES = [sign * (10.0**digits - rest) for sign in (1, -1) for digits in range(2, 8) for rest in (1, 0.1, 0.01)]
+_SHORT_LIMITS = np.array([-32768, -32767, 32767, 65535])  # which are met scaled by a power of ten too
+_LONG_LIMITS = [-(2**31), 2**31 - 1, 2**32 - 1]
+_USUAL = np.array([*_NINES, 255, *_SHORT_LIMITS, *_SHORT_LIMITS / 10, *_SHORT_LIMITS / 100, *_LONG_LIMITS], "f4")
 _HUGE = 1e19  # 1e20, 1e30 and the like
 
 
@@ -14,8 +13,9 @@ def is_usual_fill(values: np.ndarray) -> np.ndarray:
     """Where a value is exactly -99, 255, -9999, 65535 or the like. It may still be real."""
     values = np.asarray(values)
     found = np.asarray(np.abs(values) >= 99)
-    large = values[found]
-    found[found] = np.isin(large, _USUAL.astype(values.dtype)) | (np.abs(large) >= _HUGE)
+    with np.errstate(over="ignore"):
+        large = values[found].astype("f4")  # which a fill may have passed through
+    found[found] = np.isin(large, _USUAL) | (np.abs(large) >= _HUGE)
     return found
 
 

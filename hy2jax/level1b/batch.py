@@ -8,23 +8,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
-import xarray as xr
-
 from hy2jax.errors import InputError
 from hy2jax.execution.pool import expand, run_each
-from hy2jax.flags import Flag
 from hy2jax.io import netcdf
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.batch import Batch, Tally, output_paths
+from hy2jax.io.batch import Batch, output_paths
+from hy2jax.io.containers.opening import global_attributes
 from hy2jax.io.corrections import CorrectionsLike, load_corrections
 from hy2jax.io.instrument import InstrumentLike, load_instrument
+from hy2jax.io.tally import Tally, tally_of_product
 from hy2jax.level1b import fingerprint
 from hy2jax.level1b.inputs import Options, Settings
 from hy2jax.level1b.processor import process_file
 
 FINGERPRINT = "hy2jax_fingerprint"
-_COUNTED = 1 << 20  # flags at a time
 
 
 def process_files(
@@ -109,9 +106,7 @@ class _Job:
         for stale in output.parent.glob(f".{glob.escape(output.name)}.*.part"):  # left by a run that was killed
             with suppress(OSError):
                 stale.unlink()
-        with netcdf.opened(output) as product:
-            tally = _tally(product)
-        if not tally.usable:
+        if not (tally := tally_of_product(output)).usable:
             output.unlink()
             raise InputError(source, f"has no usable pulse, so nothing is written: {tally}")
         return True, tally
@@ -123,18 +118,7 @@ def _absolute(value: Any) -> Any:
 
 def _finished_tally(output: Path, digest: str) -> Tally | None:
     """The tally of an output that was made from these inputs; None if it is missing, damaged or out of date."""
-    with suppress(InputError), netcdf.opened(output) as product:
-        if product.attrs.get(FINGERPRINT) == digest:
-            return _tally(product)
+    if global_attributes(output).get(FINGERPRINT) == digest:
+        with suppress(OSError, RuntimeError):
+            return tally_of_product(output)
     return None
-
-
-def _tally(product: xr.Dataset) -> Tally:
-    flags = product["quality_flag"]
-    counts = np.zeros(1 << 16, int)
-    for start in range(0, flags.size, _COUNTED):
-        counts += np.bincount(flags[start : start + _COUNTED].values.astype(np.uint16), minlength=len(counts))
-    seen = np.flatnonzero(counts)
-    reasons = {str(flag.name).lower(): int(counts[seen[seen & flag != 0]].sum()) for flag in Flag if flag != 1}
-    commonest = sorted(filter(reasons.get, reasons), key=lambda name: -reasons[name])
-    return Tally(flags.size, int(counts[0]), {name: reasons[name] for name in commonest})

@@ -60,6 +60,13 @@ def test_a_brightness_of_255_kelvin_is_real_but_not_among_cold_ones(tmp_path):
         assert np.flatnonzero(~hy2jax.prepare(granule, scanner(tmp_path)).usable).tolist() == flagged
 
 
+@pytest.mark.parametrize("fill", [0, -1, -888, 655.35, -327.67])
+def test_fills_among_brightness_temperatures(tmp_path, fill):
+    granule = measured(np.arange(50.0), 0)
+    granule["signal"][:] = np.where(np.arange(50) == 7, fill, np.linspace(100, 280, 50))
+    assert np.flatnonzero(~hy2jax.prepare(granule, scanner(tmp_path)).usable).tolist() == [7]
+
+
 def test_a_scan_that_stops_is_no_fault_but_an_encoder_that_sticks_is(steady):
     azimuth, echoes = steady.antenna_azimuth.values.copy(), steady.pulse_type.values == 0
     steady["antenna_azimuth"][5000:5300] = azimuth[4999]

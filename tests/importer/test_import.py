@@ -178,3 +178,15 @@ def test_the_real_altimeter_file_by_commands_alone(capsys, tmp_path):
     apart = distance(xr.load_dataset(tmp_path / "l1b.nc"), theirs)
     assert np.isfinite(apart).sum() > 0.998 * np.isfinite(theirs.latitude).sum()
     assert np.nanmax(apart) < 0.25
+
+
+def test_an_import_with_no_usable_pulse_is_a_failure(capsys, tmp_path):
+    (tmp_path / "map.toml").write_text('time = "t"\nantenna_azimuth = "az"\nsignal = { variable = "v", fill = 7 }')
+    for name, values in (("a.h5", [7.0, 7, 7, 7]), ("b.h5", [7.0, 1, 2, 3])):
+        with h5py.File(tmp_path / name, "w") as file:
+            file["t"], file["az"], file["v"] = np.arange(4.0), np.arange(4.0), values
+            file["t"].attrs["units"] = "s since 2024-01-01"
+    status, out, error = run(capsys, "import", tmp_path, "--mapping", tmp_path / "map.toml", "-o", tmp_path / "out")
+    assert (status, [path.name for path in (tmp_path / "out").iterdir()]) == (1, ["b_l1a.nc"])
+    assert "a.h5: has no usable pulse, so nothing is written: 0.0 % of 4 pulses usable (4 bad_signal)" in error
+    assert "b_l1a.nc: 75.0 % of 4 pulses usable (1 bad_signal)" in out

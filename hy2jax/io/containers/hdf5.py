@@ -1,5 +1,6 @@
 """HDF5, and netCDF-4, which is HDF5 with named dimensions."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -14,7 +15,7 @@ _BOOKKEEPING = {"DIMENSION_LIST", "REFERENCE_LIST", "DIMENSION_LABELS", "_NCProp
 _SCALE_KEYS = ("CLASS", "NAME", "_Netcdf4Dimid", "_Netcdf4Coordinates")
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
 _RENAMED = "_nc4_non_coord_"
-_CHUNK_CACHE = 48 << 20  # bytes: the chunks under one block of pulses, so that each is unpacked once
+_LARGEST_CACHE = 2 << 30  # bytes
 
 
 class Hdf5Reader:
@@ -22,7 +23,7 @@ class Hdf5Reader:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self.file = h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE)
+        self.file = h5py.File(path, "r")
         self.places: dict[str, tuple[str, tuple[str, ...]]] = {}  # each variable's dataset, and its fields there
         self.variables: dict[str, Entry] = {}
         self.recent: Any = None  # the last dataset that was read, whose chunk cache lasts while it is open
@@ -50,7 +51,8 @@ class Hdf5Reader:
             self.listing()
         (path, fields), entry = self.places[name], self.variables[name]
         if self.recent is None or self.recent.name != f"/{path}":
-            self.recent = self.file[path]
+            self.recent = None
+            self.recent = _with_cache(self.file, path)
         dataset = self.recent
         if fields:
             columns = [dataset.fields(field)[()] for field in fields]
@@ -108,6 +110,20 @@ def _walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
         elif isinstance(item, h5py.Group) and item.id not in seen:
             seen.add(item.id)
             yield from _walk(item, f"{prefix}{name}/", seen)
+
+
+def _with_cache(file: Any, path: str) -> Any:
+    """A dataset whose cache holds the chunks across its width, so that reading it in blocks unpacks each only once."""
+    dataset = file[path]
+    if not dataset.chunks:
+        return dataset
+    counts = sorted((size, -(-size // chunk)) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+    across = math.prod(count for _, count in counts[:-1])
+    size = (across + 1) * math.prod(dataset.chunks) * dataset.dtype.itemsize
+    dataset.id.close()  # or the library would keep its first cache
+    access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    access.set_chunk_cache(10_007, min(size, _LARGEST_CACHE), 0.0)
+    return h5py.Dataset(h5py.h5d.open(file.id, path.encode(), access))
 
 
 def _attrs(holder: Any) -> dict[str, Any]:
