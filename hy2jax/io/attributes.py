@@ -3,14 +3,20 @@
 import re
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 
+@lru_cache(maxsize=4096)
+def _squeezed(name: str) -> str:
+    return re.sub(r"[\s_\-]", "", name).lower()
+
+
 def plain(name: Hashable) -> str:
     """A name without its case, spaces and punctuation."""
-    return re.sub(r"[\s_\-]", "", str(name)).lower()
+    return _squeezed(str(name))
 
 
 def c_text(value: bytes | str) -> str:

@@ -32,6 +32,7 @@ class Hdf5Reader:
         found = {path: (dataset, _attrs(dataset)) for path, dataset in _walk(self.file, "", {self.file.id})}
         numbered = {attrs["_Netcdf4Dimid"]: _last(path) for path, (_, attrs) in found.items() if _is_axis(attrs)}
         dims = {path: _dims(path, dataset, attrs, numbered) for path, (dataset, attrs) in found.items()}
+        shifted = self.file.userblock_size
         # Each variable along an unlimited dimension is only as long as what was written to it.
         longest: dict[tuple[str, str], int] = {}
         for path, (dataset, _) in found.items():
@@ -43,7 +44,7 @@ class Hdf5Reader:
             sizes = zip(dims[path], dataset.shape, dataset.maxshape, strict=True)
             shape = tuple(longest[_group(path), dim] if most is None else size for dim, size, most in sizes)
             own = {key: value for key, value in attrs.items() if key not in _SCALE_KEYS}
-            self._add(path, Entry(dims[path], shape, dataset.dtype, own, _start(dataset)))
+            self._add(path, Entry(dims[path], shape, dataset.dtype, own, None if shifted else _start(dataset)))
         return Listing(_attrs(self.file), self.variables)
 
     def read(self, name: str, key: Key) -> np.ndarray:
@@ -127,11 +128,18 @@ def _with_cache(file: Any, path: str) -> Any:
 
 
 def _attrs(holder: Any) -> dict[str, Any]:
-    pairs, attrs = [], holder.attrs
-    for name in attrs:
-        if name not in _BOOKKEEPING:
-            with suppress(TypeError):  # of a type that NumPy does not have
-                pairs.append((c_text(name), attrs[name]))
+    pairs = []
+    for index in range(h5py.h5a.get_num_attrs(holder.id)):
+        item = h5py.h5a.open(holder.id, index=index)
+        if (name := c_text(item.name)) in _BOOKKEEPING:
+            continue
+        with suppress(TypeError):  # of a type that NumPy does not have
+            dtype, shape = item.dtype, item.shape
+            if dtype.kind in "iufS" and shape is not None:  # read directly, in half the time
+                item.read(values := np.empty(shape, dtype))
+                pairs.append((name, values))
+            else:
+                pairs.append((name, holder.attrs[item.name]))
     return tidy_attrs(pairs)
 
 
@@ -153,7 +161,7 @@ def _dims(path: str, dataset: Any, attrs: dict[str, Any], numbered: dict[int, st
 
 def _start(dataset: Any) -> int | None:
     """Where the values begin, if they lie in the file just as NumPy would hold them."""
-    if dataset.dtype.kind not in "iuf" or dataset.file.userblock_size or not dataset.id.get_storage_size():
+    if dataset.dtype.kind not in "iuf" or not dataset.id.get_storage_size():
         return None
     return dataset.id.get_offset() if dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype) else None
 
