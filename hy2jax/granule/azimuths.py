@@ -4,7 +4,7 @@ import numpy as np
 
 _LONGEST_PAIR = 1.0  # s between two pulses, beyond which the step between their azimuths is not judged
 _FEWEST = 32  # steps, to know the scan by
-_LOOKED_AT = 20_000
+_LOOKED_AT = 4000
 _BLOCK = 32_768  # steps that fit the processor's cache
 _SMALLEST_JUMP = 0.05  # degrees, which moves a cell by 700 m
 _RATE_CHANGE = 0.15  # of the usual rate: HY-2 turns at 95 or 105 degrees a second

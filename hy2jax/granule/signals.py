@@ -87,8 +87,8 @@ def _impossible_commands(data: Level1A, instrument: Instrument, echo: np.ndarray
     largest = 2 * _FASTEST * float(radar.frequency_hz) / _LIGHT + radar.slice_count * float(radar.slice_width_hz) / 2
     size = np.abs(command)
     bad = size > largest
-    small = np.flatnonzero(size < 1e5 + 1)
-    fills = np.append(small[is_usual_fill(command[small])], np.flatnonzero(size == 999_999))
+    small = np.flatnonzero(size < 1e5)
+    fills = small[is_usual_fill(command[small])]
     lag = instrument.beam_count
     jumps = np.concatenate(
         [np.ones(lag, bool), np.abs(command[lag:] - command[:-lag]) > _DOPPLER_JUMP, np.ones(lag, bool)]
