@@ -15,7 +15,7 @@ from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import PER_DB, SPEED_OF_LIGHT, Instrument, radar_of
 from hy2jax.model.radiometry import Powers
 
-_BLOCK = 32_768  # pulses
+_BLOCK = 65_536  # pulses
 _FEWEST_SLICES = 3  # that can tell an echo's place and power from the noise
 _WIDTH_SAMPLES = 256  # stretches of pulses
 _NO_EVIDENCE = np.uint16(

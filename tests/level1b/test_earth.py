@@ -111,3 +111,27 @@ def test_a_command_on_land_mentions_the_earth_once(capsys, tmp_path):
     granules = [DATA / "highland_l1a.nc", DATA / "uniform_l1a.nc"]
     assert run(capsys, "process", *granules, "-o", tmp_path / "a")[2].count("--surface earth") == 1
     assert run(capsys, "process", *granules, "-o", tmp_path / "b", "--surface", "ellipsoid")[2] == ""
+
+
+@pytest.mark.slow
+def test_the_simulator_hides_the_new_corrections_on_terrain_and_names_its_surface():
+    granule = quiet_pass(corrections=HIGHLAND[2], duration_s=10, over=(30, 88), surface="earth")
+    product = hy2jax.process(granule, corrections=HIGHLAND[2])
+    assert product.height.max() > 5000
+    assert np.nanmax(np.abs(decibels(product.sigma0) + 15)) < 0.006
+    assert (
+        np.nanmax(np.abs(decibels(hy2jax.process(granule, None, HIGHLAND[2], surface="ellipsoid").sigma0) + 15)) > 0.1
+    )
+
+
+def test_the_simulated_scene_emits(coastal_pass):
+    product = hy2jax.process(coastal_pass)
+    noise = product.noise_power / product.calibration_power
+    inner, outer, land = (
+        float(noise[chosen & (product.quality_flag == 0)].median())
+        for chosen in (
+            *((product.land_fraction == 0) & (product.beam == beam) for beam in (0, 1)),
+            product.land_fraction == 1,
+        )
+    )
+    assert [outer / inner, land / inner] == pytest.approx([935 / 865, 1025 / 865], abs=0.015)
