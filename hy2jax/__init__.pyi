@@ -8,6 +8,9 @@ from .errors import Hy2jaxWarning as Hy2jaxWarning
 from .errors import InputError as InputError
 from .fit.jobs import fit_gain as fit_gain
 from .fit.jobs import fit_pointing as fit_pointing
+from .fit.loss import gain_loss as gain_loss
+from .fit.loss import pointing_loss as pointing_loss
+from .fit.quality import Quality as Quality
 from .fit.result import Fit as Fit
 from .flags import Flag as Flag
 from .importer.batch import import_files as import_files
@@ -18,6 +21,7 @@ from .io.corrections import load_corrections as load_corrections
 from .io.instrument import load_instrument as load_instrument
 from .io.level1a import open_level1a as open_level1a
 from .level1b.batch import process_files as process_files
+from .level1b.inputs import Options as Options
 from .level1b.inputs import prepare as prepare
 from .level1b.landmap import land_map_for as land_map_for
 from .level1b.processor import process as process

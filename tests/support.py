@@ -1,5 +1,6 @@
 """Helpers for the tests. The geometry here comes from pymap3d and from formulas, never from hy2jax."""
 
+import re
 from pathlib import Path
 
 import make_agency_file
@@ -106,3 +107,7 @@ def errors_of(fit, truth):
     return fit.values - np.concatenate(
         [np.atleast_1d(truth[key]) for key in dict.fromkeys(label.split("[")[0] for label in fit.labels)]
     )
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)

@@ -83,16 +83,23 @@ def fit_gain(
 
 
 def show_fit(fit: Any) -> None:
-    rows = zip(fit.labels, fit.values, fit.deviations, strict=True)
-    show_table(
-        ["parameter", "correction", "error"], ([label, f"{value:+.4f}", f"{error:.4f}"] for label, value, error in rows)
-    )
+    rows = [
+        [label, f"{value:+.4f}", f"{error:.4f}"]
+        for label, value, error in zip(fit.labels, fit.values, fit.deviations, strict=True)
+    ]
+    rows += [[label, f"{value:+.4g}", f"{error:.2g}"] for label, (value, error) in fit.nuisance.items()]
+    show_table(["parameter", "correction", "error"], rows)
     used = ", ".join(f"{count:,} {kind}" for kind, count in fit.pulses.items())
     print(f"{'Converged' if fit.converged else 'Did NOT converge'} in {fit.iterations} iterations. Pulses: {used}.")
     if fit.location_error_m:
         print(f"Cells moved {fit.location_shift_m:,.0f} m rms; the fit leaves {fit.location_error_m:,.0f} m rms.")
     for window in fit.windows:
         print(f"From {window.span[0].astype('M8[s]')}:", *(f"{value:+.4f}" for value in window.values))
+    print("Verdict: consistent." if fit.quality.consistent else "Verdict: NOT consistent.")
+    for finding in fit.quality.findings:
+        print(f"  {finding}")
+    if fit.quality.command:
+        print(f"Run next: {fit.quality.command}")
 
 
 def _run(

@@ -3,39 +3,43 @@
 import numpy as np
 from scipy import linalg
 
-from hy2jax.fit.solver import Solution
+from hy2jax.fit.system import Normal
 
 _UNSEEN = 0.3  # of its prior: a combination whose deviation stays above this is not measured
-# Weights are learnt from the same few regions that they then judge, which makes both estimates too small. This factor
-# is set from calibration/pointing_coverage.py, on other seeds than those that it reports.
-_WIDENING = 1.25
 _ENTANGLED = 0.995
 
 
-def covariance_of(solution: Solution) -> np.ndarray:
-    """In each direction, the larger of the formal covariance and a jackknife that leaves out one region at a time.
+def covariance_of(normal: Normal) -> np.ndarray:
+    """In units of the priors: in each direction, the larger of the formal covariance and a jackknife's.
 
-    The formal one knows the errors that the terms model, shared ones included, and guards against having few regions.
-    The jackknife sees those that they do not.
+    The formal one knows the errors that the evidence models, shared ones included, and guards against having few
+    regions. The jackknife leaves out one region at a time, and sees the errors that are not modelled.
     """
-    system, count = solution.system, len(solution.priors)
-    slope, curvature = system.weights()
-    order = np.argsort(system.region, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(system.region[order])) + 1)
-    scores = np.array([slope[rows] @ system.jacobian[rows] for rows in groups])
-    parts = np.array([(system.jacobian[rows].T * curvature[rows]) @ system.jacobian[rows] for rows in groups])
-    hessian = parts.sum(axis=0) + np.eye(scores.shape[1])
+    count, parts = normal.parameters, normal.parts
+    curvature = parts.sum(axis=0)
+    hessian = curvature + np.eye(len(curvature))
     inverse = np.linalg.inv(hessian)
-    scores -= parts @ np.linalg.lstsq(parts.sum(axis=0), scores.sum(axis=0), rcond=1e-13)[0]  # less the priors' pull
+    scores = normal.scores - parts @ np.linalg.lstsq(curvature, normal.scores.sum(axis=0), rcond=1e-13)[0]
     shifts = np.linalg.solve(hessian - parts, scores[:, :, None])[:, :count, 0]
     formal = inverse[:count, :count]
     from_priors = (inverse @ inverse)[:count, :count]  # with the shared errors, which no resampling can see
-    jackknife = shifts.T @ shifts + from_priors
     factor = np.linalg.cholesky((formal + formal.T) / 2)
-    whitened = linalg.solve_triangular(factor, linalg.solve_triangular(factor, jackknife, lower=True).T, lower=True)
-    ratios, axes = np.linalg.eigh(whitened)
-    root = factor @ axes * np.sqrt(np.maximum(ratios, 1))
-    return (from_priors + _WIDENING**2 * (root @ root.T - from_priors)) * np.outer(solution.priors, solution.priors)
+    whiten = linalg.solve_triangular(factor, np.eye(count), lower=True)
+    ratios, axes = np.linalg.eigh(whiten @ (shifts.T @ shifts + from_priors) @ whiten.T)
+    root = (
+        factor @ axes * np.sqrt(np.maximum(ratios, 1) + _for_few_regions(parts, inverse[:, :count] @ whiten.T @ axes))
+    )
+    return root @ root.T
+
+
+def _for_few_regions(parts: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """What it adds to the variance in each direction that the weights and the scatter were learnt from the same data.
+
+    A variance that rests on n regions is itself unsure, and a normal error then becomes Student's, whose variance is
+    larger by about 2 / n. Here n counts the regions by how much each says about that direction.
+    """
+    shares = np.einsum("rid,id->rd", parts @ responses, responses)
+    return 2 * (shares**2).sum(axis=0) / (np.abs(shares).sum(axis=0) + 1e-9)
 
 
 def inseparable(labels: tuple[str, ...], covariance: np.ndarray, priors: np.ndarray) -> list[str]:

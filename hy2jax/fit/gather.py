@@ -1,6 +1,5 @@
 """One pass over the granules, here or on Dask, that keeps only the pulses that a fit needs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,17 +9,12 @@ from jax import Array
 
 from hy2jax.errors import Hy2jaxError, InputError, warn
 from hy2jax.execution.pool import expand, run_each
-from hy2jax.fit.coast import CAPTURE, choose_coast
-from hy2jax.fit.echo import choose_echoes
-from hy2jax.fit.ocean import choose_ocean
-from hy2jax.fit.references import choose_regions, choose_transponders
-from hy2jax.fit.sample import Sample, merged, take, thinned
+from hy2jax.fit.evidence import KINDS
+from hy2jax.fit.request import Progress, Request, absolute
+from hy2jax.fit.sample import CAPTURE, Sample, Survey, merged, thinned
 from hy2jax.granule.prepared import Granule
 from hy2jax.io import netcdf
-from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.instrument import InstrumentLike, instrument_table
-from hy2jax.io.level1b import Columns
-from hy2jax.io.targets import Region, TargetsLike, Transponder, load_targets
+from hy2jax.io.instrument import instrument_table
 from hy2jax.level1b.inputs import Settings, open_granule
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.landmap import footprint_size, land_map
@@ -28,109 +22,88 @@ from hy2jax.model.corrections import Corrections
 from hy2jax.model.land import SEA, UNMAPPED, LandMap
 from hy2jax.model.parameters import Instrument
 
-# The most pulses of each kind that a fit holds, shared evenly among its granules. "swath" is a fair sample of all.
-BUDGET = {"coast": 300_000, "echo": 90_000, "regions": 150_000, "ocean": 300_000, "swath": 4_000}
+_SWATH = 4096  # pulses in all
 
 
 @dataclass(frozen=True)
-class Plan:
-    """What to keep from each granule."""
+class Gathered:
+    """What a fit keeps of its granules."""
 
-    instrument: InstrumentLike | None
-    corrections: CorrectionsLike
-    settings: Settings
-    kinds: frozenset[str]  # of "coast" and "echo"
-    targets: TargetsLike | None = None
-    winds: netcdf.Source | None = None
-    granules: int = 1
-
-    def most(self, kind: str) -> int:
-        return -(-BUDGET[kind] // self.granules)
-
-    def __call__(self, source: netcdf.Source) -> "Evidence":
-        with open_granule(source, self.instrument, self.corrections, self.settings) as granule:
-            evidence = Evidence(granule.instrument, granule.corrections, (0.0, 0.0), {}, [granule.source])
-            if not granule.usable.any():
-                return evidence
-            size = footprint_size(granule)
-            return replace(evidence, size=size, samples=self._samples(granule, size))
-
-    def _samples(self, granule: Granule, size: tuple[float, float]) -> dict[str, Sample]:
-        cells, data = _cells(granule, self.settings, size), granule.level1a
-        samples = {"swath": take(granule, cells, thinned(np.flatnonzero(cells["usable"]), self.most("swath")))}
-        if "coast" in self.kinds:
-            samples["coast"] = choose_coast(granule, cells, size, self.most("coast"))
-        if "echo" in self.kinds and data.slice_count > 1:
-            samples["echo"] = choose_echoes(granule, cells, self.most("echo"))
-        if self.targets is None and self.winds is None:
-            return samples
-        if granule.instrument.radar is None or (data.read_power is None and data.sigma0 is None):
-            raise InputError(
-                granule.source, "has no sigma0 from a radar, so there is nothing to compare with a reference"
-            )
-        targets = [] if self.targets is None else load_targets(self.targets, granule.instrument)
-        if areas := [target for target in targets if isinstance(target, Region)]:
-            samples["regions"] = choose_regions(granule, cells, areas, size, self.most("regions"))
-        if points := [target for target in targets if isinstance(target, Transponder)]:
-            if data.read_power is None:
-                raise InputError(granule.source, "is a measured granule, and a transponder needs slice powers")
-            samples["transponders"] = choose_transponders(granule, cells, points, size)
-        if self.winds is not None:
-            samples["ocean"] = choose_ocean(granule, cells, self.winds, self.most("ocean"))
-        return samples
-
-
-@dataclass(frozen=True)
-class Evidence:
     instrument: Instrument
     corrections: Corrections
-    size: tuple[float, float]  # of the footprint
-    samples: dict[str, Sample]
+    size: tuple[float, float]  # the least and greatest standard deviation of the footprints, m
+    has_surface: bool
+    swath: Sample  # a fair sample of all usable pulses
+    samples: dict[str, Sample]  # for each kind of evidence that was asked for; some may be empty
     sources: list[str]
     failures: list[str] = field(default_factory=list)
 
+    @property
+    def name(self) -> str:
+        return _describe(self.sources)
+
 
 def gather(
-    granules: Any, plan: Plan, workers: int | None, scheduler: str | None, progress: Callable[[int, int], None] | None
-) -> Evidence:
+    granules: Any, request: Request, workers: int | None, scheduler: str | None, progress: Progress | None
+) -> Gathered:
     """The samples of all granules, in the order given. A granule that cannot be used is named and left out."""
     sources = expand(granules)
     names = [netcdf.source_name(source) for source in sources]
-    found: dict[int, Evidence] = {}
+    if scheduler:
+        sources, request = absolute(sources), request.for_another_folder()
+    found: dict[int, Gathered] = {}
     errors: list[Hy2jaxError] = []
-    job = replace(plan, granules=len(sources))
-    for place, result, error in run_each(job, sources, names, workers, scheduler, plan.settings.device):
+    job = _Job(request, len(sources))
+    for place, result, error in run_each(job, sources, names, workers, scheduler, request.settings.device):
         if error is None:
             found[place] = result
         else:
             errors.append(error)
         if progress:
-            progress(len(found) + len(errors), len(sources))
+            progress("reading", len(found) + len(errors), len(sources))
     if not found:
         raise errors[0]
     for error in errors:
         warn("left out of the fit", str(error))
-    parts = [part for _, part in sorted(found.items()) if part.samples]
-    if not parts:
-        raise InputError(describe(names), "has no usable pulse")
+    parts = [part for _, part in sorted(found.items())]
     _check_alike(parts)
-    samples = {}
-    for kind in dict.fromkeys(kind for part in parts for kind in part.samples):
-        held = [(number, part.samples[kind]) for number, part in enumerate(parts) if len(part.samples.get(kind, ()))]
-        if held:
-            samples[kind] = merged([replace(s, columns=s.columns | {"granule": np.full(len(s), n)}) for n, s in held])
     return replace(
-        parts[0], samples=samples, sources=[part.sources[0] for part in parts], failures=list(map(str, errors))
+        parts[0],
+        has_surface=all(part.has_surface for part in parts),
+        swath=merged([part.swath for part in parts]),
+        samples={kind: merged([part.samples[kind] for part in parts]) for kind in parts[0].samples},
+        sources=[part.sources[0] for part in parts],
+        failures=list(map(str, errors)),
     )
 
 
-def describe(names: list[str]) -> str:
+@dataclass(frozen=True)
+class _Job:
+    request: Request
+    granules: int
+
+    def __call__(self, source: netcdf.Source) -> Gathered:
+        request = self.request
+        with open_granule(source, request.instrument, request.corrections, request.settings) as granule:
+            if not granule.usable.any():
+                raise InputError(granule.source, "has no usable pulse")
+            survey = _surveyed(granule, request.settings, self.granules)
+            swath = survey.take(thinned(np.flatnonzero(survey.cells["usable"]), -(-_SWATH // self.granules)))
+            if not len(swath):
+                raise InputError(granule.source, "has no usable pulse")
+            chosen = {name: kind.choose(request, survey) for name, kind in KINDS.items()}
+        samples = {name: sample for name, sample in chosen.items() if sample is not None}
+        surface = granule.surface is not None
+        return Gathered(granule.instrument, granule.corrections, survey.size, surface, swath, samples, [granule.source])
+
+
+def _describe(names: list[str]) -> str:
     return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
 
 
-def _check_alike(parts: list[Evidence]) -> None:
-    def kind(part: Evidence) -> Any:
-        return instrument_table(part.instrument), set(part.samples["swath"].columns)
+def _check_alike(parts: list[Gathered]) -> None:
+    def kind(part: Gathered) -> Any:
+        return instrument_table(part.instrument), set(part.swath.columns), set(part.samples)
 
     for part in parts[1:]:
         if kind(part) != kind(parts[0]):
@@ -140,17 +113,19 @@ def _check_alike(parts: list[Evidence]) -> None:
             )
 
 
-def _cells(granule: Granule, settings: Settings, size: tuple[float, float]) -> Columns:
+def _surveyed(granule: Granule, settings: Settings, granules: int) -> Survey:
     """Each pulse's place, and what lies around it within the distance that a fit may move it."""
-    cells = geolocate(granule, settings.runtime, settings.model)
+    size, cells = footprint_size(granule), geolocate(granule, settings.runtime, settings.model)
     spread = float(np.hypot(np.sqrt(size[0] * size[1]), CAPTURE))
     wide = land_map(settings.land_mask, (1.5 * spread, 1.2 * spread))
-    place = tuple(np.radians(np.nan_to_num(cells[name])) for name in ("latitude", "longitude"))
-    cells["wide_land"], cells["open_sea"] = settings.runtime.map(_around, wide, place, 65_536)
+    cells["wide_land"], cells["open_sea"] = settings.runtime.map(
+        _around, wide, (cells["latitude"], cells["longitude"]), 65_536
+    )
     cells["usable"] = granule.usable & np.isfinite(cells["latitude"])
-    return cells
+    return Survey(granule, cells, size, wide, granules)
 
 
-def _around(land: LandMap, place: tuple[Array, Array]) -> tuple[Array, Array]:
+def _around(land: LandMap, degrees: tuple[Array, Array]) -> tuple[Array, Array]:
+    place = [jnp.radians(jnp.nan_to_num(angle)) for angle in degrees]
     kind = land.surroundings.nearest(*place)
     return jnp.where(kind == UNMAPPED, jnp.nan, land.raster.at(*place) / 255), kind == SEA

@@ -1,6 +1,6 @@
 """The result of a fit."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from datetime import UTC
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 import tomli_w
 
 import hy2jax
-from hy2jax.fit.coast import CoastView
-from hy2jax.fit.terms import Misfit
+from hy2jax.fit.kind import CoastView
+from hy2jax.fit.quality import Quality
+from hy2jax.fit.structure import Curve
 from hy2jax.io.atomic import PathLike, check_output, write_text
 from hy2jax.io.corrections import corrections_table
 from hy2jax.io.netcdf import Source
@@ -20,50 +21,72 @@ from hy2jax.model.parameters import Instrument
 
 @dataclass(frozen=True)
 class Details:
-    """What the report draws."""
+    """What the report draws, and what `save` needs."""
 
     instrument: Instrument
     history: list[dict[str, Any]]
-    misfits: list[tuple[Misfit, Misfit]]
+    curves: list[Curve]
     views: list[CoastView]
     land_mask: Source | None
     inputs: list[Any]
-    earlier: Uncertainty | None = None  # of the starting corrections
+    uncertainty: Uncertainty
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Fitted corrections with their errors. `labels` orders `values`, `deviations` and `covariance`."""
+    """Fitted corrections, with their errors and a verdict.
 
-    corrections: Corrections  # those that were given, with the free ones fitted
+    Attributes:
+        corrections: Those that were given, with the free ones and the nuisances fitted.
+        labels: The free parameters, such as "look_deg[0]". They order `values`, `deviations` and `covariance`.
+        values: The fitted corrections, in the units of their keys.
+        covariance: Theirs. It allows for the nuisances, and grows when the verdict is bad.
+        converged: Whether the steps became small.
+        iterations: How many steps were taken.
+        inseparable: Combinations that the data cannot see, whose errors are the prior's.
+        notes: What else a user should know.
+        pulses: How many each kind of evidence used.
+        location_error_m: The rms error that is left over the swath. It grows when the verdict is bad.
+        location_shift_m: The rms distance that the fit moved the cells.
+        span: The first and last time of the evidence, in UTC.
+        granules: The granules that were used.
+        failures: Those that were left out, and why.
+        windows: A fit for each stretch of time, if `window` was given.
+        nuisance: The radar's own values that were fitted beside the free ones: each label's correction and deviation.
+        quality: The verdict.
+    """
+
+    corrections: Corrections
     labels: tuple[str, ...]
     values: np.ndarray
     covariance: np.ndarray
     converged: bool
     iterations: int
-    inseparable: list[str]  # combinations that the data cannot see, whose errors are the prior's
+    inseparable: list[str]
     notes: list[str]
-    pulses: dict[str, int]  # used by each kind of evidence
-    location_error_m: float  # rms over the swath, from the covariance
-    location_shift_m: float  # rms distance that the fit moved the cells
+    pulses: dict[str, int]
+    location_error_m: float
+    location_shift_m: float
     span: tuple[np.datetime64, np.datetime64]
     granules: list[str]
-    failures: list[str]  # granules that were left out, and why
+    failures: list[str]
     _details: Details = field(repr=False)
     windows: list["Fit"] = field(default_factory=list, repr=False)
+    nuisance: dict[str, tuple[float, float]] = field(default_factory=dict)
+    quality: Quality = field(default_factory=Quality)
 
     @property
     def deviations(self) -> np.ndarray:
+        """One standard deviation of each of `values`."""
         return np.sqrt(np.diag(self.covariance))
 
     @property
     def uncertainty(self) -> Uncertainty:
-        """The covariance, with that of any parameter that an earlier fit had set and this one left alone."""
-        own = Uncertainty(self.labels, self.covariance)
-        return own if self._details.earlier is None else self._details.earlier.updated(own)
+        """The covariance of the free parameters, the nuisances, and any that an earlier fit had set."""
+        return self._details.uncertainty
 
     def save(self, path: PathLike) -> None:
-        """Write a corrections file, with the tables [uncertainty], [covariance] and [fit]."""
+        """Write a corrections file, with the tables [uncertainty], [covariance], [quality] and [fit]."""
         check_output(path, self._details.inputs)
         errors = uncertainty_tables(self.uncertainty, self.corrections)
         summary = self._summary() | {"granules": self.granules, "failures": self.failures, "pulses": self.pulses}
@@ -73,7 +96,9 @@ class Fit:
                 for window in self.windows
             ]
         values = corrections_table(self.corrections, always=tuple(errors["uncertainty"]))
-        write_text(path, tomli_w.dumps({**values, **errors, "fit": summary}))
+        verdict = asdict(self.quality)
+        verdict |= verdict.pop("evidence")
+        write_text(path, tomli_w.dumps({**values, **errors, "quality": verdict, "fit": summary}))
 
     def report(self, path: PathLike) -> None:
         """Short for `hy2jax.write_report(self, path)`."""

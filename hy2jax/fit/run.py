@@ -1,228 +1,193 @@
-"""One fit to gathered evidence: the terms, the free parameters, the solution, and what must be said about it."""
+"""One fit to gathered pulses: pose the problem, solve it, judge it, and say what came of it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from hy2jax.errors import InputError, warn
-from hy2jax.fit.coast import CoastTerm
+from hy2jax.errors import InputError
 from hy2jax.fit.covariance import covariance_of, entangled, inseparable
-from hy2jax.fit.echo import EchoTerm
-from hy2jax.fit.gather import Evidence, describe
-from hy2jax.fit.ocean import OceanTerm
-from hy2jax.fit.references import RegionTerm, TransponderTerm
+from hy2jax.fit.evidence import KINDS
+from hy2jax.fit.gather import Gathered
+from hy2jax.fit.problem import Problem
+from hy2jax.fit.quality import Case, Finding, Quality, findings_of, goodness_of
+from hy2jax.fit.request import Progress, Request
 from hy2jax.fit.result import Details, Fit
 from hy2jax.fit.sample import Sample
-from hy2jax.fit.solver import MOST_ITERATIONS, solve
-from hy2jax.fit.terms import Problem, Term
-from hy2jax.io.gmf import GmfLike, beam_tables
-from hy2jax.io.netcdf import Source
-from hy2jax.io.targets import Region, TargetsLike, Transponder, load_targets
+from hy2jax.fit.solver import MOST_ITERATIONS, Solution, solve
+from hy2jax.fit.structure import curves_of
+from hy2jax.fit.swath import Effects, effects_of
+from hy2jax.fit.system import system_of
+from hy2jax.fit.unknowns import Unknowns, candidates_of, default_free, unknowns_of
 from hy2jax.io.timescales import to_utc
-from hy2jax.io.uncertainty import Uncertainty
-from hy2jax.level1b.inputs import Settings
-from hy2jax.level1b.landmap import land_map
-from hy2jax.model.corrections import Corrections
-from hy2jax.model.geolocation import Pulse, locate
-from hy2jax.model.labels import POINTING, Names, Selection, select, split_names, with_room_for
+from hy2jax.io.uncertainty import Uncertainty, stated_uncertainty
+from hy2jax.model.labels import key_of, with_room_for
 
-_FEWEST = {"coast": 24, "echo": 50, "regions": 20, "ocean": 200, "transponders": 3}
-_STEERING = np.radians(10)  # the spread of yaw above which attitude and mounting can be told apart
-_LACKING = {
-    "coast": "no coast is in view with a contrast between land and sea",
-    "echo": "there are no slices with an echo from open sea above the noise",
-    "ocean": "no pulse lies on open, ice-free sea with a wind",
-}
+_FAR = 4.0  # priors
 
 
 @dataclass(frozen=True)
-class References:
-    targets: TargetsLike | None = None
-    winds: Source | None = None
-    gmf: GmfLike | None = None
-    wind_error: float | None = None
-    ocean_uncertainty_db: float = 0.1
+class Solved:
+    problem: Problem
+    samples: dict[str, Sample]
+    unknowns: Unknowns
+    solution: Solution
+    names: tuple[str, ...]  # of what is free
+    cautions: list[str]  # on the evidence that is lacking
 
 
-@dataclass(frozen=True)
-class Request:
-    free: Names | None
-    allowed: tuple[str, ...]
-    kinds: tuple[str, ...]  # of pointing evidence
-    references: References
-    window: float | str | None
-    settings: Settings
-    progress: Callable[[str, int, int | None], None] | None
+def solved(gathered: Gathered, request: Request, progress: Progress | None = None) -> Solved:
+    """The solution from each kind of evidence that has enough to say."""
+    samples = {kind: sample for kind, sample in gathered.samples.items() if len(sample) >= KINDS[kind].fewest}
+    while True:
+        names = request.free or default_free(gathered.swath, list(samples))
+        problem = _problem(gathered, request, names)
+        cautions = _what_is_lacking(gathered, problem, samples)
+        unknowns = unknowns_of(problem, names, list(samples))
+        solution = solve(problem, samples, unknowns, progress)
+        telling = {kind: samples[kind] for kind, each in solution.weighed.items() if each.used >= KINDS[kind].fewest}
+        if len(telling) == len(samples):
+            return Solved(problem, samples, unknowns, solution, names, cautions)
+        samples = telling
 
 
-def fit_evidence(
-    evidence: Evidence, request: Request, inputs: list[Any], earlier: Uncertainty | None, quiet: bool = False
-) -> Fit:
-    samples = {kind: sample for kind, sample in evidence.samples.items() if len(sample) >= _FEWEST.get(kind, 1)}
-    targets = (
-        [] if request.references.targets is None else load_targets(request.references.targets, evidence.instrument)
-    )
-    notes = _what_is_lacking(evidence, samples, request, targets)
-    names = split_names(request.free) if request.free else _separable(samples)
-    start = _start(evidence, names, samples, earlier)
-    free = select(names, evidence.instrument, start, request.allowed, "free")
-    problem = Problem(evidence.instrument, free, request.settings.model, request.settings.runtime)
-    terms = _terms(problem, evidence, samples, request, targets)
-    solution = solve(problem, terms, start, request.progress and (lambda done: request.progress("fitting", done, None)))
-    pulses = {kind: len(term.sample) for kind, term in terms.items()}
-    coast, ocean = terms.get("coast"), terms.get("ocean")
-    if isinstance(coast, CoastTerm):
-        pulses["coast"] = coast.informed
-        if coast.informed < max(_FEWEST["coast"], 0.02 * len(coast.sample)):  # chance alone gives a patch or two
-            rest = {kind: sample for kind, sample in samples.items() if kind != "coast"}
-            return fit_evidence(replace(evidence, samples=rest), request, inputs, earlier, quiet)
-
-    covariance = covariance_of(solution)
-    unseen = inseparable(free.labels, covariance, solution.priors)
-    notes += [
-        f"The data cannot {'separate' if ' ' in words else 'measure'} {words}: its value and error are the prior's."
-        for words in unseen
-    ]
-    pairs = [pair for pair in entangled(free.labels, covariance) if not any(pair[0] in words for words in unseen)]
-    notes += [
-        f"{first} and {second} are barely separated (correlation {value:+.4f})." for first, second, value in pairs
-    ]
+def judged(gathered: Gathered, done: Solved, granules: list[str], inputs: list[Any]) -> tuple[Fit, list[str]]:
+    """The fit with its errors and its verdict, and the warnings that it deserves. `granules` is how they were named."""
+    problem, unknowns, solution = done.problem, done.unknowns, done.solution
+    times = np.concatenate([sample.columns["time"] for sample in done.samples.values()])
+    case = _case(gathered, done, int(times.min()))
+    findings = findings_of(case)
     if not solution.converged:
-        notes.append(f"The fit did not converge in {MOST_ITERATIONS} iterations; do not rely on it.")
-    for note in [] if quiet else notes:
-        warn(describe(evidence.sources), note)
-    if isinstance(ocean, OceanTerm) and ocean.bias is not None:
-        raised = ", ".join(f"{value:+.2f}" for value in 10 * np.log10(ocean.bias))
-        notes.append(
-            f"Wind errors of {ocean.wind_error:.2f} m/s would raise the modelled sea by {raised} dB; this is removed."
-        )
-    if isinstance(coast, CoastTerm) and coast.windowed:
-        notes.append("The measured sigma0 fits best as that of the summed slices, chosen by nominal pointing.")
-    error_m, shift_m = _in_metres(problem, samples["swath"], start, solution.corrections, covariance)
-    times = np.concatenate([term.sample.columns["time"] for term in terms.values()])
-    views = coast.views if isinstance(coast, CoastTerm) and not quiet else []
-    misfits = [] if quiet else solution.misfits
-    return Fit(
+        findings.insert(0, Finding(f"The fit did not converge in {MOST_ITERATIONS} iterations; do not rely on it."))
+    count, labels, priors = case.unknowns, unknowns.all.labels, case.priors[: case.unknowns]
+    covariance = covariance_of(case.normal.only(np.arange(count)))
+    unseen, cautions = _what_is_unseen(unknowns, covariance * np.outer(priors, priors), priors, solution.place)
+
+    # What a failed test has found is an error too, on top of the covariance.
+    variance = (
+        np.sum(covariance * case.effects.metres[:count, :count]) + max((f.metres for f in findings), default=0) ** 2
+    )
+    covariance = covariance + sum(np.outer(f.change, f.change) for f in findings if f.change is not None)
+    whole = Uncertainty(labels, covariance * np.outer(priors, priors))
+    advice = [key for finding in findings for key in finding.advice]
+    command = problem.request.command(granules, [*done.names, *advice]) if advice else ""
+    quality = Quality(not findings, [f.text for f in findings], advice, command, goodness_of(case, findings))
+
+    values, free = unknowns.all.values(problem.instrument, solution.corrections), len(unknowns.free)
+    fit = Fit(
         corrections=solution.corrections,
-        labels=free.labels,
-        values=free.values(evidence.instrument, solution.corrections),
-        covariance=covariance,
+        labels=labels[:free],
+        values=values[:free],
+        covariance=whole.covariance[:free, :free],
         converged=solution.converged,
         iterations=len(solution.history),
         inseparable=unseen,
-        notes=notes,
-        pulses=pulses,
-        location_error_m=error_m,
-        location_shift_m=shift_m,
+        notes=[*done.cautions, *cautions, *(note for each in solution.weighed.values() for note in each.notes)],
+        pulses={kind: each.used for kind, each in solution.weighed.items()},
+        location_error_m=float(np.sqrt(variance)),
+        location_shift_m=case.effects.shift_m,
         span=tuple(to_utc(np.array([times.min(), times.max()]))),
-        granules=evidence.sources,
-        failures=evidence.failures,
-        _details=Details(
-            evidence.instrument, solution.history, misfits, views, request.settings.land_mask, inputs, earlier
-        ),
+        granules=gathered.sources,
+        failures=gathered.failures,
+        _details=_details(done, case, whole, inputs),
+        nuisance={labels[at]: (float(values[at]), float(whole.covariance[at, at] ** 0.5)) for at in range(free, count)},
+        quality=quality,
     )
+    verdict = " ".join(["The fit is not consistent.", *quality.findings, *([f"Next: {command}"] if command else [])])
+    return fit, [*done.cautions, *cautions, *([verdict] if findings else [])]
 
 
-def _what_is_lacking(evidence: Evidence, samples: dict[str, Sample], request: Request, targets: list[Any]) -> list[str]:
+def _problem(gathered: Gathered, request: Request, names: tuple[str, ...]) -> Problem:
+    """It starts from the given corrections, with room for free harmonics, and a drift epoch in the data's middle."""
+    earlier = stated_uncertainty(request.corrections)
+    start = with_room_for(gathered.corrections, [*names, *(earlier.labels if earlier else ())])
+    timed = [sample for kind, sample in gathered.samples.items() if KINDS[kind].calibrates and len(sample)]
+    days = np.concatenate([sample.track.day[sample.pulses.knot] for sample in timed or [gathered.swath]])
+    middle = np.array(np.round(days.mean() * 86_400) / 86_400)
+    problem = Problem(request, gathered.instrument, start, gathered.size, gathered.has_surface, middle)
+    if "drift_db_per_day" in names:
+        return replace(problem, start=replace(start, drift_epoch_day=problem.with_every_key(start).drift_epoch_day))
+    return problem
+
+
+def _what_is_lacking(gathered: Gathered, problem: Problem, samples: dict[str, Sample]) -> list[str]:
     """Notes on the evidence that was asked for and is not there; an error if the fit cannot do without it."""
-    sliced = "echo" in samples["swath"].columns
-    wanted = [kind for kind in request.kinds if kind != "echo" or sliced or "coast" not in request.kinds]
-    pointing = [_LACKING[kind] for kind in wanted if kind not in samples]
-    reference = [_LACKING["ocean"]] if request.references.winds is not None and "ocean" not in samples else []
-    for kind, shape in (("regions", Region), ("transponders", Transponder)):
-        crossed = set(samples[kind].columns["target"].tolist()) if kind in samples else set()
-        own = [target for target in targets if isinstance(target, shape)]
-        reference += [
-            f"no pulse crosses the target '{t.name}'" for number, t in enumerate(own) if number not in crossed
-        ]
-    has_reference = bool({"regions", "transponders", "ocean"} & set(samples))
-    if request.allowed != POINTING and not has_reference:
-        raise InputError(describe(evidence.sources), f"has nothing to calibrate against: {'; '.join(reference)}")
-    if not has_reference and not {"coast", "echo"} & set(samples):
-        raise InputError(
-            describe(evidence.sources), f"has nothing to fit pointing to: {'; '.join(pointing + reference)}"
+    lacking = {kind: KINDS[kind].lacking(problem, samples.get(kind)) for kind in gathered.samples}
+    if problem.request.calibrates and not any(KINDS[kind].calibrates for kind in samples):
+        causes = [cause for kind in lacking if KINDS[kind].calibrates for cause in lacking[kind]]
+        raise InputError(gathered.name, f"has nothing to calibrate against: {'; '.join(causes)}")
+    causes = [cause for each in lacking.values() for cause in each]
+    if not samples:
+        raise InputError(gathered.name, f"has nothing to fit pointing to: {'; '.join(causes)}")
+    notes = [f"{cause[0].upper()}{cause[1:]}." for cause in causes]
+    blind = [kind for kind in samples if not KINDS[kind].calibrates]
+    if blind and not any(KINDS[kind].sees_azimuth for kind in samples):
+        notes.append(
+            f"This is an {blind[0]}-only fit. It measures range, and barely sees azimuth_deg, yaw_deg or time_s."
         )
-    notes = [f"{cause[0].upper()}{cause[1:]}." for cause in pointing + reference]
-    if "echo" in samples and not {"coast", "transponders"} & set(samples):
-        notes.append("This is an echo-only fit. It measures range, and barely sees azimuth_deg, yaw_deg or time_s.")
     return notes
 
 
-def _separable(samples: dict[str, Sample]) -> list[str]:
-    """The default free set. Yaw is never in it, for it is the same as a common azimuth offset."""
-    swath = samples["swath"]
-    yaw = swath.track.state[swath.pulses.knot, 0, 8]
-    steered = np.sqrt(-2 * np.log(min(abs(np.exp(1j * yaw).mean()) + 1e-12, 1))) > _STEERING
-    names = ["roll_deg", "pitch_deg", *(["mount_roll_deg", "mount_pitch_deg"] if steered else []), "look_deg"]
-    return names + (["azimuth_deg"] if {"coast", "transponders"} & set(samples) else [])
-
-
-def _start(
-    evidence: Evidence, names: list[str], samples: dict[str, Sample], earlier: Uncertainty | None
-) -> Corrections:
-    """The given corrections, with room for the free harmonics, and a drift epoch in the middle of the data."""
-    start = with_room_for(evidence.corrections, [*names, *(earlier.labels if earlier else ())])
-    if "drift_db_per_day" in names and not start.drift_epoch_day and not start.drift_db_per_day:
-        days = [
-            sample.track.day[sample.pulses.knot]
-            for kind, sample in samples.items()
-            if kind in ("regions", "ocean", "transponders")
-        ]
-        start = replace(start, drift_epoch_day=np.round(np.concatenate(days).mean() * 86_400) / 86_400)
-    return start
-
-
-def _terms(
-    problem: Problem, evidence: Evidence, samples: dict[str, Sample], request: Request, targets: list[Any]
-) -> dict[str, Term]:
-    given = request.references
-    terms: dict[str, Term] = {}
-    if "coast" in samples:
-        land = land_map(request.settings.land_mask, evidence.size)
-        terms["coast"] = CoastTerm(problem, samples["coast"], land, evidence.size)
-    if "echo" in samples:
-        terms["echo"] = EchoTerm(problem, samples["echo"])
-    if "regions" in samples:
-        terms["regions"] = RegionTerm(problem, samples["regions"], [t for t in targets if isinstance(t, Region)])
-    if "transponders" in samples:
-        points = [target for target in targets if isinstance(target, Transponder)]
-        terms["transponders"] = TransponderTerm(problem, samples["transponders"], points)
-    if "ocean" in samples and given.gmf is not None:
-        tables = beam_tables(given.gmf, problem.instrument)
-        terms["ocean"] = OceanTerm(problem, samples["ocean"], tables, given.wind_error, given.ocean_uncertainty_db)
-    return terms
-
-
-def _in_metres(
-    problem: Problem, swath: Sample, start: Corrections, fitted: Corrections, covariance: np.ndarray
-) -> tuple[float, float]:
-    """Over the swath: the rms location error that the covariance implies, and the rms distance from the start."""
-    if not set(problem.free.keys) & set(POINTING):
-        return 0.0, 0.0
-    (before, _, _), (after, jacobian, valid) = (
-        problem.runtime.map(
-            _places,
-            (problem.instrument, at, swath.padded_track),
-            swath.pulses,
-            1024,
-            free=problem.free,
-            model=problem.model,
-        )
-        for at in (start, fitted)
+def _case(gathered: Gathered, done: Solved, since: int) -> Case:
+    """The normal equations at the solution, in the unknowns and in all that might have been free beside them."""
+    problem, unknowns, solution = done.problem, done.unknowns, done.solution
+    candidates, count = candidates_of(problem, unknowns), len(unknowns.columns)
+    columns = np.concatenate([unknowns.columns, *candidates.values()])
+    groups = {group: np.flatnonzero(np.isin(columns, own)) for group, own in candidates.items()}
+    held, errors = np.zeros(len(columns) - count), solution.last_step[count:]
+    normal = system_of(solution.weighed, columns, unknowns.priors).normal(
+        np.r_[solution.last_step[:count], held, errors], np.r_[solution.place, held, errors]
     )
-    variance = np.einsum("pcm,mn,pcn->p", jacobian, covariance, jacobian)
-    return float(np.sqrt(variance[valid].mean())), float(np.sqrt(((after - before)[valid] ** 2).sum(axis=1).mean()))
+    priors, effects = (
+        unknowns.priors[columns],
+        effects_of(problem, gathered.swath, solution.corrections, solution.weighed),
+    )
+    forms = (form[np.ix_(columns, columns)] * np.outer(priors, priors) for form in effects[:2])
+    curves = {
+        kind: [curve for misfit in each.misfits for curve in curves_of(misfit, done.samples[kind], since)]
+        for kind, each in solution.weighed.items()
+    }
+    scaled = Effects(next(forms), next(forms), effects.shift_m)
+    return Case(normal, count, unknowns.all.labels, priors, groups, scaled, solution.weighed, curves)
 
 
-def _places(common: Any, pulses: Pulse, free: Selection, model: str) -> tuple[Array, Array, Array]:
-    def place(shift: Array, pulse: Pulse) -> tuple[Array, tuple[Array, Array]]:
-        cell = locate(*free.shifted(common[0], common[1], shift), common[2], pulse, model)
-        return cell.point.stacked(), (cell.point.stacked(), cell.valid)
+def _what_is_unseen(
+    unknowns: Unknowns, covariance: np.ndarray, priors: np.ndarray, place: np.ndarray
+) -> tuple[list[str], list[str]]:
+    """The combinations of free parameters that rest on the prior; and notes on those, and on other weak results."""
+    labels, free = unknowns.all.labels, unknowns.free.labels
+    unseen = [words for words in inseparable(labels, covariance, priors) if set(words.split()) & set(free)]
+    notes = [
+        f"The data cannot {'separate' if ' ' in words else 'measure'} {words}: its value and error are the prior's."
+        for words in unseen
+    ]
+    notes += [
+        f"{first} and {second} are barely separated (correlation {value:+.4f})."
+        for first, second, value in entangled(free, covariance[: len(free), : len(free)])
+        if not any(first in words for words in unseen)
+    ]
+    notes += [
+        f"{label} moved by {abs(moved):.0f} times its prior; check the instrument's '{key_of(label)}', and fit again."
+        for label, moved in zip(labels, place, strict=True)
+        if abs(moved) > _FAR
+    ]
+    return unseen, notes
 
-    jacobian, (point, valid) = jax.vmap(jax.jacfwd(place, has_aux=True), (None, 0))(jnp.zeros(len(free)), pulses)
-    return point, jacobian, valid
+
+def _details(done: Solved, case: Case, whole: Uncertainty, inputs: list[Any]) -> Details:
+    problem, solution = done.problem, done.solution
+    views = []
+    for kind, each in solution.weighed.items():
+        if each.view is not None:  # the same readings, first where the starting corrections put them
+            start = done.samples[kind].columns
+            views += [each.view._replace(latitude=start["latitude"], longitude=start["longitude"]), each.view]
+    earlier = stated_uncertainty(problem.request.corrections)
+    return Details(
+        problem.instrument,
+        solution.history,
+        [curve for curves in case.curves.values() for curve in curves],
+        views,
+        problem.request.settings.land_mask,
+        inputs,
+        whole if earlier is None else earlier.updated(whole),
+    )

@@ -1,43 +1,61 @@
 """The pulses that a fit keeps, with just enough track to run the model on them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from hy2jax.granule.knots import MARGIN, padded
+from hy2jax.granule.knots import MARGIN
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.level1b import Columns
 from hy2jax.io.timescales import SECOND
 from hy2jax.model.geolocation import Pulse
+from hy2jax.model.land import LandMap
 from hy2jax.model.track import Track
+
+CAPTURE = 13e3  # m: the extra blur that lets a fit start half a degree off
+ICE_FREE = 55.0  # degrees of latitude
+ORBITS_IN_FULL = 16  # beyond this many, a fit thins every granule's evidence so that its memory stays the same
+_ORBIT_S = 6300
+_TRACK_KNOTS = 16_384  # that one call of compiled code is given, whatever the number of granules
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Pulses of any number of granules.
+    """Pulses of any number of granules, in the order of their knots.
 
-    `columns` always has `time` (TAI ns), and `latitude` and `longitude` by the starting corrections. From telemetry it
-    has `echo` and `noise`, each (pulse, slice) and over Pcal; from a measured granule it has `measured`.
+    `columns` always has `time` (TAI ns), `orbit_angle` (the argument of latitude, in degrees), and `latitude`,
+    `longitude` and `height` by the starting corrections. From telemetry it has `echo` and `noise`, each (pulse, slice)
+    and over Pcal; from a measured granule it has `measured`.
     """
 
     pulses: Pulse
     track: Track
     columns: Columns
+    reach: int = 0  # knots either side of a pulse's own that the model may read
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.pulses.knot)
 
     def __getitem__(self, index: np.ndarray) -> "Sample":
         pulses, columns = jax.tree.map(lambda values: values[index], (self.pulses, self.columns))
-        return Sample(pulses, self.track, columns)
+        return replace(self, pulses=pulses, columns=columns)
 
-    @cached_property
-    def padded_track(self) -> Track:
-        return jax.tree.map(padded, self.track)
+    def parts(self, most: int) -> Iterator[tuple[slice, int, Track]]:
+        """Runs of at most so many pulses, each with a stretch of track of one fixed length and its first knot."""
+        length, knot, start = _TRACK_KNOTS, self.pulses.knot, 0
+        while length < 4 * self.reach:
+            length *= 4
+        while start < len(self):
+            first = max(int(knot[start]) - self.reach, 0)
+            stop = min(start + most, int(np.searchsorted(knot, first + length - self.reach)))
+            rows = np.arange(first, first + length)
+            yield slice(start, stop), first, Track(*(table.take(rows, axis=0, mode="clip") for table in self.track))
+            start = stop
 
     @property
     def measurement(self) -> Columns:
@@ -45,36 +63,76 @@ class Sample:
         return {name: self.columns[name] for name in ("echo", "noise", "measured") if name in self.columns}
 
 
-def take(granule: Granule, cells: Columns, index: np.ndarray, **extra: np.ndarray) -> Sample:
-    """These usable pulses, in rising order, less those with unsound powers. `extra` are their further columns."""
-    data = granule.level1a
-    pulses = granule.pulses(index)
-    if pulses.doppler_command is None:
-        pulses = pulses._replace(doppler_command=np.full(len(index), np.nan))
-    columns = {"time": data.time[index], **{name: cells[name][index] for name in ("latitude", "longitude")}, **extra}
-    sound = np.ones(len(index), bool)
-    if granule.record:
-        echo, noise = granule.echo_and_noise(index)
-        sound = np.isfinite(echo).all(axis=1)
-        columns |= {"echo": echo, "noise": noise.astype(np.float32)}
-    else:
-        measured = data.signal if data.sigma0 is None else data.sigma0
-        columns["measured"] = np.asarray(measured)[index].astype(np.float64)
-    reach = int((abs(granule.corrections.time_s) + MARGIN) / granule.knots.step)
-    used = np.zeros(len(granule.knots.times), bool)
-    used[pulses.knot] = True
-    used = maximum_filter1d(used, 2 * reach + 1)
-    track = jax.tree.map(lambda table: table[: len(used)][used], granule.track)
-    return Sample(pulses._replace(knot=(np.cumsum(used) - 1).astype(np.int32)[pulses.knot]), track, columns)[sound]
+@dataclass(frozen=True)
+class Survey:
+    """One granule, from which each kind of evidence chooses its pulses.
+
+    `cells` has each pulse's `latitude`, `longitude` and `height`; `usable`; `wide_land`, the share of land within the
+    distance that a fit may move it; and `open_sea`, where there is none.
+    """
+
+    granule: Granule
+    cells: Columns
+    size: tuple[float, float]  # the least and greatest standard deviation of the footprints, m
+    wide: LandMap  # the map that `wide_land` comes from
+    granules: int  # in the whole fit
+
+    @property
+    def open_sea(self) -> np.ndarray:
+        """The usable pulses that are far from land and ice."""
+        cells = self.cells
+        return np.flatnonzero(cells["usable"] & cells["open_sea"] & (np.abs(cells["latitude"]) < ICE_FREE))
+
+    def most(self, per_orbit: int) -> int:
+        """This granule's allowance of something."""
+        orbits = max(len(self.granule.knots.times) * self.granule.knots.step / _ORBIT_S, 1)
+        return int(np.ceil(per_orbit * min(orbits, ORBITS_IN_FULL / self.granules)))
+
+    def take(self, index: np.ndarray, **extra: np.ndarray) -> Sample:
+        """These usable pulses, in rising order, less those with unsound powers. `extra` are their further columns."""
+        granule, data = self.granule, self.granule.level1a
+        pulses = granule.pulses(index)
+        if pulses.doppler_command is None:
+            pulses = pulses._replace(doppler_command=np.full(len(index), np.nan))
+        columns = {name: self.cells[name][index].astype(float) for name in ("latitude", "longitude", "height")}
+        columns |= {"time": data.time[index], "orbit_angle": self._orbit_angles[pulses.knot], **extra}
+        sound = np.ones(len(index), bool)
+        if granule.record:
+            echo, noise = granule.echo_and_noise(index)
+            sound = np.isfinite(echo).all(axis=1)
+            columns |= {"echo": echo, "noise": noise.astype(np.float32)}
+        else:
+            columns["measured"] = np.asarray(data.signal if data.sigma0 is None else data.sigma0)[index].astype(float)
+        reach = int((abs(granule.corrections.time_s) + MARGIN) / granule.knots.step)
+        used = np.zeros(len(granule.knots.times), bool)
+        used[pulses.knot] = True
+        used = maximum_filter1d(used, 2 * reach + 1)
+        track = jax.tree.map(lambda table: table[: len(used)][used], granule.track)
+        pulses = pulses._replace(knot=(np.cumsum(used) - 1).astype(np.int32)[pulses.knot])
+        return Sample(pulses, track, columns, reach)[sound]
+
+    @cached_property
+    def _orbit_angles(self) -> np.ndarray:
+        """The argument of latitude at each knot, near enough to bin by: the Earth's turning is left out."""
+        position, velocity = np.split(self.granule.track.state[:, 0, :6], 2, axis=1)
+        north, northward = (part[:, 2] / (np.linalg.norm(part, axis=1) + 1e-9) for part in (position, velocity))
+        return np.degrees(np.arctan2(north, northward)) % 360
 
 
 def merged(samples: Sequence[Sample]) -> Sample:
+    """The samples of several granules as one, with the column `granule` to tell them apart."""
     starts = np.cumsum([0, *(len(sample.track.day) for sample in samples)], dtype=np.int32)
     parts = [
-        (sample.pulses._replace(knot=sample.pulses.knot + start), sample.track, sample.columns)
-        for sample, start in zip(samples, starts, strict=False)
+        (
+            sample.pulses._replace(knot=sample.pulses.knot + starts[number]),
+            sample.track,
+            sample.columns | {"granule": np.full(len(sample), number)},
+        )
+        for number, sample in enumerate(samples)
     ]
-    return Sample(*jax.tree.map(lambda *values: np.concatenate(values), *parts))
+    pulses, track, columns = jax.tree.map(lambda *values: np.concatenate(values), *parts)
+    notes = tuple(dict.fromkeys(note for sample in samples for note in sample.notes))
+    return Sample(pulses, track, columns, max(sample.reach for sample in samples), notes)
 
 
 def thinned(index: np.ndarray, most: int) -> np.ndarray:

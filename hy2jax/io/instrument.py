@@ -12,7 +12,8 @@ from pydantic import BeforeValidator, Field, model_validator
 from hy2jax import limits
 from hy2jax.errors import InputError, suggest
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.settings import Number, Schema, Whole, parse_toml, read_toml, validated
+from hy2jax.io.settings import Number, Numbers, Schema, Whole, parse_toml, read_toml, validated
+from hy2jax.model.corrections import KEYS
 from hy2jax.model.parameters import Beams, Instrument, Radar
 
 BUILT_IN = ("HY-2A", "HY-2B", "HY-2C", "HY-2D")
@@ -77,6 +78,7 @@ class _Instrument(Schema):
     ] = "213"
     assumed: list[str] = []
     radar: _Radar | None = None
+    priors: dict[str, Numbers] = {}
     beams: Annotated[list[_Beam], Field(min_length=1, max_length=limits.BEAMS)]
 
     @model_validator(mode="after")
@@ -87,9 +89,26 @@ class _Instrument(Schema):
                     raise ValueError(f"the key 'beams[{index}].{key}' is missing, and a radar needs it")
         return self
 
+    @model_validator(mode="after")
+    def _priors_are_known(self) -> Self:
+        for key, deviations in self.priors.items():
+            if key not in KEYS:
+                raise ValueError(f"unknown key 'priors.{key}'; {suggest(key, KEYS)}")
+            most = len(self.beams) if KEYS[key].shape == "beam" else 1
+            if len(deviations) not in (1, most) or min(deviations) < 0:
+                raise ValueError(f"'priors.{key}' needs one standard deviation, or one for each beam; none negative")
+        return self
+
 
 def load_instrument(source: InstrumentLike) -> Instrument:
-    """A built-in instrument by name ("HY-2A" to "HY-2D"), or one from a TOML file."""
+    """Read and check an instrument.
+
+    Args:
+        source: A built-in name ("HY-2A" to "HY-2D"), a TOML file, or an `Instrument`, which is returned as it is.
+
+    Returns:
+        The instrument, as a pytree.
+    """
     if isinstance(source, Instrument):
         return source
     if not Path(source).is_file():
@@ -113,6 +132,8 @@ def instrument_table(instrument: Instrument) -> dict[str, Any]:
     if radar := instrument.radar:
         values = {item.name: getattr(radar, item.name) for item in fields(radar)}
         table["radar"] = {key: np.asarray(value).item() for key, value in values.items() if value is not None}
+    if instrument.priors:
+        table["priors"] = {key: list(deviations) for key, deviations in instrument.priors}
     keys = [key for key in BEAM_KEYS if radar or key not in ("gain_db", "reference_range_m")]
     texts = {"name": beams.names, "polarization": beams.polarizations, "pattern": beams.pattern_files}
     table["beams"] = [
@@ -158,4 +179,7 @@ def instrument_from_table(table: dict[str, Any], path: Path) -> Instrument:
         pattern_files=files,
     )
     radar = Radar(**file.radar.model_dump()) if file.radar else None
-    return Instrument(beams, radar, file.name or path.stem, file.nadir, file.rotation_order, tuple(file.assumed))
+    priors = tuple((key, tuple(deviations)) for key, deviations in file.priors.items())
+    return Instrument(
+        beams, radar, file.name or path.stem, file.nadir, file.rotation_order, tuple(file.assumed), priors
+    )

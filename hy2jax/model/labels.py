@@ -75,6 +75,11 @@ def split_names(names: Names) -> list[str]:
     ]
 
 
+def key_of(name: str) -> str:
+    """The key in a label: "look_deg" for "look_deg[0]"."""
+    return name.partition("[")[0]
+
+
 def select(
     names: Names | None,
     instrument: Instrument,
@@ -91,7 +96,7 @@ def select(
         match = re.fullmatch(r"(\w+)(?:\[(\d{1,6})\])?", name)
         if not match or match[1] not in known:
             raise InputError(
-                source, f"'{name}' is no parameter that can be chosen here; {suggest(name.split('[')[0], known)}"
+                source, f"'{name}' is no parameter that can be chosen here; {suggest(key_of(name), known)}"
             )
         shape = np.shape(_held(match[1], instrument, corrections))
         every: list[int | None] = list(range(shape[0])) if shape else [None]

@@ -81,6 +81,7 @@ class Instrument:
     nadir: str = _static("geocentric")
     rotation_order: str = _static("213")
     assumed: tuple[str, ...] = _static(())
+    priors: tuple[tuple[str, tuple[float, ...]], ...] = _static(())  # the `[priors]` table: how well values are known
 
     @property
     def beam_count(self) -> int:
@@ -89,7 +90,11 @@ class Instrument:
     def unnamed(self) -> "Instrument":
         """Without the texts, which the model never reads, so that like instruments share their compiled code."""
         return replace(
-            self, name="", assumed=(), beams=replace(self.beams, names=(), polarizations=(), pattern_files=())
+            self,
+            name="",
+            assumed=(),
+            priors=(),
+            beams=replace(self.beams, names=(), polarizations=(), pattern_files=()),
         )
 
 

@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 from hy2jax.fit.covariance import correlation_of
 from hy2jax.fit.result import Details, Fit
 from hy2jax.fit.sample import regions
+from hy2jax.fit.structure import AXES
 from hy2jax.io.atomic import PathLike, check_output, write_text
 from hy2jax.io.instrument import DATA
 from hy2jax.io.timescales import iso
-from hy2jax.plots.curves import AZIMUTH_EDGES, binned, latitude_edges
 from hy2jax.plots.maps import draw_cells
 
+_AXIS_UNITS = dict(zip(AXES, (" (°)", " (°)", " (hours)", ""), strict=True))
 _SITES = 2
 _SITE_DEG = 1.6  # half a map's side
 
@@ -33,8 +34,8 @@ def write_report(fit: Fit, path: PathLike) -> None:
 
 def _html(fit: Fit, details: Details) -> str:
     figures = {
-        "Coast before and after": _coast(details),
         "Residuals": _residuals(details),
+        "Coast before and after": _coast(details),
         "Drift": _drift(fit),
         "Convergence": _convergence(fit, details),
     }
@@ -79,16 +80,23 @@ def _coast(details: Details) -> Figure | None:
 
 
 def _residuals(details: Details) -> Figure:
-    figure = Figure((11, 2.5 * len(details.misfits)), layout="constrained")
-    for row, pair in zip(figure.subplots(len(details.misfits), 2, squeeze=False), details.misfits, strict=True):
-        for misfit, label in zip(pair, ("before", "after"), strict=True):
-            bins = ((misfit.azimuth_deg, AZIMUTH_EDGES), (misfit.latitude, latitude_edges(misfit.latitude)))
-            for axes, (x, edges) in zip(row, bins, strict=True):
-                axes.plot(*binned(x, misfit.value, edges, misfit.weight), ".-", label=label)
-        for axes, name in zip(row, ("antenna azimuth (°)", "latitude (°)"), strict=True):
-            axes.axhline(0, color="grey", linewidth=0.5)
-            axes.set(xlabel=name, title=pair[0].title)
-        row[0].legend()
+    """A row for each misfit, and a column for each axis that it is tested against."""
+    titles = list(dict.fromkeys(after.title for after in details.curves))
+    figure = Figure((11, 2.1 * len(titles) + 0.4))
+    grid = figure.add_gridspec(len(titles), len(AXES), width_ratios=(3, 3, 3, 1), wspace=0.28, hspace=0.65)
+    grid.update(left=0.07, right=0.99, bottom=0.5 / figure.get_figheight(), top=1 - 0.3 / figure.get_figheight())
+    for curve in details.curves:
+        axes = figure.add_subplot(grid[titles.index(curve.title), AXES.index(curve.axis)])
+        known = np.isfinite(curve.error) if np.isfinite(curve.error).any() else np.isfinite(curve.mean)
+        colour = "#b00000" if curve.has_pattern else "#1f5fa8"
+        axes.axhspan(-curve.tolerance, curve.tolerance, color="0.92")
+        axes.errorbar(curve.x[known], curve.mean[known], curve.error[known], fmt="o", markersize=3, color=colour)
+        axes.set_xlabel(f"{curve.axis}{_AXIS_UNITS[curve.axis]}", fontsize="small")
+        axes.tick_params(labelsize="small")
+        if curve.axis == "beam":
+            axes.set(xticks=np.arange(len(curve.x)), xlim=(-0.6, len(curve.x) - 0.4))
+        else:
+            axes.set_title(f"{curve.title} ({curve.unit})", fontsize="medium")
     return figure
 
 

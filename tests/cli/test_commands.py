@@ -9,13 +9,9 @@ import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.image import imread
-from support import DATA, ROOT, run
+from support import DATA, ROOT, blocks, run
 
 import hy2jax
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
 @pytest.mark.filterwarnings("ignore:.*untried on an NSOAS file")

@@ -3,6 +3,7 @@
 import json
 import tomllib
 
+import jax
 import numpy as np
 import pytest
 from support import DATA, ROOT, errors_of, run, shared
@@ -45,7 +46,39 @@ def forests(scene):
 def test_one_pass_over_each_rainforest(forests):
     fit = hy2jax.fit_gain(forests, free="gain_db,rotary_cos_db[0]")
     assert np.abs(fit.values - [0.5, -0.3, 0.2]) * [2, 2, 1] == pytest.approx(0, abs=0.03)
+    assert fit.quality.consistent
     assert (2 * fit.deviations[:2] > 0.25).all()  # the references' own 0.3 dB, of which half the variance is common
+
+
+def test_a_gain_that_varies_with_azimuth_is_named(forests):
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="not consistent"):
+        fit = hy2jax.fit_gain(forests)
+    assert fit.quality.advice == ["rotary_cos_db", "rotary_sin_db"]
+    assert any("vary with antenna azimuth by 0.1" in finding for finding in fit.quality.findings)
+
+
+@pytest.mark.parametrize("stated", [0.05, 0.3])
+def test_references_that_disagree_are_named(forests, tmp_path, stated):
+    targets = json.loads((ROOT / "hy2jax/data/rainforests.geojson").read_text())
+    for feature, off in zip(targets["features"], (0.3, 0), strict=True):
+        known = feature["properties"]
+        known |= {"sigma0_db": [level + off for level in known["sigma0_db"]], "uncertainty_db": stated}
+    (tmp_path / "forests.geojson").write_text(json.dumps(targets))
+    with pytest.warns(hy2jax.Hy2jaxWarning, match=r"(?i)beam 0 reads 0\.(2[7-9]|3[0-3]) dB higher against 'congo'"):
+        fit = hy2jax.fit_gain(forests, corrections=ROTARY, targets=tmp_path / "forests.geojson")
+    assert not fit.quality.consistent
+
+
+@pytest.mark.slow
+def test_the_gain_loss_has_the_fits_minimum_and_errors(forests, x64):
+    fit, loss = (job(forests, corrections=ROTARY) for job in (hy2jax.fit_gain, hy2jax.gain_loss))
+
+    def by_gain(gain):
+        return loss(hy2jax.Corrections(gain_db=gain, **ROTARY))
+
+    hessian = np.asarray(jax.jit(jax.hessian(by_gain))(fit.values))
+    assert np.linalg.solve(hessian, jax.jit(jax.grad(by_gain))(fit.values)) == pytest.approx(0, abs=0.005)
+    assert np.sqrt(np.diag(np.linalg.inv(hessian))) == pytest.approx(fit.deviations, rel=0.15)
 
 
 def test_gain_and_losses_are_named_as_inseparable(forests):

@@ -1,14 +1,30 @@
 """The pointing fit. calibration/ holds the long campaigns; these are short, or use the reference granules."""
 
+import shlex
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import xarray as xr
-from support import HIDDEN, errors_of, measured, quiet_pass, scanner, shared
+from support import HIDDEN, errors_of, measured, run, scanner, shared
 
 import hy2jax
-from hy2jax.fit.terms import without_common_errors
+
+RADAR = {
+    "reference_range_m": [-700.0, 1000.0],
+    "beamwidth_elevation_deg": [0.15, -0.1],
+    "beamwidth_azimuth_deg": [-0.12, 0.15],
+    "chirp_rate_hz_per_s": -1.6e8,
+}
+
+
+def misdescribed(**changes):
+    """HY-2A as a file would give it that is wrong by `RADAR`."""
+    true = hy2jax.load_instrument("HY-2A")
+    beams = {key: getattr(true.beams, key) - RADAR[key] for key in list(RADAR)[:3]}
+    radar = replace(true.radar, chirp_rate_hz_per_s=true.radar.chirp_rate_hz_per_s - RADAR["chirp_rate_hz_per_s"])
+    return replace(true, beams=replace(true.beams, **beams), radar=radar, **changes)
 
 
 @pytest.fixture(scope="module")
@@ -22,6 +38,7 @@ def test_hidden_errors_of_half_a_degree_are_found(coastal_pass, fit):
     assert (np.abs(errors_of(fit, HIDDEN)) < 3 * fit.deviations).all()
     assert fit.deviations.max() < 0.02
     assert not fit.inseparable
+    assert fit.quality.consistent
     before, after, truth = (
         hy2jax.process(coastal_pass, corrections=given) for given in (None, fit.corrections, HIDDEN)
     )
@@ -38,8 +55,10 @@ def test_the_saved_fit_keeps_what_it_was_given(tmp_path, fit):
     saved = tomllib.loads((tmp_path / "fit.toml").read_text())
     assert saved["gain_db"] == [0.1, 0.2]
     assert {key: np.shape(value) for key, value in saved["uncertainty"].items()} == {
-        key: np.shape(HIDDEN[key]) for key in HIDDEN
+        key: np.shape(saved[key]) for key in [*HIDDEN, *RADAR]
     }
+    assert saved["quality"]["consistent"] is True
+    assert 0.7 < saved["quality"]["echo"]["scatter"] < 1.5
     assert saved["uncertainty"]["look_deg"][1] ** 2 == pytest.approx(saved["covariance"]["matrix"][3][3])
     assert hy2jax.load_corrections(tmp_path / "fit.toml").azimuth_deg.tolist() == fit.values[4:].tolist()
     assert len(saved["fit"]["windows"]) == 2
@@ -53,6 +72,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path, fit):
     page = (tmp_path / "fit.html").read_text()
     assert page.count('src="data:image/png') == page.count("src=") == 4
     assert "<script" not in page
+    assert page.index("Consistent") < page.index("Converged")
     assert "&lt;script&gt;" in page
     assert f"{fit.values[0]:+.4f}" in page
 
@@ -66,6 +86,45 @@ def test_yaw_with_both_azimuths_is_named_and_gets_no_small_error(coastal_pass):
     assert fit.values[0] + fit.values[1] == pytest.approx(HIDDEN["azimuth_deg"][0], abs=0.03)
 
 
+def test_a_misdescribed_radar_is_fitted_beside_the_angles(coastal_pass):
+    fit = hy2jax.fit_pointing(coastal_pass, misdescribed(), free=list(HIDDEN))
+    assert len(fit.labels) == 6
+    assert (np.abs(errors_of(fit, HIDDEN)) < 3 * fit.deviations).all()
+    values, deviations = np.transpose(list(fit.nuisance.values()))
+    assert (np.abs(values - np.hstack(list(RADAR.values()))) < 3 * deviations).all()
+    assert deviations[:2].max() < 350  # m of reference range
+    assert fit.corrections.reference_range_m.tolist() == values[:2].tolist()
+    assert fit.quality.consistent
+
+
+def test_a_wrong_range_that_is_stated_to_be_exact_sets_the_coast_against_the_echo(coastal_pass):
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="The coast and the echo disagree"):
+        fit = hy2jax.fit_pointing(coastal_pass, misdescribed(priors=(("reference_range_m", (0.0,)),)))
+    assert "reference_range_m[0]" not in fit.nuisance
+    assert not fit.quality.consistent
+    after, truth = hy2jax.process(coastal_pass, corrections=fit.corrections), hy2jax.process(coastal_pass, None, HIDDEN)
+    assert 0.5 < fit.location_error_m / hy2jax.location_difference(after, truth) < 2
+
+
+@pytest.mark.slow
+def test_an_encoder_error_is_named_and_the_printed_command_mends_it(coastal_pass, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    true = coastal_pass.antenna_azimuth.values
+    reported = (true - 0.15 * np.sin(np.radians(2 * true))) % 360
+    coastal_pass.assign(antenna_azimuth=("pulse", reported)).to_netcdf("my pass.nc")
+    status, out, error = run(capsys, "fit-pointing", "my pass.nc", "-o", "fit.toml")
+    first = tomllib.loads((tmp_path / "fit.toml").read_text())
+    assert (status, first["quality"]["consistent"]) == (0, False)
+    assert first["quality"]["advice"] == ["encoder_cos_deg", "encoder_sin_deg"]
+    assert first["fit"]["location_error_m"] == pytest.approx(1500, rel=0.4)  # 0.15° / √2 at a radius of 800 km
+    assert "not consistent" in error
+    assert "Not consistent" in (tmp_path / "fit.html").read_text()
+    assert run(capsys, *shlex.split(out.split("Run next: hy2jax ")[1].splitlines()[0]))[0] == 0
+    second = tomllib.loads((tmp_path / "refit.toml").read_text())
+    assert second["quality"]["consistent"]
+    assert second["encoder_sin_deg"][1] == pytest.approx(0.15, abs=3 * second["uncertainty"]["encoder_sin_deg"][1])
+
+
 @pytest.mark.filterwarnings("ignore:.*(echo-only|No coast)")
 @pytest.mark.slow
 def test_yaw_steering_separates_attitude_from_mounting():
@@ -76,25 +135,26 @@ def test_yaw_steering_separates_attitude_from_mounting():
         "mount_pitch_deg": 0.25,
         "look_deg": [0.1, -0.1],
     }
-    granules = []
+    granules, scene = [], hy2jax.Scene(1)
     for yaw in (-70, 0, 70):  # the same pass, as if the spacecraft held three yaw angles
-        granule = quiet_pass(
-            "HY-2C", truth | {"yaw_deg": yaw}, over=(-20, -120), duration_s=30, speckle=True, seed=yaw + 70
+        granule = hy2jax.simulate(
+            "HY-2C", truth | {"yaw_deg": yaw}, over=(-40, -125), duration_s=90, scene=scene, seed=yaw + 70
         )
         granule["platform_yaw"] += yaw
         granules.append(granule)
-    fit = hy2jax.fit_pointing(granules)
-    assert fit.labels[:4] == tuple(truth)[:4]
-    # Not the look angles: this uniform scene lacks the sea's slope in incidence, which the echo fit allows for.
-    assert np.abs(errors_of(fit, truth)[:4]).max() < 0.01
+    surveyed = replace(hy2jax.load_instrument("HY-2C"), priors=(("reference_range_m", (10.0,)),))
+    fit = hy2jax.fit_pointing(granules, surveyed)
+    assert fit.labels == (*tuple(truth)[:4], "look_deg[0]", "look_deg[1]")
+    assert np.abs(errors_of(fit, truth)).max() < 0.01
 
 
 def test_open_sea_gives_an_echo_only_fit_that_says_so_and_starts_at_the_truth():
     granule = hy2jax.simulate(over=(-40, -130), duration_s=100)
-    with pytest.warns(hy2jax.Hy2jaxWarning, match="No coast|echo-only"):
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="No coast|echo-only|cannot|barely"):
         fit = hy2jax.fit_pointing(granule)
     assert any("barely sees azimuth_deg" in note for note in fit.notes)
     assert "azimuth_deg[0]" not in fit.labels
+    assert fit.deviations[2:].min() > 0.05  # the echo alone cannot tell a look angle from a reference range
     assert (np.abs(fit.values) < 3 * fit.deviations).all()
     with pytest.raises(hy2jax.InputError, match="no coast is in view"):
         hy2jax.fit_pointing(granule, method="coast")
@@ -128,14 +188,6 @@ def test_land_may_be_the_darker(coastal_pass):
 def test_bad_requests(tmp_path, choice, message):
     with pytest.raises(hy2jax.InputError, match=message):
         hy2jax.fit_pointing(measured([0, 1], np.nan), scanner(tmp_path), **choice)
-
-
-def test_whitening_of_common_errors_is_that_of_the_dense_covariance():
-    rng = np.random.default_rng(0)
-    rows, loadings, group = rng.normal(size=(30, 3)), rng.normal(size=(30, 2)), rng.integers(0, 4, 30)
-    covariance = np.eye(30) + (loadings @ loadings.T) * (group[:, None] == group)
-    white = without_common_errors(np.hstack([rows, loadings]), [group, group])
-    np.testing.assert_allclose(white.T @ white, rows.T @ np.linalg.solve(covariance, rows), atol=1e-12)
 
 
 def test_the_hainan_reference():

@@ -30,6 +30,7 @@ PARTS = {
     "patch shift_m": 500.0,
 }
 START = np.array(list(PARTS.values())) ** 2
+SIZE = 128  # the most pulses in a patch
 _LEAST_CONTRAST = 4.0  # standard errors
 _PATCH_FREEDOM = 10.0
 
@@ -42,23 +43,29 @@ class Patch(NamedTuple):
     measured: Value
     fraction: Value
     sea_excess: Value  # what the fraction would gain under the weight that the sea's echo has
-    jacobian: Value  # of the fraction, (pulse, parameter)
     slope: Value  # of the fraction, per metre east and north, (pulse, 2)
     place: Value  # metres, (pulse, 3)
     look: Value  # the unit look direction, east and north, (pulse, 2)
 
 
-class Whitened(NamedTuple):
-    rows: Array  # (pulse, 1 + parameter): the residual and its Jacobian
-    misfit: Array  # the residual before whitening, over the contrast
-    weight: Array  # of each pulse's misfit
+class Weights(NamedTuple):
+    root: Value  # (pulse, pulse): what whitens the misfits
+    misfit: Value  # the residual before whitening, over the contrast
+    weight: Value  # of each pulse's misfit
     explained: Array  # for each part of the covariance: what the residuals put into it,
     expected: Array  # and what they should
 
 
-def whiten_patches(shared: tuple[Array, Array], patches: Patch) -> Whitened:
+def slots_of(patch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From each pulse's patch, numbered from 0: the pulse in each (patch, slot), and the slots that really hold one."""
+    count, slot = np.bincount(patch), np.arange(SIZE)
+    present = slot < count[:, None]
+    return np.argsort(patch, kind="stable")[(np.cumsum(count) - count)[:, None] + slot * present], present
+
+
+def weigh_patches(shared: tuple[Array, Array], patches: Patch) -> Weights:
     """`shared` is the variance of each of `PARTS`, and the footprint's standard deviation in metres."""
-    return jax.lax.map(lambda patch: _whiten(*shared, patch), patches)
+    return jax.lax.map(lambda patch: _weigh(*shared, patch), patches)
 
 
 def _levels(patch: Patch, same_beam: Array) -> tuple[Array, Array, Array]:
@@ -76,7 +83,7 @@ def _levels(patch: Patch, same_beam: Array) -> tuple[Array, Array, Array]:
     return sea, sea + contrast, patch.present & (total > 6) & (contrast**2 * spread > _LEAST_CONTRAST**2 * variance)
 
 
-def _whiten(variances: Array, footprint: Array, patch: Patch) -> Whitened:
+def _weigh(variances: Array, footprint: Array, patch: Patch) -> Weights:
     same_beam = (patch.beam[:, None] == patch.beam[None, :]) * 1.0
     sea, land, used = _levels(patch, same_beam)
     # Everything from here on is in units of the contrast.
@@ -110,17 +117,19 @@ def _whiten(variances: Array, footprint: Array, patch: Patch) -> Whitened:
     factor = jnp.linalg.cholesky(covariance + free_levels + jnp.diag(diagonal))
     root = solve_triangular(factor, jnp.eye(len(used)), lower=True)
 
-    rows = root @ jnp.column_stack([misfit, -patch.jacobian * used[:, None]])
+    white_misfit = root @ misfit
     # A patch that fits badly, under ice or rain or with a wrong mask, loses weight as a whole.
-    trust = (_PATCH_FREEDOM + used.sum()) / (_PATCH_FREEDOM + jnp.sum(rows[:, 0] ** 2))
-    inverse, pull = root.T @ root, root.T @ rows[:, 0]
+    trust = (_PATCH_FREEDOM + used.sum()) / (_PATCH_FREEDOM + jnp.sum(white_misfit**2))
+    inverse, pull = root.T @ root, root.T @ white_misfit
     explained = [part @ pull**2 for part in white] + [pull @ part @ pull for part in shared]
     expected = [part @ jnp.diag(inverse) for part in white] + [jnp.sum(part * inverse) for part in shared]
     weight = used * jnp.minimum(trust, 1)
-    return Whitened(rows * jnp.sqrt(trust), misfit, weight, trust * jnp.stack(explained), jnp.stack(expected))
+    return Weights(
+        (root * jnp.sqrt(trust)).astype(jnp.float32), misfit, weight, trust * jnp.stack(explained), jnp.stack(expected)
+    )
 
 
-def updated_variances(variances: np.ndarray, whitened: Whitened) -> np.ndarray:
+def updated_variances(variances: np.ndarray, weights: Weights) -> np.ndarray:
     """One fixed-point step toward the variances of greatest likelihood."""
-    ratio = (whitened.explained.sum(axis=0) + 1e-30) / (whitened.expected.sum(axis=0) + 1e-30)
+    ratio = (weights.explained.sum(axis=0) + 1e-30) / (weights.expected.sum(axis=0) + 1e-30)
     return np.clip(variances * np.clip(ratio, 0.1, 10), START * 1e-3, START * 400)

@@ -1,0 +1,270 @@
+"""Coastlines: each coastal pulse against the share of its footprint that is land.
+
+It starts with a blurred footprint, sharpens it as the cells come to rest, and then learns its weights.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hy2jax.fit.evidence.echo import PER_RADIAN, sea_slopes
+from hy2jax.fit.evidence.patches import SIZE, START, Patch, Weights, slots_of, updated_variances, weigh_patches
+from hy2jax.fit.evidence.shore import shore_heights
+from hy2jax.fit.kind import CoastView, Kind, Weighed
+from hy2jax.fit.problem import Prediction, Problem, State
+from hy2jax.fit.request import Request
+from hy2jax.fit.residuals import Common, Patches, Residuals, robust_deviation
+from hy2jax.fit.sample import CAPTURE, Sample, Survey, passes, regions, thinned
+from hy2jax.fit.structure import Misfit
+from hy2jax.io.level1b import Columns
+from hy2jax.level1b.landmap import land_map
+from hy2jax.model.corrections import Corrections
+from hy2jax.model.ellipsoid import east_north
+from hy2jax.model.footprint import doppler_shift, slice_integrals
+from hy2jax.model.geolocation import Pulse, locate
+from hy2jax.model.labels import nominal_value
+from hy2jax.model.land import ground_ellipse, land_fraction
+from hy2jax.model.numerics.fastmath import Value
+from hy2jax.model.parameters import radar_of
+from hy2jax.model.radiometry import attenuation_of, radar_constant, summed, window_of
+
+POLAR = 60.0  # degrees of latitude, beyond which sea ice hides the coast
+_LAND_SLOPE, _LAND_SLOPE_ERROR = -0.1 * PER_RADIAN, 0.05 * PER_RADIAN
+_TERRAIN_ERROR = 100.0  # m; assumed: how far the shore's height moves all coasts along the look, without a surface
+_SKEW_ERROR = 400.0  # m per unit of skew: the ellipse's own error, where the outermost slice cuts the footprint
+_CUT_ERRORS = {"reference_range_m": 0.001, "chirp_rate_hz_per_s": 0.1}  # as shares of those values
+_DATUM_ERROR, _DATUM_DEG = 150.0, 20.0  # m, degrees; assumed: how far the charts behind a mask are off, over how wide
+_SHARPNESS_ERROR = 0.04  # of the footprint's width: what marsh, islets and the mask's own cells add to a coast's blur
+_USUAL_MISFIT = 0.08  # of the contrast, for a pulse that straddles a coast
+_REGION_DEG = 4.0
+_LEARNING_STEPS = 5
+_PATCHES_PER_ORBIT, _TRIAL_PATCHES = 800, 160
+_TOLERANCE = 600.0  # m
+
+
+class Learnt(NamedTuple):
+    """What one call hands to the next."""
+
+    blur: float  # added to the footprint, m
+    readings: tuple[bool, ...]  # whether a radar's measured sigma0 may be of the summed slices (true), or of them all
+    variances: np.ndarray = START
+    steps_left: int = _LEARNING_STEPS
+    place: np.ndarray | None = None  # of the cells
+
+
+def choose(request: Request, survey: Survey) -> Sample | None:
+    """Whole patches of pulses near coasts that have both land and sea in view."""
+    if "coast" not in request.methods:
+        return None
+    cells, wide = survey.cells, survey.cells["wide_land"]
+    coastal = cells["usable"] & (wide > 0.015) & (wide < 0.985)
+    temperate = coastal & (np.abs(cells["latitude"]) < POLAR)
+    index = np.flatnonzero(temperate if temperate.sum() > min(1000, 0.05 * coastal.sum()) else coastal)
+    place, time = (cells["latitude"][index], cells["longitude"][index]), survey.granule.level1a.time[index]
+    # A patch is some footprints wide, and wider where pulses are so sparse that it could not fix its two levels.
+    per_square_degree = np.quantile(np.bincount(passes(regions(*place, 1.0), time), minlength=1), 0.8)
+    side = max(8 * np.sqrt(np.prod(survey.size)) / 111e3, np.sqrt(SIZE / max(per_square_degree, 1)))
+    patch = passes(regions(*place, float(np.clip(side, 0.75, 4))), time)
+    count = np.bincount(patch)
+    spread = np.bincount(patch, wide[index] ** 2) / count - (np.bincount(patch, wide[index]) / count) ** 2
+    worthy = thinned(np.flatnonzero((count >= 24) & (spread > 0.07**2)), survey.most(_PATCHES_PER_ORBIT))
+    order = np.lexsort((np.random.default_rng(0).random(len(patch)), patch))
+    rank = np.empty(len(patch), int)
+    rank[order] = np.arange(len(patch)) - np.repeat(np.cumsum(count) - count, count)
+    kept = np.isin(patch, worthy) & (rank < SIZE)
+    return survey.take(index[kept], patch=patch[kept], height=shore_heights(request, survey, index[kept]))
+
+
+def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: Learnt | None) -> Weighed:
+    learnt = learnt or _nothing_learnt(problem, sample)
+    slots = slots_of(_patch_numbers(sample))
+    trials = [_tried(problem, sample, corrections, learnt, slots, windowed) for windowed in learnt.readings]
+    scatters = [robust_deviation(_straddling(at, weights, slots[0])) or np.inf for _, at, weights in trials]
+    best = int(np.argmin(scatters))
+    prediction, at, weights = trials[best]
+    index, present = slots
+    misfit, weight = np.zeros((2, len(sample)))
+    misfit[index[present]], weight[index[present]] = weights.misfit[present], weights.weight[present]
+    region, datum = np.zeros((2, len(sample)), int)
+    first = sample.columns["latitude"][index[:, :1]], sample.columns["longitude"][index[:, :1]]
+    for numbers, size in ((region, _REGION_DEG), (datum, _DATUM_DEG)):
+        numbers[index[present]] = np.broadcast_to(regions(*first, size), index.shape)[present]
+    residuals = Residuals(
+        misfit,
+        (weight > 0) * 1.0,
+        region,
+        robust=True,
+        shared_errors=_shared_errors(problem, sample, at, learnt),
+        common=[Common(part * _DATUM_ERROR, datum) for part in _slope_east_north(at).T],
+        patches=Patches(index, present, weights.root),
+    )
+    misfits = [
+        Misfit(f"coast, {name} the look", "m", misfit * by / (by**2 + 1e-20), weight * by**2, region, _TOLERANCE)
+        for name, by in zip(("along", "across"), at["by_nudge"][:, 0, :2].T, strict=True)
+    ]
+    used, windowed = int(np.count_nonzero(weight)), learnt.readings[best]
+    return Weighed(
+        prediction,
+        at,
+        [residuals],
+        used if used >= 0.02 * len(sample) else 0,  # chance alone gives a patch or two some contrast
+        scatters[best] / _USUAL_MISFIT,
+        misfits,
+        _next(problem, learnt, at["place"], weights, windowed),
+        settled=not learnt.steps_left,
+        notes=["The measured sigma0 fits best as that of the summed slices, chosen by nominal pointing."] * windowed,
+        view=CoastView(at["latitude"], at["longitude"], at["value"][:, 0] + misfit, weight),
+    )
+
+
+def _patch_numbers(sample: Sample) -> np.ndarray:
+    return np.unique(sample.columns["granule"] * 2**32 + sample.columns["patch"], return_inverse=True)[1]
+
+
+def _trial(sample: Sample) -> Sample:
+    patch = _patch_numbers(sample)
+    return sample[np.isin(patch, thinned(np.arange(patch.max() + 1), _TRIAL_PATCHES))]
+
+
+def _nothing_learnt(problem: Problem, sample: Sample) -> Learnt:
+    radar = problem.instrument.radar
+    either = "measured" in sample.columns and radar is not None and radar.slices_summed < radar.slice_count
+    return Learnt(float(np.sqrt(max(CAPTURE**2 - problem.size[0] ** 2, 0))), (False, True) if either else (False,))
+
+
+def _next(problem: Problem, learnt: Learnt, place: np.ndarray, weights: Weights, windowed: bool) -> Learnt:
+    """Less blur as the cells come to rest; then better variances, and the reading that fits best."""
+    if not learnt.steps_left:
+        return learnt
+    footprint = np.sqrt(np.prod(problem.size))
+    moved = np.inf if learnt.place is None else float(np.median(np.linalg.norm(place - learnt.place, axis=1)))
+    learnt = learnt._replace(place=place)
+    if learnt.blur:
+        return learnt._replace(blur=min(learnt.blur, 3 * moved) if moved > footprint / 8 else 0.0)
+    if moved > footprint / 4:
+        return learnt
+    return learnt._replace(
+        variances=updated_variances(learnt.variances, weights),
+        steps_left=learnt.steps_left - 1,
+        readings=learnt.readings if learnt.steps_left > _LEARNING_STEPS - 2 else (windowed,),
+    )
+
+
+def _tried(
+    problem: Problem,
+    sample: Sample,
+    corrections: Corrections,
+    learnt: Learnt,
+    slots: tuple[np.ndarray, np.ndarray],
+    windowed: bool,
+) -> tuple[Prediction, Columns, Weights]:
+    settings, (index, present) = problem.request.settings, slots
+    shared = land_map(settings.land_mask, problem.size), learnt.blur, sea_slopes(problem.instrument)[:, 0], windowed
+    prediction = Prediction(_fraction, sample.measurement, shared, nudges=4)
+    at = problem.predict(prediction, corrections, sample)
+    pulses = Patch(
+        present=at["valid"],
+        beam=sample.pulses.beam,
+        measured=at["measured"],
+        fraction=at["value"][:, 0],
+        sea_excess=at["by_nudge"][:, 0, 0] * at["sea_shift"],
+        slope=_slope_east_north(at),
+        place=at["place"],
+        look=at["look"],
+    )
+    patches = jax.tree.map(lambda values: values[index], pulses)._replace(present=present & at["valid"][index])
+    footprint = float(np.sqrt(np.prod(problem.size)))
+    weights = settings.runtime.map(weigh_patches, (learnt.variances, footprint), patches, 16)
+    return prediction, at, weights
+
+
+def _straddling(at: Columns, weights: Weights, index: np.ndarray) -> np.ndarray:
+    return weights.misfit[(weights.weight > 0) & (np.abs(at["value"][index, 0] - 0.5) < 0.4)]
+
+
+def _slope_east_north(at: Columns) -> np.ndarray:
+    along, across = at["by_nudge"][:, 0, :2].T
+    return along[:, None] * at["look"] + across[:, None] * at["look"][:, ::-1] * [1, -1]
+
+
+def _shared_errors(problem: Problem, sample: Sample, at: Columns, learnt: Learnt) -> dict[str, np.ndarray]:
+    """What moves or blurs every coast in the same way."""
+    along, _, longer, wider = at["by_nudge"][:, 0].T
+    errors = {"cut footprint": along * at["skew"] * _SKEW_ERROR, "shore's blur": (longer + wider) * _SHARPNESS_ERROR}
+    if not problem.has_surface:
+        errors["terrain"] = along * _TERRAIN_ERROR
+    # The cut also depends on these values, but the ellipse follows that too roughly to measure them.
+    for column, (key, index) in enumerate(problem.every.items):
+        if key in _CUT_ERRORS and "echo" in sample.columns:
+            size = _CUT_ERRORS[key] * abs(np.ravel(nominal_value(key, problem.instrument))[index or 0])
+            errors[f"cut {key} {index}"] = at["jacobian"][:, 0, column] * size
+    unsure = 1.0 if learnt.blur else _SHARPNESS_ERROR / 2  # cells that are still far off would pass for a wider beam
+    for beam, (sea_slope, _) in enumerate(sea_slopes(problem.instrument)):
+        own = sample.pulses.beam == beam
+        errors[f"land slope {beam}"] = own * along * at["sea_shift"] * _LAND_SLOPE_ERROR / (sea_slope - _LAND_SLOPE)
+        errors |= {f"length {beam}": own * longer * unsure, f"width {beam}": own * wider * unsure}
+    return errors
+
+
+def _as_sliced(state: State, measured: Array, windowed: Array) -> tuple[Pulse, tuple[Array, Array], Array]:
+    """The pulse, its slices and its sigma0, if the producer summed the slices that nominal pointing suggests.
+
+    Those slices see the ground at the range that the producer believed, and hold another share of the true echo.
+    """
+    instrument, _, track, pulse, cell, model = state
+    radar, believed = radar_of(instrument), locate(instrument, Corrections(), track, pulse, model)
+    pulse = pulse._replace(doppler_command=doppler_shift(radar, believed.pose.velocity.dot(believed.axes.z)))
+    window = window_of(instrument, believed, pulse, "full")
+    true = summed(radar, slice_integrals(instrument, cell, pulse), window)
+    first, count = jnp.where(windowed, window.first, -99), jnp.where(windowed, radar.slices_summed, 999)
+    rescaled = measured * window.integral / jnp.maximum(true, 0.01 * window.integral)
+    return pulse, (first, first + count), jnp.where(windowed, rescaled, measured)
+
+
+def _fraction(state: State, columns: dict[str, Array], shared: Any, nudge: Array) -> tuple[Array, dict[str, Array]]:
+    """The land fraction that the pulse should read. The nudges move, then stretch, its footprint along and across."""
+    land, blur, sea_slope, windowed = shared
+    instrument, corrections, track, pulse, cell, _ = state
+    slices: tuple[Value, Value] | None = None
+    if "echo" in columns:  # sigma0 from all slices, which see the whole footprint and not an off-centre part of it
+        attenuation = attenuation_of(instrument, corrections, cell, pulse)
+        measured = radar_constant(instrument, corrections, track, pulse, attenuation) * columns["echo"].sum()
+        measured /= jnp.maximum(slice_integrals(instrument, cell, pulse).sum(), 1e-30)
+        slices = 0, len(columns["echo"])
+    elif instrument.radar is not None:
+        pulse, slices, measured = _as_sliced(state, columns["measured"], windowed)
+    else:
+        measured = columns["measured"]
+    ellipse = ground_ellipse(instrument, cell, pulse, slices, _LAND_SLOPE)
+    at_sea = ground_ellipse(instrument, cell, pulse, slices, sea_slope[pulse.beam]).centre - ellipse.centre
+    right = (cell.axes.z.cross(cell.normal) + cell.axes.y * 1e-9).unit()
+    ahead = cell.normal.cross(right)
+    nudged = ellipse._replace(
+        centre=ellipse.centre + ahead * nudge[0] + right * nudge[1],
+        along=ellipse.along * (1 + nudge[2]),
+        across=ellipse.across * (1 + nudge[3]),
+    )
+    asides = {
+        "measured": measured,
+        "sea_shift": at_sea.dot(ahead),  # the sea is brighter at the near end, so its part of the weight lies nearer
+        "skew": ellipse.skew,
+        "place": cell.point.stacked(),
+        "look": jnp.stack(east_north(cell.normal, ahead)),
+        "latitude": jnp.degrees(cell.latitude),
+        "longitude": jnp.degrees(cell.longitude),
+    }
+    return land_fraction(land, nudged, extra_blur=blur)[None], asides
+
+
+KIND = Kind(
+    choose,
+    weigh,
+    lambda _, sample: [] if sample else ["no coast is in view with a contrast between land and sea"],
+    fewest=24,
+    sees_azimuth=True,
+    measures=("beamwidth_elevation_deg", "beamwidth_azimuth_deg"),
+    trial=_trial,
+)

@@ -1,0 +1,182 @@
+"""A fit's loss as a pure JAX function, for a user's own optimiser or sampler."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hy2jax.errors import warn
+from hy2jax.fit.gather import gather
+from hy2jax.fit.problem import Prediction, Problem, state_of
+from hy2jax.fit.request import Request, gain_request, pointing_request
+from hy2jax.fit.run import Solved, solved
+from hy2jax.fit.sample import Sample
+from hy2jax.fit.system import system_of
+from hy2jax.io import netcdf
+from hy2jax.io.corrections import CorrectionsLike
+from hy2jax.io.gmf import GmfLike
+from hy2jax.io.instrument import InstrumentLike
+from hy2jax.io.targets import TargetsLike
+from hy2jax.level1b.inputs import Options
+from hy2jax.model.corrections import KEYS, Corrections
+from hy2jax.model.labels import Names
+
+Loss = Callable[[Corrections], Array]
+_BATCH = 2048  # pulses whose intermediate values a derivative holds at a time
+_LOST = 18.0  # the cost of a pulse that the corrections turn off the Earth, so that losing one never pays
+
+
+def pointing_loss(
+    granules: Any,
+    instrument: InstrumentLike | None = None,
+    corrections: CorrectionsLike = None,
+    *,
+    free: Names | None = None,
+    method: str | None = None,
+    targets: TargetsLike | None = None,
+    **options: Unpack[Options],
+) -> Loss:
+    """The loss that `fit_pointing` minimises: the negative log of the posterior, up to a constant.
+
+    Making it runs that fit once, to learn the levels and weights, which are then held. The radar's reference ranges,
+    chirp rate and beamwidths are fitted inside the loss and not read from its argument, unless `free` names them.
+
+    Args:
+        granules: One or more Level 1A datasets, files, folders or glob patterns.
+        instrument: A built-in name, a TOML file or an `Instrument`. By default, what the granules name.
+        corrections: The centre of the prior.
+        free: The keys that you mean to vary, as for `fit_pointing`.
+        method: The evidence, as for `fit_pointing`.
+        targets: GeoJSON files of transponders, as further evidence.
+        **options: The `Options` of every function that reads a granule.
+
+    Returns:
+        A function from `Corrections` to a scalar, which `jax.jit`, `jax.grad` and `jax.hessian` accept. Call it in
+        JAX's 64-bit mode.
+    """
+    return _loss(granules, pointing_request(instrument, corrections, free, method, targets, options))
+
+
+def gain_loss(
+    granules: Any,
+    instrument: InstrumentLike | None = None,
+    corrections: CorrectionsLike = None,
+    *,
+    free: Names | None = None,
+    targets: TargetsLike | None = None,
+    winds: netcdf.Source | None = None,
+    gmf: GmfLike | None = None,
+    wind_error: float | None = None,
+    ocean_uncertainty_db: float = 0.1,
+    method: str | None = None,
+    **options: Unpack[Options],
+) -> Loss:
+    """The loss that `fit_gain` minimises, in the same form as `pointing_loss`.
+
+    Args:
+        granules: One or more Level 1A datasets, files, folders or glob patterns.
+        instrument: A built-in name, a TOML file or an `Instrument`. By default, what the granules name.
+        corrections: The centre of the prior.
+        free: The keys that you mean to vary; "gain_db" by default.
+        targets: Reference targets, as for `fit_gain`.
+        winds: Gridded 10 m winds, to use the ocean.
+        gmf: The sea's model function, as for `fit_gain`.
+        wind_error: The winds' error in each component, in m/s. By default it is estimated.
+        ocean_uncertainty_db: How well the winds and the model function give the sea's mean.
+        method: The evidence for pointing, if `free` has pointing keys.
+        **options: The `Options` of every function that reads a granule.
+
+    Returns:
+        A function from `Corrections` to a scalar. The references' own errors are in it, so its Hessian is honest.
+    """
+    ocean = winds, gmf, wind_error, ocean_uncertainty_db
+    return _loss(granules, gain_request(instrument, corrections, free, method, targets, ocean, options))
+
+
+def _loss(granules: Any, request: Request) -> Loss:
+    gathered = gather(granules, request, None, None, None)
+    done = solved(gathered, request)
+    for caution in done.cautions:
+        warn(gathered.name, caution)
+    unknowns, solution = done.unknowns, done.solution
+    system, free = system_of(solution.weighed, unknowns.columns, unknowns.priors), len(unknowns.free)
+    # The nuisances and the shared errors enter linearly about the solution, so their best values have a closed form.
+    weights, inner = [], []
+    for rows in system.rows:
+        weights.append(np.sqrt(rows.after(solution.last_step)[1]))
+        jacobian = np.zeros((len(rows.residual), system.width))
+        jacobian[:, rows.places] = rows.jacobian * weights[-1][:, None]
+        inner.append(jacobian[:, free:])
+    basis = np.linalg.inv(np.linalg.cholesky(sum(part.T @ part for part in inner) + np.eye(system.width - free)))
+    inner = [part @ basis.T for part in inner]
+    place = basis @ np.pad(solution.place, (0, system.width - len(solution.place)))[free:]
+
+    def loss(corrections: Corrections) -> Array:
+        corrections = _with_nuisances(corrections, done)
+        white, lost = zip(*(whitened_residuals(done, kind, corrections) for kind in done.samples), strict=True)
+        weighted = [part * weight for part, weight in zip(sum(white, []), weights, strict=True)]
+        pull = sum(part @ columns for part, columns in zip(weighted, inner, strict=True)) - place
+        misfit = sum(part @ part for part in weighted) - pull @ pull
+        return (misfit + _prior(corrections, done)) / 2 + _LOST * sum(lost)
+
+    return loss
+
+
+def whitened_residuals(done: Solved, kind: str, corrections: Corrections) -> tuple[list[Array], Array]:
+    """One kind's residuals at any corrections, under the weights of the solution; and how many pulses are lost."""
+    weighed = done.solution.weighed[kind]
+    value, valid = _predicted(done.problem, weighed.prediction, done.samples[kind], corrections)
+    moved = jnp.where((valid & weighed.at["valid"])[:, None], value - weighed.at["value"], 0)
+    white = [
+        part.whitened_in_jax(part.misfit - moved[:, output])[np.flatnonzero(part.scale > 0)]
+        for output, part in enumerate(weighed.residuals)
+    ]
+    return white, jnp.sum(~valid & (weighed.residuals[0].scale > 0))
+
+
+def _predicted(
+    problem: Problem, prediction: Prediction, sample: Sample, corrections: Corrections
+) -> tuple[Array, Array]:
+    track, shared = jax.tree.map(jnp.asarray, (sample.track, prediction.shared))
+
+    def one_pulse(pulse: Any, own: dict[str, Array]) -> tuple[Array, Array]:
+        state = state_of(problem.instrument, corrections, track, pulse, own["height"], problem.request.settings.model)
+        value, asides = prediction.function(state, own, shared, jnp.zeros(prediction.nudges))
+        return value, state.cell.valid & asides.get("valid", True)
+
+    index = np.resize(np.arange(len(sample)), (-(-len(sample) // _BATCH), _BATCH))
+    data = sample.pulses, prediction.columns | {"height": sample.columns["height"]}
+    batches = jax.tree.map(lambda values: values[index], data)
+    found = jax.lax.map(jax.checkpoint(lambda batch: jax.vmap(one_pulse)(*batch)), batches)
+    return jax.tree.map(lambda values: values.reshape(index.size, *values.shape[2:])[: len(sample)], found)
+
+
+def _with_nuisances(corrections: Corrections, done: Solved) -> Corrections:
+    """With the fitted values of the nuisances in place of the argument's."""
+    changed = {key: jnp.asarray(getattr(corrections, key), float) for key in KEYS}
+    for key, index in done.unknowns.nuisance.items:
+        fitted = getattr(done.solution.corrections, key)
+        changed[key] = jnp.where(True if index is None else np.arange(len(fitted)) == index, fitted, changed[key])
+    return replace(corrections, **changed)
+
+
+def _prior(corrections: Corrections, done: Solved) -> Array:
+    """The squared distance from the start, in priors, of every key."""
+    total = jnp.zeros(())
+    names = np.array([key for key, _ in done.problem.every.items])
+    for key, declared in KEYS.items():
+        value, start = jnp.ravel(getattr(corrections, key)), np.ravel(getattr(done.problem.start, key))
+        priors = done.unknowns.priors[names == key]
+        if declared.shape == "harmonics":
+            size = max(len(value), len(start))
+            value, start, priors = (
+                jnp.pad(value, (0, size - len(value))),
+                np.pad(start, (0, size - len(start))),
+                priors[0],
+            )
+        total += jnp.sum(((value - start) / np.where(priors > 0, priors, np.inf)) ** 2)
+    return total

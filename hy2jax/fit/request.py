@@ -1,0 +1,131 @@
+"""What a user asks of a fit."""
+
+import os
+import shlex
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from hy2jax.errors import InputError, suggest
+from hy2jax.io.corrections import CorrectionsLike
+from hy2jax.io.gmf import GmfLike
+from hy2jax.io.instrument import InstrumentLike
+from hy2jax.io.netcdf import Source
+from hy2jax.io.targets import TargetsLike
+from hy2jax.level1b.inputs import Options, Settings
+from hy2jax.model.labels import GAIN, POINTING, RADAR, Names, key_of, split_names
+
+METHODS = {"coast": ("coast",), "echo": ("echo",), "both": ("coast", "echo"), "targets": ()}
+Progress = Callable[[str, int, int | None], None]  # of a stage's name, the work done, and the work in all if known
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `fit_pointing` or `fit_gain`, checked before any granule is read."""
+
+    calibrates: bool  # a gain fit
+    instrument: InstrumentLike | None
+    corrections: CorrectionsLike
+    settings: Settings
+    free: tuple[str, ...]  # empty for the default
+    method: str | None = None
+    targets: TargetsLike | None = None
+    winds: Source | None = None
+    gmf: GmfLike | None = None
+    wind_error: float | None = None
+    ocean_uncertainty_db: float = 0.1
+
+    def __post_init__(self) -> None:
+        if self.method is not None and self.method not in METHODS:
+            raise InputError("method", f"there is no '{self.method}'; {suggest(str(self.method), METHODS)}")
+        if self.method == "targets" and self.targets is None and not self.calibrates:
+            raise InputError("method", "'targets' needs a file of transponders")
+        if (self.winds is None) != (self.gmf is None):
+            raise InputError("winds", "the ocean needs both winds and a model function (gmf)")
+        if not (0 <= (self.wind_error or 0) <= 10 and 0 <= self.ocean_uncertainty_db <= 10):
+            raise InputError("winds", "the wind error and the ocean's uncertainty must be from 0 to 10")
+        for name in self.free:
+            if key_of(name) not in self.allowed:
+                raise InputError("free", f"'{name}' cannot be fitted here; {suggest(key_of(name), self.allowed)}")
+        if self.settings.precision != "float64":
+            raise InputError("precision", "a fit needs float64")
+
+    @property
+    def allowed(self) -> tuple[str, ...]:
+        return POINTING + RADAR + (GAIN if self.calibrates else ())
+
+    @property
+    def points(self) -> bool:
+        """Whether pointing is fitted, alone or with gain."""
+        return not self.calibrates or any(key_of(name) not in GAIN for name in self.free)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The kinds of evidence for pointing that are asked for."""
+        return METHODS[self.method or "both"] if self.points else ()
+
+    @property
+    def named(self) -> list[tuple[str, str]]:
+        """The command line's options and their values, for those that are given as names, paths or numbers."""
+        given = [
+            (item.name, value)
+            for holder in (self, self.settings)
+            for item in fields(holder)
+            if item.name not in ("calibrates", "free") and (value := getattr(holder, item.name)) is not item.default
+            if not isinstance(value, str | float) or value != item.default
+        ]
+        each = [
+            (name, item) for name, value in given for item in (value if isinstance(value, list | tuple) else [value])
+        ]
+        return [(name, str(item)) for name, item in each if isinstance(item, str | int | float | os.PathLike)]
+
+    def command(self, granules: list[str], free: list[str]) -> str:
+        """The command that repeats this fit with other keys free."""
+        options = [word for name, value in self.named for word in (f"--{name.replace('_', '-')}", value)]
+        job = "fit-gain" if self.calibrates else "fit-pointing"
+        return shlex.join(["hy2jax", job, *granules, *options, "--free", ",".join(free), "-o", "refit.toml"])
+
+    def for_another_folder(self) -> "Request":
+        """With absolute paths, for workers that have another working folder."""
+
+        def placed(holder: Any, names: Any) -> Any:
+            return replace(holder, **{name: absolute(getattr(holder, name)) for name in names})
+
+        moved = placed(self, ("instrument", "corrections", "targets", "winds"))
+        return replace(moved, settings=placed(self.settings, self.settings.files))
+
+
+def pointing_request(
+    instrument: InstrumentLike | None,
+    corrections: CorrectionsLike,
+    free: Names | None,
+    method: str | None,
+    targets: TargetsLike | None,
+    options: Options,
+) -> Request:
+    return Request(False, instrument, corrections, Settings(**options), tuple(split_names(free or ())), method, targets)
+
+
+def gain_request(
+    instrument: InstrumentLike | None,
+    corrections: CorrectionsLike,
+    free: Names | None,
+    method: str | None,
+    targets: TargetsLike | None,
+    ocean: tuple[Source | None, GmfLike | None, float | None, float],
+    options: Options,
+) -> Request:
+    """`ocean` is the winds, the model function, the winds' error and the ocean's uncertainty."""
+    names, targets = (
+        tuple(split_names(free or "gain_db")),
+        "rainforest" if targets is None and ocean[0] is None else targets,
+    )
+    return Request(True, instrument, corrections, Settings(**options), names, method, targets, *ocean)
+
+
+def absolute(value: Any) -> Any:
+    """A file's absolute path, or those of a list of files. Names and datasets stay as they are."""
+    if isinstance(value, list | tuple):
+        return [absolute(item) for item in value]
+    return Path(value).absolute() if isinstance(value, str | os.PathLike) and Path(value).exists() else value

@@ -1,0 +1,73 @@
+"""What a fit solves for: the free parameters, the radar's own values beside them, and their priors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hy2jax.fit.evidence import KINDS
+from hy2jax.fit.problem import Problem
+from hy2jax.fit.sample import Sample
+from hy2jax.model.corrections import KEYS, Corrections
+from hy2jax.model.labels import RADAR, Selection, select
+
+_STEERING = np.radians(10)  # the spread of yaw above which attitude and mounting can be told apart
+_PASSIVE_WIDTH = 2.5  # times the prior: a radiometer's footprint is also smeared along its scan
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """Parameters are solved for in units of their priors. `columns` are their places in `Problem.every`."""
+
+    free: Selection  # what the user asked for
+    nuisance: Selection  # the radar's values that the evidence depends on
+    columns: np.ndarray  # of the free ones, then the nuisances
+    priors: np.ndarray  # of every parameter
+
+    @property
+    def all(self) -> Selection:
+        return Selection(self.free.items + self.nuisance.items)
+
+    def at(self, problem: Problem, place: np.ndarray) -> Corrections:
+        """The corrections that are `place` priors away from the start."""
+        return self.all.shifted(problem.instrument, problem.start, place * self.priors[self.columns])[1]
+
+
+def default_free(swath: Sample, kinds: list[str]) -> tuple[str, ...]:
+    """What the data can separate. Yaw is never in it, for it is the same as a common azimuth offset."""
+    yaw = swath.track.state[swath.pulses.knot, 0, 8]
+    steered = np.sqrt(-2 * np.log(min(abs(np.exp(1j * yaw).mean()) + 1e-12, 1))) > _STEERING
+    mounting = ("mount_roll_deg", "mount_pitch_deg") if steered else ()
+    azimuth = ("azimuth_deg",) if any(KINDS[kind].sees_azimuth for kind in kinds) else ()
+    return "roll_deg", "pitch_deg", *mounting, "look_deg", *azimuth
+
+
+def unknowns_of(problem: Problem, names: tuple[str, ...], kinds: list[str]) -> Unknowns:
+    instrument, every = problem.instrument, problem.every
+    free = select(names, instrument, problem.start, problem.request.allowed, "free")
+    priors = every.sizes(instrument, "prior")
+    if instrument.radar is None:
+        priors *= [_PASSIVE_WIDTH if key in RADAR else 1 for key, _ in every.items]
+    stated = dict(instrument.priors)
+    for column, (key, index) in enumerate(every.items):
+        if key in stated:
+            deviation = stated[key][(index or 0) % len(stated[key])]
+            # A value that is stated to be exact stays as it is, unless the user frees it by name.
+            priors[column] = deviation or priors[column] * ((key, index) in free.items)
+    measured = {key for kind in kinds for key in KINDS[kind].measures}
+    rest = [item for item, prior in zip(every.items, priors, strict=True) if prior and item not in free.items]
+    nuisance = Selection(tuple(item for item in rest if item[0] in measured))
+    return Unknowns(free, nuisance, np.array([every.items.index(item) for item in free.items + nuisance.items]), priors)
+
+
+def candidates_of(problem: Problem, unknowns: Unknowns) -> dict[tuple[str, ...], np.ndarray]:
+    """What is not free and could explain a pattern: groups of keys, each with its columns. Cosine goes with sine."""
+    request, groups = problem.request, dict[str, list[int]]()
+    for column, (key, _) in enumerate(problem.every.items):
+        kind, shape = KEYS[key][:2]
+        wanted = (
+            request.calibrates if kind == "gain" else kind == "pointing" and (request.points or shape != "harmonics")
+        )
+        if wanted and unknowns.priors[column] and column not in unknowns.columns:
+            groups.setdefault(key.replace("_sin_", "_cos_"), []).append(column)
+    keys = [key for key, _ in problem.every.items]
+    return {tuple(dict.fromkeys(keys[column] for column in columns)): np.array(columns) for columns in groups.values()}

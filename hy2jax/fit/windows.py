@@ -1,0 +1,46 @@
+"""A fit for each stretch of time, to show drift."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hy2jax.errors import InputError
+from hy2jax.fit.gather import Gathered
+from hy2jax.fit.request import Progress, Request
+from hy2jax.fit.result import Fit
+from hy2jax.fit.run import judged, solved
+from hy2jax.io.timescales import SECOND
+from hy2jax.model.ellipsoid import GM
+
+
+def check_window(window: float | str | None) -> None:
+    if window not in (None, "orbit") and not (isinstance(window, int | float) and window >= 1):
+        raise InputError("window", f"must be 'orbit' or a number of seconds, not {window!r}")
+
+
+def with_windows(
+    whole: Fit, gathered: Gathered, request: Request, window: float | str, progress: Progress | None
+) -> Fit:
+    """With a fit of the same parameters to each window, starting from the fit to them all."""
+    radius = np.linalg.norm(gathered.swath.track.state[:, 0, :3], axis=1).mean()
+    length = (2 * np.pi * np.sqrt(radius**3 / GM) if window == "orbit" else float(window)) * SECOND
+    times = np.concatenate([sample.columns["time"] for sample in (gathered.swath, *gathered.samples.values())])
+    last = max(round(np.ptp(times) / length) - 1, 0)  # a short remainder joins the window before it
+
+    def window_of(time: np.ndarray) -> np.ndarray:
+        return np.minimum((time - times.min()) // length, last)
+
+    fits, notes = [], []
+    numbers = np.unique(window_of(times))
+    for done, number in enumerate(numbers):
+        samples = {
+            kind: sample[window_of(sample.columns["time"]) == number] for kind, sample in gathered.samples.items()
+        }
+        part = replace(gathered, corrections=whole.corrections, samples=samples)
+        try:
+            fits.append(judged(part, solved(part, replace(request, free=whole.labels)), [], [])[0])
+        except InputError as error:
+            notes.append(f"Window {number + 1:.0f} has no fit: it {error.cause}.")
+        if progress:
+            progress("windows", done + 1, len(numbers))
+    return replace(whole, windows=fits, notes=whole.notes + notes)
