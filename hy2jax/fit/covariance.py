@@ -42,8 +42,11 @@ def _for_few_regions(parts: np.ndarray, responses: np.ndarray) -> np.ndarray:
     return 2 * (shares**2).sum(axis=0) / (np.abs(shares).sum(axis=0) + 1e-9)
 
 
-def inseparable(labels: tuple[str, ...], covariance: np.ndarray, priors: np.ndarray) -> list[str]:
-    """The combinations that rest on the prior, each as text such as "yaw_deg - azimuth_deg[0] - azimuth_deg[1]"."""
+def inseparable(labels: tuple[str, ...], covariance: np.ndarray, priors: np.ndarray, free: int) -> list[str]:
+    """The combinations that rest on the prior, each as text such as "yaw_deg - azimuth_deg[0] - azimuth_deg[1]".
+
+    Only those are given in which one of the first `free` parameters has a real part.
+    """
     variances, axes = np.linalg.eigh(covariance / np.outer(priors, priors))
     unseen = axes[:, variances > _UNSEEN**2].T
     if not len(unseen):
@@ -51,6 +54,8 @@ def inseparable(labels: tuple[str, ...], covariance: np.ndarray, priors: np.ndar
     pivots = np.sort(linalg.qr(unseen, pivoting=True)[2][: len(unseen)])
     combinations = []
     for direction in np.linalg.solve(unseen[:, pivots], unseen):  # the basis in which each names the fewest parameters
+        if np.abs(direction[:free]).max() < 0.1 * np.abs(direction).max():
+            continue
         named = np.flatnonzero(np.abs(direction) > 0.02 * np.abs(direction).max())
         weights = direction[named] * priors[named] / (direction * priors)[named[0]]
         words = [

@@ -156,7 +156,7 @@ def _what_is_unseen(
 ) -> tuple[list[str], list[str]]:
     """The combinations of free parameters that rest on the prior; and notes on those, and on other weak results."""
     labels, free = unknowns.all.labels, unknowns.free.labels
-    unseen = [words for words in inseparable(labels, covariance, priors) if set(words.split()) & set(free)]
+    unseen = inseparable(labels, covariance, priors, len(free))
     notes = [
         f"The data cannot {'separate' if ' ' in words else 'measure'} {words}: its value and error are the prior's."
         for words in unseen

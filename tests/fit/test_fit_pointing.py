@@ -116,7 +116,8 @@ def test_an_encoder_error_is_named_and_the_printed_command_mends_it(coastal_pass
     first = tomllib.loads((tmp_path / "fit.toml").read_text())
     assert (status, first["quality"]["consistent"]) == (0, False)
     assert first["quality"]["advice"] == ["encoder_cos_deg", "encoder_sin_deg"]
-    assert first["fit"]["location_error_m"] == pytest.approx(1500, rel=0.4)  # 0.15° / √2 at a radius of 800 km
+    after, truth = hy2jax.process("my pass.nc", corrections="fit.toml"), hy2jax.process(coastal_pass, None, HIDDEN)
+    assert first["fit"]["location_error_m"] == pytest.approx(hy2jax.location_difference(after, truth), rel=0.4)
     assert "not consistent" in error
     assert "Not consistent" in (tmp_path / "fit.html").read_text()
     assert run(capsys, *shlex.split(out.split("Run next: hy2jax ")[1].splitlines()[0]))[0] == 0
@@ -142,7 +143,9 @@ def test_yaw_steering_separates_attitude_from_mounting():
         )
         granule["platform_yaw"] += yaw
         granules.append(granule)
-    surveyed = replace(hy2jax.load_instrument("HY-2C"), priors=(("reference_range_m", (10.0,)),))
+    surveyed = replace(
+        hy2jax.load_instrument("HY-2C"), priors=(("reference_range_m", (10.0,)), ("chirp_rate_hz_per_s", (1e6,)))
+    )
     fit = hy2jax.fit_pointing(granules, surveyed)
     assert fit.labels == (*tuple(truth)[:4], "look_deg[0]", "look_deg[1]")
     assert np.abs(errors_of(fit, truth)).max() < 0.01

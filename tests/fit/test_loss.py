@@ -16,13 +16,15 @@ def test_the_manuals_optax_loop_lands_on_the_fit(coastal_pass, tmp_path, monkeyp
     exec(blocks("docs/losses.md", "python")[0], names)
     fit = hy2jax.fit_pointing("granule.nc")
     found = np.hstack([names["angles"][key] for key in HIDDEN])
-    print((found - fit.values) / fit.deviations)
     assert (np.abs(found - fit.values) < fit.deviations).all()
 
     def by_pitch(pitch):
         return names["loss"](hy2jax.Corrections(**names["angles"] | {"pitch_deg": pitch}))
 
-    curvature, at, step = jax.jit(jax.hessian(by_pitch))(found[1]), jax.jit(by_pitch), 0.01
+    def at(pitch, compiled=jax.jit(by_pitch)):  # noqa: B008
+        return float(compiled(pitch))
+
+    curvature, step = float(jax.jit(jax.hessian(by_pitch))(found[1])), 0.01
     assert curvature == pytest.approx(
         (at(found[1] + step) - 2 * at(found[1]) + at(found[1] - step)) / step**2, rel=0.05
     )

@@ -43,6 +43,8 @@ def test_the_chance_of_a_pattern_is_uniform_when_there_is_none():
 
 
 def test_a_pattern_is_found_and_sized():
-    curve = azimuth_curve(0, 2)
-    assert curve.has_pattern
-    assert curve.excess == pytest.approx(2 / np.sqrt(2) * np.sinc(3 / 12), rel=0.15)  # as means over 30° leave it
+    curves = [azimuth_curve(seed, 2) for seed in range(10)]
+    assert all(curve.has_pattern for curve in curves)
+    assert np.mean([curve.excess for curve in curves]) == pytest.approx(
+        2 / np.sqrt(2) * np.sinc(3 / 12), rel=0.05
+    )  # as means over 30° leave it

@@ -33,6 +33,8 @@ _GEOID, _GEOID_DEG = 30.0, 30.0  # m rms, which a fit without a surface leaves o
 _TIDE = 1.0  # m: what the geoid leaves out of the sea's height
 _GRADIENT, _WEATHER_DEG = 1.2e-6, 6.0  # of ln(sigma0) per metre, which weather systems of this size give the sea
 _PATTERN = 0.01  # assumed: how well the pattern's shape is known, as a share of the echo's peak and of its width
+_WIDTH_WEATHER = 0.005  # of the width: what the wind's gradients and the echo's strength do to it, region by region
+_EDGE = 0.003  # of the place and the width, for each slice that the echo lies off centre, and is cut by the band's edge
 _FLOOR = 0.2  # how far a pulse's own noise floor may be from the smoothed one
 _NOISE_PULSES, _NOISE_S = 3000, 1200  # the most behind each slice's share of the noise, and how long they span
 _REGION_DEG = 12.0
@@ -72,16 +74,21 @@ def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: No
     floor = [Common(part / np.sqrt(columns["noise_pulses"]), spell // _NOISE_S) for part in by_noise.T]
     height = Common(by_range * at["secant"] * (_TIDE if problem.has_surface else _GEOID), regions(*place, _GEOID_DEG))
     beams = [beam == index for index in range(len(slopes))]
+    edge = _EDGE * (at["value"][:, 0] - at["shares"].shape[1] / 2)
     in_place = Residuals(
         misfit[:, 0],
         scale[:, 0],
         region,
         robust=True,
-        shared_errors={f"sea slope {n}": by_slope * slopes[n, 1] * own for n, own in enumerate(beams)},
+        shared_errors={
+            "edge's pull": edge,
+            **{f"sea slope {n}": by_slope * slopes[n, 1] * own for n, own in enumerate(beams)},
+        },
         common=[*(Common(by_gradient * part, weather) for part in at["look"].T), height, floor[0]],
     )
-    shape = {f"pattern {n}": _PATTERN * own for n, own in enumerate(beams)}
-    in_width = Residuals(misfit[:, 1], scale[:, 1], region, robust=True, shared_errors=shape, common=floor[1:])
+    shape = {f"pattern {n}": _PATTERN * own for n, own in enumerate(beams)} | {"edge's cut": edge}
+    gusts = Common(np.full(len(beam), _WIDTH_WEATHER), weather)
+    in_width = Residuals(misfit[:, 1], scale[:, 1], region, robust=True, shared_errors=shape, common=[gusts, floor[1]])
 
     metres = -misfit[:, 0] / np.where(by_range == 0, np.nan, by_range)  # a chirp of zero measures no range
     weight, azimuth = (scale[:, 0] * by_range) ** 2, sample.pulses.azimuth
