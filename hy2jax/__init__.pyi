@@ -1,4 +1,5 @@
 from .analysis.crossings import coast_check as coast_check
+from .analysis.devices import check_device as check_device
 from .analysis.distance import location_difference as location_difference
 from .analysis.inspection import info as info
 from .analysis.sensitivity import sensitivity as sensitivity

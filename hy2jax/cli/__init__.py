@@ -9,7 +9,20 @@ from collections.abc import Callable
 
 import typer
 
-from hy2jax.cli import cells, coast_check, demo, fit, image, importing, info, plot, process, sensitivity, simulate
+from hy2jax.cli import (
+    cells,
+    check_device,
+    coast_check,
+    demo,
+    fit,
+    image,
+    importing,
+    info,
+    plot,
+    process,
+    sensitivity,
+    simulate,
+)
 from hy2jax.cli.console import show_error, show_warning
 from hy2jax.errors import Hy2jaxError, Hy2jaxWarning
 
@@ -27,11 +40,12 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "fit-gain": fit.fit_gain,
     "coast-check": coast_check.coast_check,
     "sensitivity": sensitivity.sensitivity,
+    "check-device": check_device.check_device,
     "info": info.info,
     "plot": plot.plot,
 }
 for name, command in _COMMANDS.items():
-    app.command(name, no_args_is_help=name != "demo")(command)
+    app.command(name, no_args_is_help=name not in ("demo", "check-device"))(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -24,7 +24,7 @@ def expected_reading(state: State, columns: dict[str, Array], sigma0: Array) -> 
     """
     instrument, corrections, track, pulse, cell, model = state
     if "echo" not in columns:
-        gain = 1 / recalibration(instrument, corrections, track, cell, pulse)
+        gain = 1 / recalibration(instrument, corrections, track, cell, pulse, model)
         return (sigma0 * gain)[None], {"reading": columns["measured"], "noise": 0 * gain, "gain": gain}
     radar, window = radar_of(instrument), window_of(instrument, cell, pulse, model)
     if "first_slice" in columns and model == "full":
