@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import hy2jax
+from hy2jax.execution.runtime import enable_compilation_cache
 
 START = np.datetime64("2025-10-03T15:00")
 ORBIT = np.timedelta64(6270, "s")
@@ -18,6 +19,7 @@ def options(description: str | None, **more: tuple[type, object, str]) -> argpar
     parser.add_argument("--gmf", help="a folder of KNMI tables for the sea; by default the simulator's simple function")
     for name, (kind, default, meaning) in more.items():
         parser.add_argument(f"--{name}", type=kind, default=default, help=meaning)
+    enable_compilation_cache()
     return parser.parse_args()
 
 

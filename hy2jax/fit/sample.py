@@ -18,7 +18,7 @@ from hy2jax.model.track import Track
 
 CAPTURE = 13e3  # m: the extra blur that lets a fit start half a degree off
 ICE_FREE = 55.0  # degrees of latitude
-ORBITS_IN_FULL = 16  # beyond this many, a fit thins every granule's evidence so that its memory stays the same
+ORBITS_IN_FULL = 20  # beyond this many, a fit thins every granule's evidence so that its memory stays the same
 _ORBIT_S = 6300
 _TRACK_KNOTS = 16_384  # that one call of compiled code is given, whatever the number of granules
 

@@ -27,6 +27,7 @@ def suspects_in(normal: Normal, groups: dict[Group, np.ndarray], matters: Callab
     if not groups:
         return Suspects([], np.zeros(normal.parameters))
     values, covariance = normal.step(), covariance_of(normal)
+    regions = len(normal.kind)  # which the covariance rests on, so the test is Fisher's and not chi-square
 
     def with_free(free: Iterable[Group]) -> tuple[float, np.ndarray]:
         """The chi-square of holding the other groups where they are, and the best step then."""
@@ -38,7 +39,7 @@ def suspects_in(normal: Normal, groups: dict[Group, np.ndarray], matters: Callab
         """What a group explains beside others, less what chance gives; zero if it fails either test."""
         (without, before), (within, after) = with_free(others), with_free([*others, group])
         count = len(groups[group])
-        clear = special.chdtrc(count, max(without - within, 0)) < CHANCE and matters(after - before)
+        clear = special.fdtrc(count, regions, max(without - within, 0) / count) < CHANCE and matters(after - before)
         return without - within - count if clear else 0.0
 
     chosen: list[Group] = []

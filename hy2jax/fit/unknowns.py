@@ -11,6 +11,7 @@ from hy2jax.model.corrections import KEYS, Corrections
 from hy2jax.model.labels import RADAR, Selection, select
 
 _STEERING = np.radians(10)  # the spread of yaw above which attitude and mounting can be told apart
+_MOVE_THE_ECHO = ("roll_deg", "pitch_deg", "look_deg")  # among the slices, and so can pass for an error of gain
 _PASSIVE_WIDTH = 2.5  # times the prior: a radiometer's footprint is also smeared along its scan
 
 
@@ -63,10 +64,8 @@ def candidates_of(problem: Problem, unknowns: Unknowns) -> dict[tuple[str, ...],
     """What is not free and could explain a pattern: groups of keys, each with its columns. Cosine goes with sine."""
     request, groups = problem.request, dict[str, list[int]]()
     for column, (key, _) in enumerate(problem.every.items):
-        kind, shape = KEYS[key][:2]
-        wanted = (
-            request.calibrates if kind == "gain" else kind == "pointing" and (request.points or shape != "harmonics")
-        )
+        pointing = KEYS[key].kind == "pointing" and (request.points or key in _MOVE_THE_ECHO)
+        wanted = pointing or (request.calibrates and KEYS[key].kind == "gain")
         if wanted and unknowns.priors[column] and column not in unknowns.columns:
             groups.setdefault(key.replace("_sin_", "_cos_"), []).append(column)
     keys = [key for key, _ in problem.every.items]

@@ -159,9 +159,9 @@ def test_a_model_function_of_the_wrong_shape_biases_little_because_directions_co
         name: table * (1 + 0.3 * np.cos(np.radians(np.arange(73) * 7.5)))[:, None]
         for name, table in hy2jax.simple_gmf().items()
     }
-    right, wrong = (
-        hy2jax.fit_gain(ocean[0], winds=ocean[1], gmf=gmf, wind_error=0) for gmf in (hy2jax.simple_gmf(), tilted)
-    )
+    right = hy2jax.fit_gain(ocean[0], winds=ocean[1], gmf=hy2jax.simple_gmf(), wind_error=0)
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="vary with antenna azimuth"):
+        wrong = hy2jax.fit_gain(ocean[0], winds=ocean[1], gmf=tilted, wind_error=0)
     assert 2 * errors_of(right, GAIN) == pytest.approx(0, abs=0.05)
     assert 2 * (wrong.values - right.values) == pytest.approx(0, abs=0.1)
 

@@ -32,6 +32,7 @@ _UNKNOWN_SLOPE = (-0.37, 0.2)
 _GEOID, _GEOID_DEG = 30.0, 30.0  # m rms, which a fit without a surface leaves out; and the size of its features
 _TIDE = 1.0  # m: what the geoid leaves out of the sea's height
 _GRADIENT, _WEATHER_DEG = 1.2e-6, 6.0  # of ln(sigma0) per metre, which weather systems of this size give the sea
+_SHOWER_GRADIENT, _SHOWER_DEG = 3e-6, 1.0  # the same for gusts and showers
 _PATTERN = 0.01  # assumed: how well the pattern's shape is known, as a share of the echo's peak and of its width
 _WIDTH_WEATHER = 0.005  # of the width: what the wind's gradients and the echo's strength do to it, region by region
 _EDGE = 0.003  # of the place and the width, for each slice that the echo lies off centre, and is cut by the band's edge
@@ -66,15 +67,22 @@ def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: No
     # Gusts and fronts within a footprint add to the speckle.
     scatter = [robust_deviation(part[at["valid"]]) for part in (misfit / deviation).T]
     scale = at["valid"][:, None] / (deviation * np.maximum(scatter, 0.3))
+    place = columns["latitude"], columns["longitude"]
+    shower = np.unique(regions(*place, _SHOWER_DEG), return_inverse=True)[1]
+    scale *= _trust(misfit * scale, shower)[:, None]
 
     by_slope, by_range = at["by_nudge"][:, 0].T
-    place = columns["latitude"], columns["longitude"]
     region, weather, spell = regions(*place, _REGION_DEG), regions(*place, _WEATHER_DEG), columns["time"] // SECOND
-    by_gradient = by_slope * at["metres_per_radian"] * _GRADIENT
+    by_gradient = by_slope * at["metres_per_radian"]
     floor = [Common(part / np.sqrt(columns["noise_pulses"]), spell // _NOISE_S) for part in by_noise.T]
     height = Common(by_range * at["secant"] * (_TIDE if problem.has_surface else _GEOID), regions(*place, _GEOID_DEG))
     beams = [beam == index for index in range(len(slopes))]
     edge = _EDGE * (at["value"][:, 0] - at["shares"].shape[1] / 2)
+    gradients = [
+        Common(by_gradient * size * part, group)
+        for size, group in ((_SHOWER_GRADIENT, shower), (_GRADIENT, weather))
+        for part in at["look"].T
+    ]
     in_place = Residuals(
         misfit[:, 0],
         scale[:, 0],
@@ -84,7 +92,7 @@ def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: No
             "edge's pull": edge,
             **{f"sea slope {n}": by_slope * slopes[n, 1] * own for n, own in enumerate(beams)},
         },
-        common=[*(Common(by_gradient * part, weather) for part in at["look"].T), height, floor[0]],
+        common=[*gradients, height, floor[0]],
     )
     shape = {f"pattern {n}": _PATTERN * own for n, own in enumerate(beams)} | {"edge's cut": edge}
     gusts = Common(np.full(len(beam), _WIDTH_WEATHER), weather)
@@ -102,6 +110,12 @@ def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: No
 def sea_slopes(instrument: Instrument) -> np.ndarray:
     """(beam, 2): d ln(sigma0) per radian of incidence, and its uncertainty."""
     return np.array([_SLOPES.get(name, _UNKNOWN_SLOPE) for name in instrument.beams.polarizations]) * PER_RADIAN
+
+
+def _trust(standard: np.ndarray, shower: np.ndarray) -> np.ndarray:
+    """A factor on each pulse's scale. Where a rain cell spoils the echoes, they all lose weight together."""
+    count, square = np.bincount(shower) * standard.shape[1], np.bincount(shower, (standard**2).sum(axis=1))
+    return np.minimum(1.5 * (count + 8) / (square + 8), 1)[shower]
 
 
 def _measured(sample: Sample, at: Columns, looks: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -23,6 +23,7 @@ from hy2jax.model.parameters import PER_DB, Instrument, from_decibels, radar_of
 _TEXTURE_DB = 0.1  # of a target, from one degree of it to the next
 _USUAL_DB = 0.3  # and from one footprint to the next
 _UNKNOWN_DAILY_DB, _KNOWN_DAILY_DB = 1.0, 0.25  # the uncertainty of morning minus evening
+_FLOOR_ERROR = 0.003  # of the noise that is subtracted, which wanders with time and shows on a dim target
 _PER_ORBIT = 60_000
 _TOLERANCE_DB = 0.06
 
@@ -89,7 +90,8 @@ def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: No
     half = 2 * target + morning
     count = np.bincount(half, valid) + 1e-9
     own_level = (np.bincount(half, relative) / count)[half]
-    pattern = Misfit("extended targets", "dB", (relative - own_level) / PER_DB, valid * 1.0, region, _TOLERANCE_DB)
+    tolerance = np.hypot(_TOLERANCE_DB, _FLOOR_ERROR * at["noise"][valid].sum() / value[valid].sum() / PER_DB)
+    pattern = Misfit("extended targets", "dB", (relative - own_level) / PER_DB, valid * 1.0, region, tolerance)
     balanced = pattern._replace(value=relative / PER_DB, weight=valid / np.maximum(count, 0.1 * count.max())[half])
     stated = [t.uncertainty_db * np.sqrt(0.5) for t in targets]
     radar = radar_of(problem.instrument)
