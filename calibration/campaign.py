@@ -35,22 +35,25 @@ def orbits(folder: Path, name: str, count: int, instrument: str, truth: dict, **
     return files
 
 
+def true_value(label: str, truth: dict) -> float:
+    """A key or an element that `truth` lacks is zero."""
+    key, *index = re.findall(r"\w+", label)
+    return [*np.atleast_1d(truth.get(key, 0)), 0, 0][int(*index or [0])]
+
+
 def errors(fit: hy2jax.Fit, truth: dict) -> np.ndarray:
-    """Fitted minus true, for each label. A key or an element that `truth` lacks is zero."""
-    true = []
-    for label in fit.labels:
-        key, *index = re.findall(r"\w+", label)
-        true.append([*np.atleast_1d(truth.get(key, 0)), 0, 0][int(*index or [0])])
-    return fit.values - true
+    """Fitted minus true, for each label."""
+    return fit.values - [true_value(label, truth) for label in fit.labels]
 
 
 def show(title: str, fit: hy2jax.Fit, truth: dict, report: Path | None = None) -> None:
     print(f"\n{title}: converged {fit.converged} in {fit.iterations} iterations, pulses {fit.pulses}")
-    print(f"{'parameter':<18}{'fitted':>9}{'error':>9}{'stated':>9}")
-    for label, value, error, stated in zip(fit.labels, fit.values, errors(fit, truth), fit.deviations, strict=True):
-        print(f"{label:<18}{value:>+9.4f}{error:>+9.4f}{stated:>9.4f}")
-    for note in fit.notes:
-        print(note)
+    print(f"{'parameter':<28}{'fitted':>11}{'error':>11}{'stated':>10}{'ratio':>7}")
+    free = dict(zip(fit.labels, zip(fit.values, fit.deviations, strict=True), strict=True))
+    for label, (value, stated) in (free | fit.nuisance).items():
+        error = value - true_value(label, truth)
+        print(f"{label:<28}{value:>+11.4g}{error:>+11.2g}{stated:>10.2g}{error / stated:>+7.1f}")
+    print(*fit.notes, f"consistent: {fit.quality.consistent}", *fit.quality.findings, sep="\n", flush=True)
     if report:
         fit.save(report.with_suffix(".toml"))
         fit.report(report.with_suffix(".html"))
@@ -58,6 +61,7 @@ def show(title: str, fit: hy2jax.Fit, truth: dict, report: Path | None = None) -
 
 def show_location(granule: Path, fit: hy2jax.Fit, truth: dict) -> None:
     before, after, true = (hy2jax.process(granule, corrections=given) for given in (None, fit.corrections, truth))
-    for title, product in (("before", before), ("after", after)):
-        print(f"{title}: {hy2jax.location_difference(product, true):,.0f} m rms; {hy2jax.coast_check(product)}")
-    print(f"stated: {fit.location_error_m:,.0f} m rms")
+    apart = [hy2jax.location_difference(product, true) for product in (before, after)]
+    print(
+        f"rms from the truth: {apart[0]:,.0f} m before, {apart[1]:,.0f} m after; stated {fit.location_error_m:,.0f} m"
+    )

@@ -17,7 +17,6 @@ from hy2jax.fit.sample import Sample
 from hy2jax.fit.system import system_of
 from hy2jax.fit.unknowns import Unknowns
 from hy2jax.model.corrections import KEYS, Corrections
-from hy2jax.model.labels import nominal_value
 
 MOST_ITERATIONS = 40
 _SMALL_STEP = 0.4  # standard deviations; the next would be some ten times shorter
@@ -74,8 +73,8 @@ def _bounds(problem: Problem, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarra
     """In priors: the longest step of each unknown, and its lowest value."""
     chosen, priors = unknowns.all, unknowns.priors[unknowns.columns]
     longest = chosen.sizes(problem.instrument, "prior") * [_LONGEST_STEP[KEYS[key].kind] for key, _ in chosen.items]
-    start, lowest = chosen.values(problem.instrument, problem.start), np.full(len(chosen), -np.inf)
-    for at, (key, index) in enumerate(chosen.items):
-        if KEYS[key].relative and (nominal := np.ravel(nominal_value(key, problem.instrument))[index or 0]) > 0:
-            lowest[at] = (_LEAST_SHARE - 1) * (nominal + start[at])
+    nominal = chosen.nominal(problem.instrument)
+    shrinks = np.array([KEYS[key].relative for key, _ in chosen.items]) & (nominal > 0)
+    start = nominal + chosen.values(problem.instrument, problem.start)
+    lowest = np.where(shrinks, (_LEAST_SHARE - 1) * start, -np.inf)
     return longest / priors, lowest / priors

@@ -60,12 +60,14 @@ class Selection:
 
     def sizes(self, instrument: Instrument, column: Literal["prior", "tolerance"]) -> np.ndarray:
         """Each one's declared prior or tolerance, in its unit. An instrument's value has 1 % of itself."""
-        sizes = []
-        for key, index in self.items:
-            size = getattr(KEYS[key], column) if key in KEYS else 0.01
-            relative = key not in KEYS or KEYS[key].relative
-            sizes.append(size * abs(np.ravel(nominal_value(key, instrument))[index or 0]) if relative else size)
-        return np.array(sizes)
+        declared = [KEYS.get(key) for key, _ in self.items]
+        shares = np.array([0.01 if key is None else getattr(key, column) for key in declared])
+        return shares * np.where([key is None or key.relative for key in declared], abs(self.nominal(instrument)), 1)
+
+    def nominal(self, instrument: Instrument) -> np.ndarray:
+        """The instrument's own value of each, or zero where it has none."""
+        values = [(nominal_value(key, instrument), index) for key, index in self.items]
+        return np.array([0.0 if value is None else np.ravel(value)[index or 0] for value, index in values])
 
 
 def split_names(names: Names) -> list[str]:

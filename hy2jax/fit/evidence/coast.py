@@ -25,7 +25,6 @@ from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import east_north
 from hy2jax.model.footprint import doppler_shift, slice_integrals
 from hy2jax.model.geolocation import Pulse, locate
-from hy2jax.model.labels import nominal_value
 from hy2jax.model.land import ground_ellipse, land_fraction
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.parameters import radar_of
@@ -197,10 +196,11 @@ def _shared_errors(problem: Problem, sample: Sample, at: Columns, learnt: Learnt
     if not problem.has_surface:
         errors["terrain"] = along * _TERRAIN_ERROR
     # The cut also depends on these values, but the ellipse follows that too roughly to measure them.
-    for column, (key, index) in enumerate(problem.every.items):
+    for column, ((key, index), nominal) in enumerate(
+        zip(problem.every.items, problem.every.nominal(problem.instrument), strict=True)
+    ):
         if key in _CUT_ERRORS and "echo" in sample.columns:
-            size = _CUT_ERRORS[key] * abs(np.ravel(nominal_value(key, problem.instrument))[index or 0])
-            errors[f"cut {key} {index}"] = at["jacobian"][:, 0, column] * size
+            errors[f"cut {key} {index}"] = at["jacobian"][:, 0, column] * (_CUT_ERRORS[key] * nominal)
     unsure = 1.0 if learnt.blur else _SHARPNESS_ERROR / 2  # cells that are still far off would pass for a wider beam
     for beam, (sea_slope, _) in enumerate(sea_slopes(problem.instrument)):
         own = sample.pulses.beam == beam

@@ -10,6 +10,8 @@ from hy2jax.model.footprint import slice_integrals
 from hy2jax.model.parameters import radar_of
 from hy2jax.model.radiometry import attenuation_of, radar_constant, recalibration, summed, window_of
 
+_NOISE_SIGMA0 = 0.015  # assumed: the sigma0 whose echo equalled the noise, behind a measured granule
+
 
 def require_sigma0(survey: Survey) -> None:
     data = survey.granule.level1a
@@ -25,7 +27,7 @@ def expected_reading(state: State, columns: dict[str, Array], sigma0: Array) -> 
     instrument, corrections, track, pulse, cell, model = state
     if "echo" not in columns:
         gain = 1 / recalibration(instrument, corrections, track, cell, pulse, model)
-        return (sigma0 * gain)[None], {"reading": columns["measured"], "noise": 0 * gain, "gain": gain}
+        return (sigma0 * gain)[None], {"reading": columns["measured"], "noise": _NOISE_SIGMA0 * gain, "gain": gain}
     radar, window = radar_of(instrument), window_of(instrument, cell, pulse, model)
     if "first_slice" in columns and model == "full":
         window = window._replace(first=columns["first_slice"])
