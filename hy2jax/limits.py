@@ -18,7 +18,8 @@ TABLE_BYTES = 500_000_000
 UNPACKED_BYTES = 16_000_000_000
 ALWAYS_UNPACKED_BYTES = 1_200_000_000  # beyond it, a file may unpack to only so many times its own size:
 UNPACKED_RATIO = 100
-ZIPPED_FILES = 100
+ZIP_MEMBERS = 10_000
+ZIPPED_FILES = 100  # netCDF or HDF files among them
 
 
 def check(source: object, what: str, count: float, limit: int) -> None:

@@ -10,7 +10,7 @@ from hy2jax.flags import Flag
 from hy2jax.granule import timing
 from hy2jax.importer.starter import starter_mapping
 from hy2jax.importer.survey import survey
-from hy2jax.io import netcdf
+from hy2jax.io import netcdf, products
 from hy2jax.io.containers.opening import open_containers
 from hy2jax.io.corrections import CorrectionsLike
 from hy2jax.io.instrument import InstrumentLike
@@ -38,15 +38,17 @@ def info(
     """Say what a file is and what it holds.
 
     Args:
-        file: A Level 1A or 1B granule, or any other netCDF, HDF5 or HDF4 file. It may be compressed.
+        file: A Level 1A or 1B granule, wind cells, an image, or any other netCDF or HDF file. It may be compressed.
         instrument: For Level 1A, as in `process`.
         corrections: For Level 1A, as in `process`.
         **options: For Level 1A, as in `process`.
 
     Returns:
-        A granule's span, gaps, flags and instrument health. For any other file, `kind` is "unknown", and there are its
-        `attributes`, its `variables` and a starter `mapping`.
+        A granule's span, gaps, flags and instrument health; or the size and coverage of wind cells or an image. For any
+        other file, `kind` is "unknown", and there are its `attributes`, its `variables` and a starter `mapping`.
     """
+    if (product := products.summary(file)) is not None:
+        return product
     if not isinstance(file, xr.Dataset):
         with open_containers(file) as containers:
             listed = containers[0].variables.items()

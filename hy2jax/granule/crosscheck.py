@@ -11,10 +11,11 @@ from hy2jax.granule.series import gap_limit, seconds_since
 from hy2jax.io.instrument import built_in_name
 from hy2jax.io.level1a import Attitude, Ephemeris
 from hy2jax.io.orbits import tle
-from hy2jax.io.orbits.published import PublishedOrbit
+from hy2jax.io.orbits.published import PublishedOrbit, as_written
 from hy2jax.io.timescales import NAT
 
 _AGREEMENT = 2e3  # m: an on-board or predicted orbit may be this far off
+_CLEARLY = 3.0  # times nearer
 _FAR = 500e3  # m
 _SAME_PLANE = 1.0  # degrees of inclination
 _SAME_HEIGHT = 100e3  # m
@@ -23,6 +24,21 @@ _LEVEL = 10.0  # degrees
 _FIXED_YAW = ("HY-2A", "HY-2B")
 _AXES = ("roll", "pitch", "yaw")
 _SLIPS = {-1.0: "the opposite sign of", np.pi / 180: "radians where there are degrees in", 180 / np.pi: "57.3 times"}
+
+
+def best_reading(given: Ephemeris, own: Ephemeris | None, moments: np.ndarray) -> Ephemeris:
+    """The orbit as converted; but without polar motion if it then clearly agrees with the granule's own.
+
+    Producers often write ITRF's numbers under the name of a pseudo-Earth-fixed frame.
+    """
+    if not isinstance(given, PublishedOrbit) or not given.pseudo_fixed:
+        return given
+    plain, own_state = as_written(given), _own_states(own, moments)[0]
+    apart = np.array([np.linalg.norm((_states(one, moments)[0] - own_state)[:, :3], axis=1) for one in (given, plain)])
+    if not (both := np.isfinite(apart).all(axis=0)).any():
+        return given
+    converted, unconverted = np.median(apart[:, both], axis=1)
+    return plain if _CLEARLY * unconverted < converted else given
 
 
 def check_orbit(given: Ephemeris, own: Ephemeris | None, platform: str | None, moments: np.ndarray) -> None:

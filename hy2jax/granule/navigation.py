@@ -29,7 +29,7 @@ def with_navigation(
         check_leap_seconds(data.source, int(moments[len(moments) // 2]))
     if ephemeris is None and attitude is None:
         return data
-    from hy2jax.granule.crosscheck import check_attitude, check_orbit
+    from hy2jax.granule.crosscheck import best_reading, check_attitude, check_orbit
     from hy2jax.io.orbits.attitude import read_attitude
     from hy2jax.io.orbits.ephemeris import read_ephemeris
 
@@ -37,6 +37,7 @@ def with_navigation(
     if ephemeris is not None:
         orbit = read_ephemeris(ephemeris, data.time, platform or instrument.name, time_scale)
         if moments.size:
+            orbit = best_reading(orbit, data.ephemeris, moments)
             check_orbit(orbit, data.ephemeris, platform, moments)
         if isinstance(orbit, PublishedOrbit) and orbit.caveat:
             warn(orbit.source, orbit.caveat)

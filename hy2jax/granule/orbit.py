@@ -21,6 +21,7 @@ _RADII = (POLAR_RADIUS + 50e3, 5e7)
 _CONTRADICTION = 5.0  # m/s
 _CORNER = 2.0  # m/s of roughness: a sudden change of velocity some ten times as large
 _MOST_NOISE = 250.0  # m
+_FEWEST_TO_REFUSE = 8  # fixes
 _REACH = 1800.0  # s of fixes used either side of the pulses, at least
 _HAIR = 3e-6  # s left between segments that touch, so that every time belongs to one
 
@@ -31,6 +32,7 @@ class Orbit(NamedTuple):
     pieces: list[Piece]
     fault: str
     doubts: list[str]
+    impossible: bool = False  # the fault is certain, and holds throughout
 
 
 def usable_fixes(ephemeris: Ephemeris) -> np.ndarray:
@@ -51,6 +53,8 @@ def usable_fixes(ephemeris: Ephemeris) -> np.ndarray:
 def orbit_arcs(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> list[Piece]:
     """The unbroken arcs near `span`. Each maps seconds since `epoch` to position and velocity, side by side."""
     orbit = fitted_orbit(ephemeris, epoch, span)
+    if orbit.impossible:
+        raise InputError(ephemeris.source, f"{orbit.fault}. A sound orbit can be given with --ephemeris")
     for doubt in filter(None, [orbit.fault, *orbit.doubts]):
         warn(ephemeris.source, doubt)
     return orbit.pieces
@@ -77,7 +81,7 @@ def _from_segments(segments: tuple[Segment, ...], epoch: int, span: tuple[float,
     """Each segment is fitted to all its own fixes, and used over its span, until one that starts later takes over."""
     pieces: list[Piece] = []
     doubts: list[str] = []
-    fault = ""
+    fault, impossible = "", []
     for segment in sorted(segments, key=lambda segment: segment.start):
         start, stop = (segment.start - epoch) / SECOND, (segment.stop - epoch) / SECOND
         if stop < span[0] - _REACH or start > span[1] + _REACH:
@@ -90,7 +94,8 @@ def _from_segments(segments: tuple[Segment, ...], epoch: int, span: tuple[float,
                 + _cut(pieces, stop + _HAIR, np.inf)
             )
             fault, doubts = fault or own.fault, doubts + own.doubts
-    return Orbit(pieces, fault, list(dict.fromkeys(doubts)))
+            impossible.append(own.impossible)
+    return Orbit(pieces, fault, list(dict.fromkeys(doubts)), bool(impossible) and all(impossible))
 
 
 def _cut(pieces: list[Piece], start: float, stop: float) -> list[Piece]:
@@ -135,7 +140,9 @@ def _from_fixes(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> 
             "the velocities contradict the positions (a wrong unit, or an inertial frame?), "
             "so they are ignored and the positions' own rate is used"
         )
-    return Orbit([arc.piece for arc in arcs], max((arc.fault for arc in arcs), default=""), doubts)
+    certain = sum(arc.fixes for arc in arcs if arc.fault and arc.noise <= _MOST_NOISE)
+    impossible = certain >= max(_FEWEST_TO_REFUSE, 0.9 * sum(arc.fixes for arc in arcs))
+    return Orbit([arc.piece for arc in arcs], max((arc.fault for arc in arcs), default=""), doubts, impossible)
 
 
 def _merged(time: np.ndarray, fixes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """Many source files to Level 1A files."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -16,10 +17,11 @@ from hy2jax.io.atomic import PathLike
 from hy2jax.io.batch import Batch, output_paths
 from hy2jax.io.corrections import CorrectionsLike
 from hy2jax.io.instrument import InstrumentLike
-from hy2jax.io.level1a import build_level1a, navigation_variables, read_level1a
-from hy2jax.io.netcdf import write_dataset
+from hy2jax.io.level1a import build_level1a, navigation_variables
+from hy2jax.io.netcdf import Source, write_dataset
 from hy2jax.io.tally import tally_of_import
-from hy2jax.level1b.inputs import Options, Settings, instrument_of
+from hy2jax.level1b.inputs import Options, Settings, instrument_of, with_own_navigation
+from hy2jax.level1b.surface import name_of, surface_for
 
 
 def import_files(
@@ -41,18 +43,20 @@ def import_files(
         instrument: As in `import_granule`.
         corrections: Used only to compare a file's own geolocation with ours.
         progress: Called with the number of files done, and the number in all.
-        **options: As in `process`. An `ephemeris` or `attitude` file is stored in each granule.
+        **options: As in `process`. An `ephemeris` or `attitude` file is checked against each file's own, and stored
+            in the granule. A `surface`, by name or as a file, becomes the granule's own.
 
     Returns:
         What became of each file, with the comparisons of geolocation in `conventions`.
     """
     settings = Settings(**options)
     others = [load_mapping(mapping)[1], instrument, corrections, *settings.files.values()]
+    stated = _surface_attribute(settings.surface)
     batch = Batch()
     pairs = output_paths(expand(files, batch.ignored), output, "_l1a", others)
 
     def convert(pair: tuple[Path, Path]) -> ConventionCheck | None:
-        granule = _with_files(import_granule(pair[0], mapping, instrument), settings)
+        granule = _with_files(import_granule(pair[0], mapping, instrument).assign_attrs(stated), settings)
         tally = tally_of_import(granule)
         if not tally.usable and set(tally.reasons) != {"not_an_echo"}:  # a receiver test has no echo, and is no fault
             raise InputError(pair[0], f"has no usable pulse, so nothing is written: {tally}; check the mapping")
@@ -78,18 +82,21 @@ def import_files(
     return batch
 
 
+def _surface_attribute(surface: Source | None) -> dict[str, str]:
+    if surface is None:
+        return {}
+    if isinstance(surface, xr.Dataset):
+        raise InputError("surface", "a granule can name only a built-in surface or a file; save the dataset first")
+    surface_for(surface)  # refuses one that could not be used later
+    return {"surface": name_of(surface) or str(Path(surface).resolve())}
+
+
 def _with_files(granule: xr.Dataset, settings: Settings) -> xr.Dataset:
     """With the part of the ephemeris and attitude files that lies near the pulses, in place of its own."""
     if settings.ephemeris is None and settings.attitude is None:
         return granule
-    data = read_level1a(granule, ephemeris=False, attitude=False)
-    added = build_level1a(
-        navigation_variables(
-            with_navigation(
-                data, instrument_of(data, None), settings.ephemeris, settings.attitude, settings.time_scale
-            ),
-            trim=True,
-        ),
-        {},
-    )
+    data = with_own_navigation(granule, settings)
+    data = with_navigation(data, instrument_of(data, None), settings.ephemeris, settings.attitude, settings.time_scale)
+    kept: dict[str, Any] = {name: None for name in ("ephemeris", "attitude") if getattr(settings, name) is None}
+    added = build_level1a(navigation_variables(replace(data, **kept), trim=True), {})
     return granule.drop_dims(set(added.dims) & {"ephemeris", "attitude"}, errors="ignore").assign(added)

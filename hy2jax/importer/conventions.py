@@ -15,6 +15,7 @@ from hy2jax.io.instrument import InstrumentLike
 from hy2jax.io.level1a import REFERENCE
 from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
 from hy2jax.level1b.inputs import Options, Settings, open_granule
+from hy2jax.level1b.kernels import geolocate
 from hy2jax.model.geolocation import Pulse, locate
 from hy2jax.model.labels import select
 from hy2jax.model.parameters import MODELS, NADIRS, ROTATION_ORDERS
@@ -78,6 +79,15 @@ def check_conventions(
 
     A producer's own pointing offsets would hide the convention, so candidates are ranked by what remains when
     constant offsets are fitted away.
+
+    Args:
+        granule: A Level 1A file or dataset with `reference_latitude` and `reference_longitude`.
+        instrument: As in `process`.
+        corrections: As in `process`.
+        **options: As in `process`. The file's cells are taken to lie on the granule's surface, or on `surface`.
+
+    Returns:
+        The candidates, best first, with the offsets that go with the best. It prints as a short report.
     """
     settings = Settings(**options)
     with (
@@ -85,8 +95,8 @@ def check_conventions(
         open_granule(dataset, instrument, corrections, replace(settings, model="full")) as data,
     ):
         theirs = [netcdf.numbers(data.source, netcdf.require(dataset, name)) for name in REFERENCE]
-    places = geodetic_to_earth_fixed(theirs[0], theirs[1], np.zeros(len(theirs[0])))
-    places = places if data.order is None else places[data.order]
+    latitude, longitude = (values if data.order is None else values[data.order] for values in theirs)
+    places = geodetic_to_earth_fixed(latitude, longitude, np.zeros(len(latitude)))
     usable = np.flatnonzero(data.usable & np.isfinite(places).all(axis=1))
     if len(usable) < 20:
         raise InputError(
@@ -94,6 +104,12 @@ def check_conventions(
         )
     index = np.random.default_rng(0).choice(usable, _PULSES)
     sensor, pulses, runtime = data.instrument, data.pulses(index), settings.runtime
+    places = places[index]
+    if data.surface is not None:  # the file's cells are taken to lie as high as ours
+        height = np.nan_to_num(geolocate(data, runtime, settings.model)["height"][index].astype(float))
+        places = geodetic_to_earth_fixed(latitude[index], longitude[index], height)
+    with runtime.scope():
+        surface = jax.device_put(data.surface)
     free = select(_OFFSETS, sensor, data.corrections)
     reversed_pulses = pulses._replace(azimuth=-pulses.azimuth, spin_rate=-pulses.spin_rate)
     # The order of rotations shows only where two angles are large.
@@ -109,7 +125,7 @@ def check_conventions(
         def misfit(shift: np.ndarray) -> np.ndarray:
             with runtime.scope():
                 shifted = free.shifted(variant, data.corrections, shift)
-                return np.asarray(runtime.compile(_cells, model=model)(*shifted, data.track, own)) - places[index]
+                return np.asarray(runtime.compile(_cells, model=model)(*shifted, data.track, own, surface)) - places
 
         start, shift = misfit(np.zeros(len(free))), np.zeros(len(free))
         jacobian = np.stack([(misfit(step) - start) / _DIFFERENCE for step in np.eye(len(free)) * _DIFFERENCE], axis=-1)
@@ -144,5 +160,7 @@ def check_conventions(
     return ConventionCheck(tried[0][0], ranked, undecided, dict(zip(free.labels, shift.tolist(), strict=True)))
 
 
-def _cells(instrument: Any, corrections: Any, track: Any, pulses: Pulse, model: str) -> jax.Array:
-    return jax.vmap(partial(locate, instrument, corrections, track, model=model))(pulses).point.stacked()
+def _cells(instrument: Any, corrections: Any, track: Any, pulses: Pulse, surface: Any, model: str) -> jax.Array:
+    return jax.vmap(partial(locate, instrument, corrections, track, model=model, surface=surface))(
+        pulses
+    ).point.stacked()

@@ -19,8 +19,6 @@ from hy2jax.errors import InputError
 from hy2jax.io.atomic import PathLike
 
 SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".z", ".zip")  # in lower case
-UNPACKED_BYTES = 50_000_000_000
-ZIP_MEMBERS = 10_000
 _MAGIC = {
     "gzip": rb"\x1f\x8b\x08",
     "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
@@ -69,7 +67,7 @@ def read_unpacked(path: PathLike, limit: int) -> bytes:
 
 
 @contextmanager
-def unpacked(path: PathLike, limit: int = UNPACKED_BYTES) -> Iterator[list[Path]]:
+def unpacked(path: PathLike, limit: int = limits.UNPACKED_BYTES) -> Iterator[list[Path]]:
     """The plain files in `path`: itself if it is not packed, or else temporary copies that last until the block ends.
 
     Only a zip gives more than one. Each copy keeps its plain name, and is streamed, so memory does not grow with it.
@@ -127,7 +125,7 @@ def _members(path: PathLike, own_name: str, kind: str, file: IO[bytes]) -> Itera
         yield {own_name: file}
         return
     with zipfile.ZipFile(file) as archive:
-        limits.check(path, "members", len(archive.namelist()), ZIP_MEMBERS)
+        limits.check(path, "members", len(archive.namelist()), limits.ZIP_MEMBERS)
         litter = r"/$|(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$)"
         names = sorted(name for name in archive.namelist() if not re.search(litter, name))
         if not names:

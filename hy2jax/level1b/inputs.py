@@ -31,7 +31,24 @@ from hy2jax.model.parameters import MODELS, Instrument, radar_of
 
 
 class Options(TypedDict, total=False):
-    """The keyword arguments of every function that reads a granule. `Settings` gives their meanings and defaults."""
+    """The keyword arguments of every function that reads a granule. All are optional.
+
+    Attributes:
+        model: "full" (the default) follows the antenna during the pulse's flight. "paper" takes everything at the
+            pulse's time tag.
+        ephemeris: An SP3, OEM, TLE, OMM, CSV or netCDF orbit, in place of the granule's own.
+        attitude: A CSV file of angles or quaternions, in place of the granule's own.
+        time_scale: Of CSV times whose header states none: "UTC" (the default), "GPS" or "TAI".
+        attenuation: "climatology", or a netCDF file or dataset of one-way zenith attenuation in dB. By default, the
+            instrument's constant.
+        land_mask: A netCDF file or dataset that runs from 0 for water to 1 for land, in place of the built-in mask.
+        surface: "ellipsoid", "earth" (terrain and geoid), or a netCDF file or dataset of heights above the ellipsoid.
+            By default, what the granule's attribute `surface` names, or else the ellipsoid.
+        device: "cpu", "gpu", or one of several as in "gpu:1". By default, all local devices that JAX finds.
+        precision: "float64" (the default), or "float32" for cards that are slow in float64.
+        block_size: How many pulses are computed at a time; it is rounded up to a power of two. By default 65,536 on a
+            CPU, and 1,048,576 on each other device.
+    """
 
     model: str
     ephemeris: PathLike | None
@@ -104,7 +121,7 @@ def open_granule(
 ) -> Iterator[Granule]:
     """A prepared granule, whose slice powers can be read until the block ends."""
     with netcdf.opened(source) as dataset:
-        data = _with_doppler_command(_with_own_navigation(dataset, settings), dataset)
+        data = _with_doppler_command(with_own_navigation(dataset, settings), dataset)
         sensor = instrument_of(data, instrument)
         data = with_navigation(data, sensor, settings.ephemeris, settings.attitude, settings.time_scale)
         granule = prepare_granule(data, sensor, load_corrections(corrections, sensor), settings.model)
@@ -116,7 +133,7 @@ def open_granule(
         yield with_scene_noise(granule, settings.runtime)
 
 
-def _with_own_navigation(dataset: xr.Dataset, settings: Settings) -> Level1A:
+def with_own_navigation(dataset: xr.Dataset, settings: Settings) -> Level1A:
     """An ephemeris or attitude that will be replaced serves only to check its replacement, and so may be unreadable."""
     data = read_level1a(dataset, ephemeris=settings.ephemeris is None, attitude=settings.attitude is None)
     if settings.ephemeris is not None:

@@ -82,8 +82,11 @@ def test_an_orbit_that_no_satellite_could_fly(tmp_path, position, cause):
         cells(tmp_path, table(columns=position), granule=granule().drop_dims("ephemeris"))
     own = granule(fixes=FIXES)
     own["position"][:] = position
-    with pytest.warns(hy2jax.Hy2jaxWarning, match=cause):
+    with pytest.raises(hy2jax.InputError, match=f"{cause}.*--ephemeris"):
         cells(tmp_path, granule=own)
+    assert distance(cells(tmp_path, table(), granule=own), cells(tmp_path)).max() < 1
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="the positions"):  # too few fixes to be sure
+        cells(tmp_path, granule=own.isel(ephemeris=slice(17, 24)))
 
 
 @given(

@@ -52,8 +52,13 @@ def earth_fixed(frame: str, tai: np.ndarray, state: np.ndarray, frame_epoch: int
             turn = _to_rotating("GCRF", tai) @ _to_rotating("GCRF", then)[0].T @ _to_rotating(frame, then)
         position = erfa.rxp(turn, position)
         velocity = erfa.rxp(turn, velocity) - np.cross([0, 0, EARTH_RATE], position)
-    wobble = erfa.pom00(*orientation(tai)[1:], 0.0)
+    wobble = polar_motion(tai)
     return np.hstack([erfa.rxp(wobble, position), erfa.rxp(wobble, velocity)])
+
+
+def polar_motion(tai: np.ndarray) -> np.ndarray:
+    """The matrices from the frame that turns about the true pole to ITRF."""
+    return erfa.pom00(*orientation(tai)[1:], 0.0)
 
 
 def orientation(tai: np.ndarray) -> tuple[np.ndarray, ...]:

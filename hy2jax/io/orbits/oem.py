@@ -41,7 +41,9 @@ def parse_oem(source: str, text: str) -> PublishedOrbit:
         check_orientation(source, time)
     whole = len(segments) == 1 and segments[0][1:] == (time.min(), time.max())
     name = blocks[0].about.get("OBJECT_NAME", "")
-    return PublishedOrbit(source, time, position, velocity, name, () if whole else segments)
+    return PublishedOrbit(
+        source, time, position, velocity, name, () if whole else segments, pseudo_fixed=set(frames) == {"GTOD"}
+    )
 
 
 def _segment(source: str, block: _Block) -> tuple[Segment, str]:

@@ -1,15 +1,15 @@
 """What an orbit file says beyond its fixes: whose they are, which belong together, and their time system."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import erfa
 import numpy as np
 
 from hy2jax.errors import InputError, warn
 from hy2jax.io.level1a import Ephemeris
-from hy2jax.io.orbits.frames import TT_MINUS_TAI, orientation
+from hy2jax.io.orbits.frames import TT_MINUS_TAI, orientation, polar_motion
 from hy2jax.io.times import parse_times
 from hy2jax.io.timescales import NAT, SECOND, julian_dates
 
@@ -40,6 +40,19 @@ class PublishedOrbit(Ephemeris):
     segments: tuple[Segment, ...] = ()
     accuracy_m: float = 0.0
     caveat: str = ""  # for the user, if the orbit is used
+    pseudo_fixed: bool = False  # given in GTOD, and so converted by polar motion alone
+
+
+def as_written(orbit: PublishedOrbit) -> PublishedOrbit:
+    """A pseudo-Earth-fixed orbit with the file's own numbers, which is right if they were ITRF under another name."""
+
+    def turned_back(fixes: Ephemeris) -> dict[str, Any]:
+        wobble = polar_motion(fixes.time)
+        vectors = {"position": fixes.position, "velocity": fixes.velocity}
+        return {name: erfa.trxp(wobble, values) for name, values in vectors.items() if values is not None}
+
+    segments = tuple(part._replace(fixes=replace(part.fixes, **turned_back(part.fixes))) for part in orbit.segments)
+    return replace(orbit, segments=segments, pseudo_fixed=False, **turned_back(orbit))
 
 
 def check_system(source: str, system: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from hy2jax.errors import InputError, warn
 from hy2jax.io.level1a import Ephemeris
 from hy2jax.io.orbits.frames import check_orientation, earth_fixed, frame_named
-from hy2jax.io.orbits.published import check_system, system_times
+from hy2jax.io.orbits.published import PublishedOrbit, check_system, system_times
 from hy2jax.io.timescales import NAT, SECOND
 
 FIRST_LINE = re.compile(r"^[ \t]*#[a-d][PV ][ \d]\d{3}\s+\d", re.MULTILINE)
@@ -28,17 +28,18 @@ def parse_sp3(source: str, text: str) -> Ephemeris:
         raise InputError(source, "has no SP3 header")
     bounds = zip(starts, [*starts[1:], len(lines)], strict=True)
     parts = [_part(source, lines[start:stop], start + 1) for start, stop in bounds]
-    if len(names := {name for name, _, _ in parts}) > 1:
+    if len(names := {name for name, *_ in parts}) > 1:
         raise InputError(source, f"joins the files of several satellites ({', '.join(sorted(names))})")
     time, state = np.zeros(0, np.int64), np.zeros((0, 6))
-    for _, own_time, own_state in sorted(parts, key=lambda part: part[1].min()):
+    for _, own_time, own_state, _ in sorted(parts, key=lambda part: part[1].min()):
         kept = (time < own_time.min()) | (time > own_time.max())
         time, state = np.concatenate([time[kept], own_time]), np.concatenate([state[kept], own_state])
-    return Ephemeris(source, time, state[:, :3], None if np.isnan(state[:, 3:]).all() else state[:, 3:])
+    velocity = None if np.isnan(state[:, 3:]).all() else state[:, 3:]
+    return PublishedOrbit(source, time, state[:, :3], velocity, pseudo_fixed={part[3] for part in parts} == {"GTOD"})
 
 
-def _part(source: str, lines: list[str], first_number: int) -> tuple[str, np.ndarray, np.ndarray]:
-    """One file's satellite, and the times and Earth-fixed states of the epochs at which it is present."""
+def _part(source: str, lines: list[str], first_number: int) -> tuple[str, np.ndarray, np.ndarray, str]:
+    """One file's satellite; the times and Earth-fixed states at which it is present; and the frame they were in."""
     stated = next((line.split()[3:4] for line in lines if line.startswith("%c")), ["ccc"])
     system = "".join(stated).upper().replace("CCC", "GPS")  # versions a and b state none
     check_system(source, system)
@@ -50,10 +51,11 @@ def _part(source: str, lines: list[str], first_number: int) -> tuple[str, np.nda
     time = _times(source, [epochs[index] for index in present], system)
     state = np.array([records[name]["P"][at] + records[name]["V"].get(at, [np.nan] * 3) for at in present])
     state *= [1e3] * 3 + [0.1] * 3
-    if frame := _INERTIAL.search(" ".join(lines[0][3:].split()[7:])[:12]):
+    frame = "ITRF"
+    if named := _INERTIAL.search(" ".join(lines[0][3:].split()[7:])[:12]):
         check_orientation(source, time)
-        state = earth_fixed(frame_named(source, re.sub(r"(?i)^EME.*", "EME2000", frame[0])), time, state)
-    return name, time, state
+        frame = frame_named(source, re.sub(r"(?i)^EME.*", "EME2000", named[0]))
+    return name, time, earth_fixed(frame, time, state), frame
 
 
 def _times(source: str, epochs: list[tuple[str, ...]], system: str) -> np.ndarray:

@@ -146,7 +146,22 @@ def test_gtod_is_moved_by_the_wander_of_the_pole(own):
     plain, turned = (read_ephemeris(CASES / name, np.zeros(0, int), "") for name in ("useable.oem", "GTOD.oem"))
     x, y = (angle.to_value("rad") for angle in iers.earth_orientation_table.get().pm_xy(Time("2025-10-03T18:00")))
     assert np.abs(turned.position - plain.position @ np.array([[1, 0, -x], [0, 1, y], [x, -y, 1]])).max() < 0.01
-    assert distance(hy2jax.process(GRANULE, ephemeris=CASES / "GTOD.oem"), own).max() < np.hypot(x, y) * 6.4e6
+    alone = hy2jax.process(hy2jax.open_level1a(GRANULE).drop_dims("ephemeris"), ephemeris=CASES / "GTOD.oem")
+    assert 5 < distance(alone, own).max() < np.hypot(x, y) * 6.4e6
+
+
+def test_gtod_is_read_in_the_way_that_agrees_with_the_granule(tmp_path, own):
+    assert distance(hy2jax.process(GRANULE, ephemeris=CASES / "GTOD.oem"), own).max() < 1
+    times = at(FIXES)
+    x, y = (angle.to_value("rad") for angle in iers.earth_orientation_table.get().pm_xy(Time(times[15])))
+    true = (STATE.reshape(-1, 3) @ np.array([[1, 0, x], [0, 1, -y], [-x, y, 1]])).reshape(-1, 6)
+    expected = cells(tmp_path)
+    for states in (true, STATE):
+        parts = [({"REF_FRAME": "PEF"}, times[part], states[part]) for part in (slice(16), slice(15, None))]
+        assert distance(cells(tmp_path, message(parts)), expected).max() < 0.5
+    off = measured(SECONDS, 9 * SECONDS % 360)
+    off["position"] += 40  # agrees with neither reading
+    assert distance(cells(tmp_path, message([({"REF_FRAME": "TDR"}, times, true)]), granule=off), expected).max() < 0.5
 
 
 @pytest.mark.parametrize("system", ["TT", "TDB", "UT1"])
