@@ -2,9 +2,12 @@
 
 Along each beam's scan, the measurement passes half-way between its land and sea levels where the footprint's centre
 crosses the coast. The distance from that place to the mapped coastline is the location error across the coast.
+Crossings are sought at the mapped coast, which favours those with small errors. So the smooth shift that they show is
+taken out of the places and they are sought again, until the shift settles.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -21,8 +24,13 @@ _SAMPLES = 8  # in a crossing: two at each level, and four between
 _LEAST_SPACING = 11e3  # m; denser scans are taken at a stride, so that the outer samples are clear of the coast
 _MAP_SIZE = (5e3, 5e3)  # blurs the mask by 3 km
 _POWERS = ("total_power", "noise_power", "calibration_power")
+_AZIMUTHS = ("azimuth_angle", "antenna_azimuth")
 _SUBSTEPS = 8
 _FEWEST = 5
+_FEWEST_FOR_HARMONICS = 30
+_MOST_ROUNDS = 20
+_SETTLED = 0.5  # of the shift's own error; a smaller step ends the rounds
+_LIKELY_SHIFT = 30e3  # m; holds back only the terms that the crossings do not measure
 
 
 @dataclass(frozen=True)
@@ -35,8 +43,31 @@ class CoastCheck:
     systematic_error_m: float  # what the scatter alone would give for that
 
 
+class _Crossings(NamedTuple):
+    distance: np.ndarray  # m; how far inland the measured coast lies
+    inland: np.ndarray  # which way that is: east, north
+    sample: np.ndarray
+
+
+class _Reading(NamedTuple):
+    """What one beam shows. The mean squares are NaN if it has too few crossings, or no azimuths."""
+
+    distance: np.ndarray
+    square: float = np.nan  # of the smooth shift
+    noise: float = np.nan  # of that shift's error
+
+
 def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = None) -> CoastCheck:
-    """Measure the location error of any Level 1B against the coastline, equatorward of 60 degrees."""
+    """Measure the location error of any Level 1B against the coastline, equatorward of 60 degrees.
+
+    Args:
+        level1b: A Level 1B file or dataset.
+        land_mask: A netCDF file or dataset that runs from 0 for water to 1 for land. By default, the built-in mask.
+
+    Returns:
+        The number of `crossings`, their `median_m` distance from the mapped coast, the rms `systematic_m` of the
+        location error, and the `systematic_error_m` that scatter alone would give for it.
+    """
     with netcdf.opened(level1b) as dataset:
         columns = read_columns(dataset, "measurement", "beam", "antenna_azimuth", "azimuth_angle", *_POWERS)
     if set(_POWERS) <= set(columns):  # all slices see the whole footprint; the summed ones follow the assumed range
@@ -44,14 +75,16 @@ def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = Non
         columns["measurement"] = (total - noise) / calibration
     raster = land_map(land_mask, _MAP_SIZE).raster
     usable = columns["usable"] & np.isfinite(columns["measurement"]) & (np.abs(columns["latitude"]) < 60)
+    if set(_AZIMUTHS) <= set(columns):
+        usable &= np.isfinite(sum(columns[name] for name in _AZIMUTHS))
     beam = columns.get("beam", np.zeros(len(usable)))
-    found = [_crossings(raster, columns, np.flatnonzero(usable & (beam == index))) for index in np.unique(beam[usable])]
-    distances = np.concatenate([np.zeros(0), *(distance for distance, _, _ in found)])
+    found = [_read_beam(raster, columns, np.flatnonzero(usable & (beam == index))) for index in np.unique(beam[usable])]
+    distances = np.concatenate([np.zeros(0), *(part.distance for part in found)])
     if len(distances) < _FEWEST:
         raise InputError(
             netcdf.source_name(level1b), f"has {len(distances)} clean coast crossing(s); the check needs {_FEWEST}"
         )
-    fits = [(len(part[0]), *_systematic(columns, *part)) for part in found if len(part[0]) >= _FEWEST]
+    fits = [(len(part.distance), part.square, part.noise) for part in found if np.isfinite(part.square)]
     counts, squares, noises = np.reshape(fits, (-1, 3)).T
     fitted = counts.sum() or np.nan
     return CoastCheck(
@@ -61,9 +94,45 @@ def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = Non
     )
 
 
+def _read_beam(raster: Raster, columns: Columns, index: np.ndarray) -> _Reading:
+    """Find the crossings of these pulses and the shift that they show, by turns."""
+    places = _unit_vectors(columns, index)
+    spacing = float(np.median(np.linalg.norm(np.diff(places, axis=0), axis=1))) if len(index) > 1 else 0.0
+    stride = int(np.ceil(_LEAST_SPACING / MEAN_RADIUS / max(spacing, 1e-9)))
+    index, places, spacing = index[::stride], places[::stride], spacing * stride
+    values = columns["measurement"][index]
+    if not set(_AZIMUTHS) <= set(columns):
+        return _Reading(_crossings(raster, places, values, spacing).distance)
+    look, scan = (np.radians(columns[name][index], dtype=float) for name in _AZIMUTHS)
+    turn = np.stack([np.sin(look), np.cos(look), np.cos(look), -np.sin(look)], -1).reshape(-1, 2, 2)
+    directions = turn @ _east_north(places)  # along the look, and across it
+    harmonics = np.column_stack([np.ones(len(scan)), np.cos(scan), np.sin(scan)])
+    terms, reading = np.zeros((2, 3)), _Reading(np.zeros(0))
+    for _ in range(_MOST_ROUNDS):
+        shift = harmonics @ terms.T
+        moved = places - np.einsum("nd,ndc->nc", shift, directions) / MEAN_RADIUS
+        distance, inland, sample = _crossings(raster, moved, values, spacing)
+        if len(sample) < _FEWEST:
+            return reading if len(reading.distance) else _Reading(distance)
+        inland = np.einsum("ndk,nk->nd", turn[sample], inland)
+        distance = distance + np.sum(inland * shift[sample], axis=1)
+        before, (terms, noise) = terms, _smooth_shift(distance, inland, harmonics[sample])
+        square, step = (np.mean(np.sum((harmonics[sample] @ own.T) ** 2, axis=1)) for own in (terms, terms - before))
+        reading = _Reading(distance, square, noise)
+        if step < _SETTLED**2 * noise:
+            break
+    return reading
+
+
 def _unit_vectors(columns: Columns, index: np.ndarray) -> np.ndarray:
     latitude, longitude = (np.radians(columns[name][index], dtype=float) for name in ("latitude", "longitude"))
     return np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], -1)
+
+
+def _east_north(vectors: np.ndarray) -> np.ndarray:
+    east = np.cross([0, 0, 1], vectors)
+    east /= np.linalg.norm(east, axis=1, keepdims=True)
+    return np.stack([east, np.cross(vectors, east)], axis=1)
 
 
 def _land(raster: Raster, vectors: np.ndarray) -> np.ndarray:
@@ -89,31 +158,25 @@ def _along(points: np.ndarray, at: np.ndarray) -> np.ndarray:
     return low + (high - low) * (at - whole)[..., None]
 
 
-def _crossings(raster: Raster, columns: Columns, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of one beam: how far inland the measured coast lies, which way inland is (east, north), and the pulse."""
-    vectors = _unit_vectors(columns, index)
-    spacing = float(np.median(np.linalg.norm(np.diff(vectors, axis=0), axis=1))) if len(index) > 1 else 0.0
-    stride = int(np.ceil(_LEAST_SPACING / MEAN_RADIUS / max(spacing, 1e-9)))
-    index, vectors = index[::stride], vectors[::stride]
-    if len(index) < _SAMPLES:
-        return np.zeros(0), np.zeros((0, 2)), np.zeros(0, int)
+def _crossings(raster: Raster, vectors: np.ndarray, measurement: np.ndarray, spacing: float) -> _Crossings:
+    """The clean crossings of a straight coast by one beam's samples, which are usually `spacing` radians apart."""
+    if len(vectors) < _SAMPLES:
+        return _Crossings(np.zeros(0), np.zeros((0, 2)), np.zeros(0, int))
     mapped = sliding_window_view(_land(raster, vectors), _SAMPLES)
     side = np.sign(mapped[:, :1])
     clean = (mapped[:, :3] * side > 0.45).all(axis=1) & (mapped[:, -3:] * side < -0.45).all(axis=1)
     window = np.flatnonzero(clean & (mapped[:, 3] * mapped[:, 4] < 0))[:, None] + np.arange(_SAMPLES)
-    points, values = vectors[window], columns["measurement"][index[window]]
+    points, values = vectors[window], measurement[window]
     first, last = values[:, :2].mean(axis=1, keepdims=True), values[:, -2:].mean(axis=1, keepdims=True)
     flat = np.maximum(np.ptp(values[:, :2], axis=1), np.ptp(values[:, -2:], axis=1)) < 0.3 * np.abs(first - last)[:, 0]
-    unbroken = np.linalg.norm(np.diff(points, axis=1), axis=2).max(axis=1, initial=0) < 2.5 * spacing * stride
+    unbroken = np.linalg.norm(np.diff(points, axis=1), axis=2).max(axis=1, initial=0) < 2.5 * spacing
     seen, seen_once = _zero(values - (first + last) / 2)
     steps = np.broadcast_to(
         np.arange((_SAMPLES - 1) * _SUBSTEPS + 1) / _SUBSTEPS, (len(points), (_SAMPLES - 1) * _SUBSTEPS + 1)
     )
     drawn, drawn_once = _zero(_land(raster, _along(points, steps)))
     measured, coast = (_along(points, at[:, None])[:, 0] for at in (seen, drawn / _SUBSTEPS))
-    east = np.cross([0, 0, 1], coast)
-    east /= np.linalg.norm(east, axis=1, keepdims=True)
-    axes = np.stack([east, np.cross(coast, east)], axis=1)
+    axes = _east_north(coast)
     # The coast's direction over a footprint's width, from the mask on a ring around the crossing.
     ring = np.exp(2j * np.pi * np.arange(16) / 16)
     around = np.column_stack([ring.real, ring.imag])
@@ -122,23 +185,22 @@ def _crossings(raster: Raster, columns: Columns, index: np.ndarray) -> tuple[np.
     inland /= np.maximum(np.linalg.norm(inland, axis=1, keepdims=True), 1e-9)
     distance = MEAN_RADIUS * np.einsum("nk,nkc,nc->n", inland, axes, measured - coast)
     good = flat & unbroken & seen_once & drawn_once & straight
-    return distance[good], inland[good], index[window[good, _SAMPLES // 2]]
+    return _Crossings(distance[good], inland[good], window[good, _SAMPLES // 2])
 
 
-def _systematic(columns: Columns, distance: np.ndarray, inland: np.ndarray, pulse: np.ndarray) -> tuple[float, float]:
-    """Mean squares of the best shift along and across the look, with one harmonic in azimuth, and of its error."""
-    if "azimuth_angle" not in columns or "antenna_azimuth" not in columns:
-        return np.nan, np.nan
-    look, scan = (np.radians(columns[name][pulse]) for name in ("azimuth_angle", "antenna_azimuth"))
-    along = inland[:, 0] * np.sin(look) + inland[:, 1] * np.cos(look)
-    across = inland[:, 0] * np.cos(look) - inland[:, 1] * np.sin(look)
-    harmonics = np.column_stack([np.ones(len(scan)), np.cos(scan), np.sin(scan)])[:, : 3 if len(scan) >= 30 else 1]
-    design = np.column_stack([harmonics * along[:, None], harmonics * across[:, None], np.ones(len(scan))])
-    weight = np.ones(len(scan))
+def _smooth_shift(distance: np.ndarray, inland: np.ndarray, harmonics: np.ndarray) -> tuple[np.ndarray, float]:
+    """The best shift along and across the look, as (2, 3) terms of the `harmonics`, and its error's mean square.
+
+    `inland` is given along and across the look too. A last term takes up any bias toward the land or the sea.
+    """
+    count = len(distance)
+    harmonics = harmonics * [1, *[count >= _FEWEST_FOR_HARMONICS] * 2]
+    design = np.column_stack([harmonics * inland[:, :1], harmonics * inland[:, 1:], np.ones(count)])
+    weight, scatter = np.ones(count), 1.4826 * np.median(np.abs(distance)) + 1
     for _ in range(8):
-        inverse = np.linalg.pinv((design.T * weight) @ design)
+        inverse = np.linalg.inv((design.T * weight) @ design + np.eye(7) * (scatter / _LIKELY_SHIFT) ** 2)
         terms = inverse @ (design.T @ (weight * distance))
         scatter = 1.4826 * np.median(np.abs(distance - design @ terms)) + 1
         weight = np.minimum(1, 2 * scatter / (np.abs(distance - design @ terms) + 1e-9))
-    mean_square = np.kron(np.eye(2), harmonics.T @ harmonics / len(scan))
-    return float(terms[:-1] @ mean_square @ terms[:-1]), float(scatter**2 * np.sum(mean_square * inverse[:-1, :-1]))
+    mean_square = np.kron(np.eye(2), harmonics.T @ harmonics / count)
+    return terms[:-1].reshape(2, 3), float(scatter**2 * np.sum(mean_square * inverse[:-1, :-1]))

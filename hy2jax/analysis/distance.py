@@ -8,7 +8,15 @@ from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
 
 
 def location_difference(first: netcdf.Source, second: netcdf.Source) -> float:
-    """The rms distance in metres between the `latitude` and `longitude` of two datasets or files, pulse by pulse."""
+    """The rms distance in metres between the `latitude` and `longitude` of two datasets or files, pulse by pulse.
+
+    Args:
+        first: A file or dataset with `latitude` and `longitude` in degrees, such as a Level 1B.
+        second: Another, with the same pulses in the same order.
+
+    Returns:
+        The distance, with both places taken on the ellipsoid. Pulses that either one does not locate are left out.
+    """
     places = []
     for source in (first, second):
         with netcdf.opened(source) as dataset:
