@@ -1,0 +1,89 @@
+"""The first release's interface still holds, and every public function explains itself. Additions are allowed.
+
+tests/interface.py wrote tests/data/version1/interface.json from that release. Never write it again.
+"""
+
+import dataclasses
+import inspect
+import json
+import re
+
+import pytest
+from interface import commands, describe, describe_command, parameters, public_objects
+from support import DATA
+
+from hy2jax.level1b.inputs import Options, Settings
+
+RELEASED = json.loads((DATA / "version1" / "interface.json").read_text())
+PUBLIC = public_objects()
+
+
+def breaks(released, now):
+    """The ways in which a call that suited the `released` parameters would fail, or mean something else."""
+    old, new = ({name: rest for name, *rest in own} for own in (released, now))
+    found = [f"'{name}' is new and required" for name in new.keys() - old if _required(*new[name])]
+    for place, (name, kind, default) in enumerate(released):
+        if kind.startswith("VAR_"):
+            kept = any(kind == other for _, other, _ in now)
+        elif kind == "KEYWORD_ONLY":
+            kept = name in new and new[name][0] in (kind, "POSITIONAL_OR_KEYWORD")
+        else:
+            kept = [own[:2] for own in now[place : place + 1]] == [[name, kind]]
+        if not kept:
+            found.append(f"'{name}' has gone or moved")
+        elif default is not None and new[name][1] != default:
+            found.append(f"'{name}' has another default")
+    return found
+
+
+def _required(kind, default):
+    return default is None and not kind.startswith("VAR_")
+
+
+@pytest.mark.parametrize(
+    ("now", "count"),
+    [
+        (lambda a, b=1, new=0, *, c=2, other=3: 0, 0),
+        (lambda a, new=0, b=1, *, c=2: 0, 1),
+        (lambda a, *, b=1, c=2: 0, 1),
+        (lambda a, b=1, *, c=3: 0, 1),
+        (lambda a, b, *, new: 0, 3),
+    ],
+)
+def test_a_break_is_told_from_an_addition(now, count):
+    assert len(breaks(parameters(lambda a, b=1, *, c=2: 0), parameters(now))) == count
+
+
+@pytest.mark.parametrize("name", RELEASED["python"])
+def test_a_released_name_keeps_its_interface(name):
+    released, now = RELEASED["python"][name], describe(PUBLIC[name])
+    assert not breaks(released.get("parameters", []), now.get("parameters", []))
+    for method, taken in released.get("methods", {}).items():
+        assert not breaks(taken, now["methods"][method]), method
+    for part in ("bases", "attributes"):
+        assert set(released.get(part, ())) <= set(now.get(part, ()))
+    assert released.get("values", {}).items() <= now.get("values", {}).items()
+
+
+def test_the_released_options_keep_their_defaults():
+    assert RELEASED["options"].items() <= {name: default for name, _, default in parameters(Settings)}.items()
+    assert set(Options.__annotations__) == {field.name for field in dataclasses.fields(Settings)}
+
+
+@pytest.mark.parametrize("name", RELEASED["commands"])
+def test_a_released_command_keeps_its_flags_and_arguments(name):
+    released, now = RELEASED["commands"][name], describe_command(commands()[name])
+    count = len(released["arguments"])
+    assert now["arguments"][:count] == released["arguments"]
+    assert {flag: now["options"].get(flag) for flag in released["options"]} == released["options"]
+    added = [*now["arguments"][count:], *(now["options"][flag] for flag in now["options"].keys() - released["options"])]
+    assert not any(own["required"] for own in added)
+
+
+@pytest.mark.parametrize("name", [name for name, thing in PUBLIC.items() if not inspect.isclass(thing)])
+def test_a_public_function_explains_its_arguments_and_result(name):
+    signature, text = inspect.signature(PUBLIC[name]), inspect.getdoc(PUBLIC[name]) or ""
+    sections = dict(re.findall(r"^(\w+):\n((?:(?: .*)?\n)+)", text + "\n", re.MULTILINE))
+    explained = re.findall(r"^    \**(\w+): +\S", sections.get("Args", ""), re.MULTILINE)
+    assert set(explained) == set(signature.parameters)
+    assert signature.return_annotation in (None, "None") or sections.get("Returns", "").strip()
