@@ -4,7 +4,7 @@ from enum import IntFlag
 
 
 class Flag(IntFlag):
-    """Bit 0 says "do not use", and the others say why. docs/formats.md explains each."""
+    """Bit 0 says "do not use", and the others say why. docs/level1b.md explains each."""
 
     DO_NOT_USE = 1
     NOT_AN_ECHO = 2
@@ -20,6 +20,7 @@ class Flag(IntFlag):
     ECHO_OUTSIDE_SLICES = 2048
     NO_ATTENUATION = 4096
     NO_SURFACE = 8192
+    WEAK_SLICE = 16384  # only in `slice_quality_flag`
 
 
 NOT_LOCATABLE = Flag.BAD_TIME | Flag.BAD_BEAM | Flag.BAD_AZIMUTH | Flag.NO_EPHEMERIS | Flag.NO_ATTITUDE

@@ -18,6 +18,10 @@ def process(
     granules: Granules,
     output: Annotated[Path, output_option("A .nc file, or a folder that gets NAME_l1b.nc for each input.")],
     uncertainty: Uncertainty = None,
+    slices: Annotated[bool, Option("--slices", help="Add each slice's sigma0, Kp, place, land and flag.")] = False,
+    compact: Annotated[
+        bool, Option("--compact", help="Round within 1 m and 0.005 dB, and compress to a fifth of the size.")
+    ] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Also redo outputs that are already finished.")] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -26,12 +30,16 @@ def process(
     """Locate and calibrate each pulse: Level 1A to Level 1B.
 
     A rerun skips the outputs that are finished with the same inputs and settings.
+
+    Example: hy2jax process l1a/ -o l1b/ --corrections fit.toml --compact
     """
     with working("processing") as update:
         batch = hy2jax.process_files(
             granules,
             output,
             uncertainty=uncertainty,
+            slices=slices,
+            compact=compact,
             workers=workers,
             scheduler=scheduler,
             overwrite=overwrite,

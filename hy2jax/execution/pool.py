@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hy2jax.errors import Hy2jaxError, Hy2jaxWarning, InputError, warn
+from hy2jax.execution.cards import usable_cards
 from hy2jax.execution.threads import core_count
 from hy2jax.io import compression
 from hy2jax.io.containers.opening import format_of, sheltered
@@ -127,9 +128,11 @@ def worker_environments(count: int, device: str | None) -> list[dict[str, str]]:
         raise InputError(
             "device", "each worker takes its own GPU; say 'gpu', and choose cards with CUDA_VISIBLE_DEVICES"
         )
-    cards = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(count)))).split(",")
-    if device and len(cards) < count:
-        raise InputError("workers", f"{count} workers need a GPU each, and CUDA_VISIBLE_DEVICES lists {len(cards)}")
+    cards = usable_cards()
+    if (device or "auto").lower() != "auto" and len(cards) < count:
+        raise InputError("workers", f"{count} workers need a GPU each, and JAX can use {len(cards)}")
+    if not cards:
+        return environments
     cards += [""] * count
     return [
         environment | {"CUDA_VISIBLE_DEVICES": card} for environment, card in zip(environments, cards, strict=False)

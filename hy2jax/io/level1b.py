@@ -1,10 +1,8 @@
-"""Level 1B: one registry of its variables, and the two ways out, to a dataset and block by block to a file."""
+"""Level 1B: one registry of its variables, and the reading of them."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from datetime import UTC, datetime
+from collections.abc import Iterable
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -12,10 +10,9 @@ from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.flags import Flag
 from hy2jax.io import netcdf
-from hy2jax.io.atomic import PathLike, atomic_path
 from hy2jax.io.instrument import POLARIZATIONS
 from hy2jax.io.level1a import MODES, PULSE_TYPES
-from hy2jax.io.timescales import iso, to_utc
+from hy2jax.io.timescales import to_utc
 
 FORMAT_VERSION = 1
 VERSION_KEY = "hy2jax_level1b_version"
@@ -24,6 +21,7 @@ Columns = dict[str, np.ndarray]
 Piece = tuple[slice, Columns]
 
 _MEASURED, _QUALITY, _AUXILIARY = "physicalMeasurement", "qualityInformation", "auxiliaryInformation"
+_LAND = {"standard_name": "land_area_fraction"}
 _SIGMA0 = "surface_backwards_scattering_coefficient_of_radar_wave"
 
 
@@ -36,6 +34,14 @@ def _field(
 def _choice(meaning: str, names: Iterable[str]) -> tuple[str, dict[str, Any]]:
     words = list(names)
     return _field("i1", meaning, None, flag_values=np.arange(len(words), dtype="i1"), flag_meanings=" ".join(words))
+
+
+def _flags(flags: Iterable[Flag]) -> tuple[str, dict[str, Any]]:
+    masks = {str(flag.name).lower(): flag.value for flag in flags}
+    described = {"flag_masks": np.array(list(masks.values()), "i2"), "flag_meanings": " ".join(masks)}
+    return _field(
+        "i2", "bit 0: do not use; the other bits: why", None, _QUALITY, standard_name="quality_flag", **described
+    )
 
 
 FIELDS = {
@@ -55,7 +61,7 @@ FIELDS = {
     "antenna_azimuth": _field("f4", "reported antenna azimuth, clockwise from the body's x axis", "degree"),
     "subsatellite_latitude": _field("f4", "geodetic latitude of the sub-satellite point", "degree"),
     "subsatellite_longitude": _field("f4", "longitude of the sub-satellite point", "degree"),
-    "land_fraction": _field("f4", "land in the footprint, by antenna weight", "1", standard_name="land_area_fraction"),
+    "land_fraction": _field("f4", "land in the footprint, by antenna weight", "1", **_LAND),
     "sigma0": _field("f8", "backscatter coefficient, linear and signed", "1", _MEASURED, standard_name=_SIGMA0),
     "signal": _field("f4", "the measured granule's signal", "1", _MEASURED),
     "snr": _field("f4", "echo over noise in the summed slices, linear and signed", "1", _QUALITY),
@@ -68,119 +74,29 @@ FIELDS = {
     "first_slice": _field("i2", "lowest of the summed slices, or -1", "1"),
     "total_power": _field("f4", "this pulse's power in all slices, before the AGC", "1"),
     "calibration_power": _field("f4", "smoothed calibration power Pcal, before the AGC", "1"),
-    "noise_power": _field("f4", "smoothed noise power in all slices, before the AGC", "1"),
+    "noise_power": _field("f4", "noise subtracted from this pulse, in all slices, before the AGC", "1"),
     "sigma0_uncertainty_db": _field(
         "f4", "standard deviation of sigma0 from the parameters, in dB", "0.1 lg(re 1)", _QUALITY
     ),
     "position_uncertainty": _field("f4", "root mean square location error from the parameters", "m", _QUALITY),
-    "quality_flag": _field(
-        "i2",
-        "bit 0: do not use; the other bits: why",
-        None,
-        _QUALITY,
-        standard_name="quality_flag",
-        flag_masks=np.array([flag.value for flag in Flag], "i2"),
-        flag_meanings=" ".join(str(flag.name).lower() for flag in Flag),
+    "quality_flag": _flags(flag for flag in Flag if flag != Flag.WEAK_SLICE),
+    "centroid_latitude": _field("f8", "geodetic latitude of the mean ground point of the measurement", "degree"),
+    "centroid_longitude": _field("f8", "longitude of the mean ground point of the measurement", "degree"),
+    "centroid_land_fraction": _field("f4", "land in the ground of the measurement, by its weight", "1", **_LAND),
+    "slice_latitude": _field(
+        "f4", "geodetic latitude of the slice's centroid", "degrees_north", "coordinate", standard_name="latitude"
     ),
+    "slice_longitude": _field(
+        "f4", "longitude of the slice's centroid", "degrees_east", "coordinate", standard_name="longitude"
+    ),
+    "slice_sigma0": _field("f4", "the slice's backscatter, linear and signed", "1", _MEASURED, standard_name=_SIGMA0),
+    "slice_kp": _field("f4", "relative standard deviation of slice_sigma0", "1", _QUALITY),
+    "slice_incidence_angle": _field("f4", "incidence angle of the slice", "degree", standard_name="angle_of_incidence"),
+    "slice_land_fraction": _field("f4", "land in the slice's ground, by its weight", "1", **_LAND),
+    "slice_echo_share": _field("f4", "the slice's share of the echo from a uniform scene", "1"),
+    "slice_quality_flag": _flags(Flag),
 }
-
-
-class Product:
-    """A Level 1B product on its way out: `pieces` is drawn once, in order of the pulses."""
-
-    def __init__(self, count: int, names: Iterable[str], pieces: Iterator[Piece], attrs: Mapping[str, Any]) -> None:
-        self.count, self.pieces, self.attrs = count, pieces, {**_global_attrs(), **attrs}
-        self.variables = {name: (dtype, dict(about)) for name, (dtype, about) in FIELDS.items() if name in set(names)}
-        self._extent = _Extent()
-
-    def to_dataset(self, order: np.ndarray | None = None) -> xr.Dataset:
-        """In memory. `order` is the place of each pulse in the result."""
-        columns = {name: np.empty(self.count, dtype) for name, (dtype, _) in self.variables.items()}
-        for pulses, piece in self.pieces:
-            self._extent.include(piece)
-            for name, column in columns.items():
-                column[pulses if order is None else order[pulses]] = piece[name]
-        variables = {name: ("pulse", columns[name], about) for name, (_, about) in self.variables.items()}
-        dataset = xr.Dataset(variables, attrs=self.attrs | self._extent.attrs()).set_coords(COORDINATES)
-        dataset["time"].encoding = {**self._time_attrs(), "dtype": "f8", "_FillValue": np.nan}
-        return dataset
-
-    def to_file(self, output: PathLike) -> None:
-        """To netCDF-4, atomically, holding one piece at a time."""
-        with atomic_path(output) as partial, netCDF4.Dataset(partial, "w") as file:
-            file.set_fill_off()
-            file.createDimension("pulse", self.count)
-            for name, (dtype, about) in self.variables.items():
-                stored = np.dtype("f8" if name == "time" else dtype)
-                variable = file.createVariable(
-                    name, stored, "pulse", fill_value=np.nan if stored.kind == "f" else False
-                )
-                variable.setncatts(about if name in COORDINATES else {**about, "coordinates": " ".join(COORDINATES)})
-            file.set_auto_maskandscale(False)
-            for pulses, piece in self.pieces:
-                self._extent.include(piece)
-                seconds = (piece["time"] - self._extent.midnight) / np.timedelta64(1, "s")
-                for name in self.variables:
-                    file[name][pulses] = seconds if name == "time" else piece[name]
-            file["time"].setncatts(self._time_attrs())
-            file.setncatts(self.attrs | self._extent.attrs())
-
-    def _time_attrs(self) -> dict[str, str]:
-        return {"units": f"seconds since {self._extent.midnight}", "calendar": "standard"}
-
-
-class _Extent:
-    """The span in time and place of the located pulses."""
-
-    def __init__(self) -> None:
-        self.bounds: dict[str, list[Any]] = {name: [] for name in COORDINATES}
-        self._midnight: np.datetime64 | None = None
-
-    @property
-    def midnight(self) -> np.datetime64:
-        """The epoch of the stored times, which is fixed from its first use."""
-        if self._midnight is None:
-            self._midnight = min(self.bounds["time"], default=np.datetime64("2000-01-01")).astype("datetime64[D]")
-        return self._midnight
-
-    def include(self, piece: Columns) -> None:
-        located = ~np.isnan(piece["latitude"])
-        for name, found in self.bounds.items():
-            values = piece[name] if located.all() else piece[name][located]
-            if values.size:
-                plain = values.view(np.int64) if name == "time" else values
-                found += list(np.array([plain.min(), plain.max()]).view(values.dtype))
-
-    def attrs(self) -> dict[str, Any]:
-        if not self.bounds["time"]:
-            return {}
-        (start, stop), (south, north), (west, east) = ((min(found), max(found)) for found in self.bounds.values())
-        corners = ((south, west), (north, west), (north, east), (south, east), (south, west))
-        return {
-            "time_coverage_start": iso(start),
-            "time_coverage_end": iso(stop),
-            "time_coverage_duration": f"PT{(stop - start) / np.timedelta64(1, 's'):.3f}S",
-            "geospatial_lat_min": south,
-            "geospatial_lat_max": north,
-            "geospatial_lon_min": west,
-            "geospatial_lon_max": east,
-            "geospatial_bounds": f"POLYGON (({', '.join(f'{lat:.4f} {lon:.4f}' for lat, lon in corners)}))",
-            "geospatial_bounds_crs": "EPSG:4326",
-        }
-
-
-def _global_attrs() -> dict[str, Any]:
-    return {
-        VERSION_KEY: FORMAT_VERSION,
-        "Conventions": "CF-1.8, ACDD-1.3",
-        "featureType": "point",
-        "processing_level": "1B",
-        "summary": "The location and the calibrated measurement of each pulse of a conically scanning instrument.",
-        "keywords": "scatterometer, radar backscatter, sigma0, geolocation",
-        "references": "Zhang et al. (2013), pre-processing of HY-2 microwave scatterometer data (in Chinese)",
-        "standard_name_vocabulary": "CF Standard Name Table",
-        "date_created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
-    }
+BY_SLICE = tuple(name for name in FIELDS if name.startswith("slice_"))  # over (pulse, slice)
 
 
 def is_level1b(dataset: xr.Dataset) -> bool:

@@ -31,6 +31,8 @@ def process_files(
     corrections: CorrectionsLike = None,
     *,
     uncertainty: Any = None,
+    slices: bool = False,
+    compact: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
@@ -45,6 +47,8 @@ def process_files(
         instrument: As in `process`.
         corrections: As in `process`.
         uncertainty: As in `process`.
+        slices: As in `process`.
+        compact: As in `process`.
         workers: The number of processes in a local Dask cluster to start.
         scheduler: The address of an existing Dask cluster, whose workers see the same files.
         overwrite: Whether to redo an output that this version made from the same content and settings.
@@ -60,12 +64,19 @@ def process_files(
     others = [instrument, corrections, uncertainty, *settings.files.values()]
     pairs = output_paths(expand(granules, batch.ignored), output, "_l1b", others)
     digest = fingerprint.of_run(settings, sensor, load_corrections(corrections, sensor), uncertainty)
+    form = {"slices": bool(slices), "compact": bool(compact)}
+    digest += repr(form).encode()
     remote = bool(scheduler)  # whose workers have another working folder
     placed: Any = {
         key: _absolute(value) if remote and key in settings.files else value for key, value in options.items()
     }
     job = _Job(
-        sensor, _absolute(corrections) if remote else corrections, _absolute(uncertainty), placed, digest, overwrite
+        sensor,
+        _absolute(corrections) if remote else corrections,
+        _absolute(uncertainty),
+        placed | form,
+        digest,
+        overwrite,
     )
     if progress and len(pairs) == 1 and not remote and (workers or 1) == 1:
         job.progress = lambda done, total: progress(done / total, 1)
@@ -89,7 +100,7 @@ class _Job:
     instrument: InstrumentLike | None
     corrections: CorrectionsLike
     uncertainty: Any
-    options: Options
+    options: dict[str, Any]  # of `process_file`
     settings_digest: bytes
     overwrite: bool
     progress: Callable[[int, int], None] | None = None

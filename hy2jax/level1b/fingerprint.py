@@ -42,7 +42,7 @@ def _named_files(source: Path, attrs: Mapping[Any, Any]) -> Iterator[Path]:
         beams = attribute(parse_toml(str(attrs.get("hy2jax_instrument", "")), str(source)), "beams")
         names += [attribute(beam, "pattern") for beam in beams]
     for name in filter(None, names):
-        yield from filter(_is_file, (source.parent / str(name), Path(str(name))))
+        yield from filter(_is_file, (source.parent / str(name).strip(), Path(str(name).strip())))
 
 
 def _is_file(value: Any) -> bool:

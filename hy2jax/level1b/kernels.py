@@ -15,10 +15,19 @@ from hy2jax.granule.knots import padded
 from hy2jax.granule.prepared import Granule
 from hy2jax.granule.rows import Block, blocks
 from hy2jax.io.level1b import FIELDS, Columns, Piece
+from hy2jax.level1b.bands import Ground, centroid_of, flag_where, slice_outputs
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
-from hy2jax.model.land import LandMap, ground_ellipse, land_fractions
+from hy2jax.model.land import (
+    FOOTPRINT,
+    ONE_SLICE,
+    SUMMED_SLICES,
+    LandMap,
+    ground_ellipse,
+    land_fractions,
+    nested_land_fractions,
+)
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.numerics.fusion import keep
 from hy2jax.model.parameters import Instrument, from_decibels
@@ -40,6 +49,7 @@ class Shared(NamedTuple):
     record: dict[str, Value] | None = None  # the receiver's, with NaN where it is unknown
     land: LandMap | None = None
     surface: Surface | None = None
+    slice_land: LandMap | None = None  # with it, Level 1B has slices
 
 
 class Rows(NamedTuple):
@@ -111,39 +121,48 @@ def geolocation_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
 
 
 def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
-    """Every Level 1B variable that the model gives, for a block. Without a land map, all but `land_fraction`."""
+    """Every Level 1B variable that the model gives, for a block. Each land map brings its own variables."""
 
     def one_pulse(
         cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None, nominal: Nominal | None
-    ) -> Outputs:
+    ) -> tuple[Outputs, Ground, Ground, Ground | None]:
         outputs = _geometry(cell)
         below = (jnp.degrees(angle) for angle in latitude_longitude(cell.pose.up))
         for name, angle in zip(("subsatellite_latitude", "subsatellite_longitude"), below, strict=True):
             outputs[name] = jnp.where(pulse.valid, angle, jnp.nan)
         flags |= jnp.where(
-            cell.off_surface, _flag(Flag.NO_SURFACE, True), _flag(Flag.MISSES_EARTH, pulse.valid & ~cell.valid)
+            cell.off_surface,
+            flag_where(Flag.NO_SURFACE, True),
+            flag_where(Flag.MISSES_EARTH, pulse.valid & ~cell.valid),
         )
         if powers is not None:
             flags, radiometry = _radiometry(shared, cell, pulse, flags, powers, model)
             outputs |= radiometry
         elif sigma0 is not None:
             factor, holds_echo = recalibrated(*shared[:3], cell, pulse, model, nominal)
-            flags |= _flag(Flag.ECHO_OUTSIDE_SLICES, (flags == 0) & ~holds_echo)
+            flags |= flag_where(Flag.ECHO_OUTSIDE_SLICES, (flags == 0) & ~holds_echo)
             outputs["sigma0"] = jnp.where(flags == 0, sigma0 * factor, jnp.nan)
-        outputs["quality_flag"] = flags | _flag(Flag.DO_NOT_USE, flags != 0)
-        if shared.land is not None:
-            outputs["ground"] = (
-                ground_ellipse(shared.instrument, cell, pulse),
-                cell.latitude,
-                cell.longitude,
-                cell.valid,
-            )
-        return outputs
+        outputs["quality_flag"] = flags | flag_where(Flag.DO_NOT_USE, flags != 0)
+        footprint = Ground(ground_ellipse(shared.instrument, cell, pulse), cell.latitude, cell.longitude, cell.valid)
+        centroid = centroid_of(shared.instrument, cell, pulse, footprint.ellipses, powers, nominal, model)
+        slices = None
+        if shared.slice_land is not None and shared.receiver is not None and powers is not None:
+            by_slice, slices = slice_outputs(*shared[:3], shared.receiver, cell, pulse, powers, flags, model)
+            outputs |= by_slice
+        return outputs | centroid.place("centroid_"), footprint, centroid, slices
 
     nominal = nominal_rows(shared, rows, model)
-    outputs = map_rows(one_pulse, *shared[:3], rows.pulses, *rows[1:], nominal, model=model, surface=shared.surface)
-    if shared.land is not None:
-        outputs["land_fraction"] = land_fractions(shared.land, *outputs.pop("ground"))
+    outputs, footprint, centroid, slices = map_rows(
+        one_pulse, *shared[:3], rows.pulses, *rows[1:], nominal, model=model, surface=shared.surface
+    )
+    if shared.land is not None and rows.powers is None and nominal is None:
+        outputs["land_fraction"] = outputs["centroid_land_fraction"] = land_fractions(shared.land, *footprint)
+    elif shared.land is not None:
+        nested = {FOOTPRINT: footprint.ellipses, SUMMED_SLICES: centroid.ellipses}
+        outputs["land_fraction"], summed = nested_land_fractions(shared.land, nested, *footprint[1:])
+        outputs["centroid_land_fraction"] = jnp.where(centroid.valid, summed, jnp.nan)
+    if shared.slice_land is not None:
+        outputs["slice_land_fraction"] = land_fractions(shared.slice_land, **slices._asdict(), lattice=ONE_SLICE)
     return {name: values.astype(jax.dtypes.canonicalize_dtype(FIELDS[name][0])) for name, values in outputs.items()}
 
 
@@ -174,7 +193,9 @@ def _radiometry(
         raise ValueError("slice powers need a receiver record")
     result = backscatter(*shared[:3], shared.receiver, pulse, powers, model, cell)
     missed = (flags == 0) & ~result.window.holds_echo
-    flags = keep(flags | _flag(Flag.BAD_SIGNAL, ~result.signal_valid) | _flag(Flag.ECHO_OUTSIDE_SLICES, missed))
+    flags = keep(
+        flags | flag_where(Flag.BAD_SIGNAL, ~result.signal_valid) | flag_where(Flag.ECHO_OUTSIDE_SLICES, missed)
+    )
     values = {"sigma0": result.sigma0, "snr": result.snr, "kp": result.kp, "attenuation_db": result.attenuation_db}
     values |= dict(zip(("kp_a", "kp_b", "kp_c"), result.kp_terms, strict=True))
     outputs = {name: jnp.where(flags == 0, value, jnp.nan) for name, value in values.items()}
@@ -186,7 +207,3 @@ def _radiometry(
     if powers.noise_factor is not None:
         outputs["noise_power"] *= powers.noise_factor
     return flags, outputs
-
-
-def _flag(flag: Flag, where: Value) -> Array:
-    return jnp.where(where, np.uint16(flag), np.uint16(0))

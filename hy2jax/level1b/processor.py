@@ -9,17 +9,21 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
+from hy2jax.errors import InputError
+from hy2jax.execution.runtime import CPU_STEP
 from hy2jax.granule.prepared import Granule
 from hy2jax.io import landmask, level1b, netcdf
 from hy2jax.io.atomic import PathLike, check_output
 from hy2jax.io.corrections import CorrectionsLike, corrections_table
 from hy2jax.io.instrument import POLARIZATIONS, InstrumentLike, instrument_table
-from hy2jax.io.level1b import Piece, Product
+from hy2jax.io.level1b import Piece
+from hy2jax.io.level1b_writer import Product
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.inputs import Options, Settings, open_granule
 from hy2jax.level1b.jacobians import with_uncertainty
 from hy2jax.level1b.kernels import level1b_rows, run_blocks, shared_of
-from hy2jax.level1b.landmap import land_map_for
+from hy2jax.level1b.landmap import land_map_for, slice_land_map_for
+from hy2jax.model.parameters import radar_of
 
 Progress = Callable[[int, int], None]  # of the work done, and the work in all
 _TELEMETRY = (
@@ -32,6 +36,7 @@ _TELEMETRY = (
     "calibration_power",
     "noise_power",
 )
+_SLICE_STEP = 2048  # pulses whose slices' intermediate values fit a core's cache
 _UNCERTAINTY = ("sigma0_uncertainty_db", "position_uncertainty")
 _CREDITS = ("institution", "project", "license", "acknowledgement", "naming_authority", "comment")
 
@@ -42,6 +47,8 @@ def process(
     corrections: CorrectionsLike = None,
     *,
     uncertainty: Any = None,
+    slices: bool = False,
+    compact: bool = False,
     **options: Unpack[Options],
 ) -> xr.Dataset:
     """Locate and calibrate every pulse of a Level 1A granule.
@@ -51,6 +58,8 @@ def process(
         instrument: A built-in name, a TOML file or an `Instrument`. By default, the one for the granule's `platform`.
         corrections: A TOML file, a mapping of its keys or a `Corrections`.
         uncertainty: A fit, its file or a table of tolerances. It adds the per-pulse errors that follow from it.
+        slices: Whether to add each slice's sigma0, Kp, place, incidence, land fraction and flag.
+        compact: Whether to round the values, within 1 m and 0.005 dB, and to compress them when they are written.
         **options: `model` ("full" or "paper"); `surface` ("ellipsoid", "earth" or a grid of heights); `attenuation`
             ("climatology" or a grid); the files `ephemeris`, `attitude` and `land_mask`; the `time_scale` of CSV times;
             and `device`, `precision` and `block_size`.
@@ -60,7 +69,7 @@ def process(
     """
     settings = Settings(**options)
     with open_granule(granule, instrument, corrections, settings) as prepared:
-        return product_of(prepared, settings, uncertainty).to_dataset(prepared.order)
+        return product_of(prepared, settings, uncertainty, slices, compact).to_dataset(prepared.order)
 
 
 def process_file(
@@ -70,6 +79,8 @@ def process_file(
     corrections: CorrectionsLike = None,
     *,
     uncertainty: Any = None,
+    slices: bool = False,
+    compact: bool = False,
     attrs: dict[str, Any] | None = None,
     progress: Progress | None = None,
     **options: Unpack[Options],
@@ -82,6 +93,8 @@ def process_file(
         instrument: As for `process`.
         corrections: As for `process`.
         uncertainty: As for `process`.
+        slices: As for `process`.
+        compact: As for `process`.
         attrs: Further global attributes for the file.
         progress: Called after each block with the pulses done, and the pulses in all.
         **options: As for `process`.
@@ -90,7 +103,7 @@ def process_file(
     check_output(output, [netcdf.source_name(granule), instrument, corrections, uncertainty, *settings.files.values()])
     with open_granule(granule, instrument, corrections, settings) as prepared:
         check_output(output, [prepared.surface_source])
-        product = product_of(prepared, settings, uncertainty, progress)
+        product = product_of(prepared, settings, uncertainty, slices, compact, progress)
         product.attrs |= attrs or {}
         if prepared.order is None:
             product.to_file(output)
@@ -99,20 +112,33 @@ def process_file(
 
 
 def product_of(
-    granule: Granule, settings: Settings, uncertainty: Any = None, progress: Progress | None = None
+    granule: Granule,
+    settings: Settings,
+    uncertainty: Any,
+    slices: bool,
+    compact: bool,
+    progress: Progress | None = None,
 ) -> Product:
     data, runtime = granule.level1a, settings.runtime
     absent = {*(() if data.read_power else _TELEMETRY), *(() if uncertainty is not None else _UNCERTAINTY)}
     absent |= {"signal"} if data.signal is None else set()
-    land = land_map_for(granule, settings.land_mask) if len(data.time) else None
-    pieces = run_blocks(
-        granule, runtime, runtime.over_rows(level1b_rows, model=settings.model), shared_of(granule, land)
-    )
-    attrs = _provenance(granule, settings)
+    absent |= set() if slices else set(level1b.BY_SLICE)
+    if slices and not data.read_power:
+        held = "signal" if data.sigma0 is None else "sigma0"
+        raise InputError(
+            data.source, f"holds a measured '{held}' and no 'slice_power', so it has no slices; omit --slices"
+        )
+    sizes = {"pulse": len(data.time)} | ({"slice": radar_of(granule.instrument).slice_count} if slices else {})
+    shared = shared_of(granule, land_map_for(granule, settings.land_mask) if len(data.time) else None)
+    if slices and len(data.time):
+        shared = shared._replace(slice_land=slice_land_map_for(granule, settings.land_mask))
+    kernel = runtime.over_rows(level1b_rows, _SLICE_STEP if slices else CPU_STEP, model=settings.model)
+    pieces = run_blocks(granule, runtime, kernel, shared)
+    attrs = _provenance(granule, settings) | ({"hy2jax_compact": "true"} if compact else {})
     if uncertainty is not None:
         pieces, attrs["hy2jax_uncertainty"] = with_uncertainty(pieces, granule, settings, uncertainty)
     names = [name for name in level1b.FIELDS if name not in absent]
-    product = Product(len(data.time), names, _completed(granule, pieces, progress), attrs)
+    product = Product(sizes, names, _completed(granule, pieces, progress), attrs, compact)
     if data.signal is not None:
         product.variables["signal"][1]["units"] = data.signal_units
     return product

@@ -1,6 +1,5 @@
 """The share of a footprint that is land, anywhere on Earth: a differentiable form, and a quick one for batches."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -87,15 +86,26 @@ def land_fractions(
     Returns:
         The shares of land, from 0 to 1; NaN off the map and where not `valid`.
     """
-    shape = latitude.shape
+    return nested_land_fractions(land, {lattice: ellipses}, latitude, longitude, valid)[0]
+
+
+def nested_land_fractions(
+    land: LandMap, nested: dict[Lattice, Ellipse], latitude: Array, longitude: Array, valid: Array
+) -> list[Array]:
+    """`land_fractions` of the first ellipses and of others that lie within them, which share their look at the map."""
+    shape, lattices, ellipses = latitude.shape, tuple(nested), tuple(nested.values())
     ellipses, latitude, longitude, valid = jax.tree.map(jnp.ravel, (ellipses, latitude, longitude, valid))
-    kind = land.surroundings.nearest(latitude, longitude)
-    longest = jnp.maximum(ellipses.along.dot(ellipses.along), ellipses.across.dot(ellipses.across))
+    kind, outer = land.surroundings.nearest(latitude, longitude), ellipses[0]
+    longest = jnp.maximum(outer.along.dot(outer.along), outer.across.dot(outer.across))
     mapped = valid & (kind != UNMAPPED)
     coastal = mapped & ((kind == COAST) | (longest * NODE_REACH**2 > land.reach**2))
     settled = jnp.where(mapped, (kind == LAND).astype(latitude.dtype), jnp.nan)
-    sampled = partial(_sampled_fraction, sampling.single(land), lattice)
-    return where_needed(coastal, sampled, jax.lax.stop_gradient(ellipses), settled).reshape(shape)
+
+    def sampled(chosen: tuple[Ellipse, ...]) -> list[Array]:
+        return [_sampled_fraction(sampling.single(land), *pair) for pair in zip(lattices, chosen, strict=True)]
+
+    fractions = where_needed(coastal, sampled, jax.lax.stop_gradient(ellipses), [settled] * len(ellipses))
+    return [fraction.reshape(shape) for fraction in fractions]
 
 
 def _sampled_fraction(land: LandMap, lattice: Lattice, ellipses: Ellipse) -> Array:

@@ -29,11 +29,12 @@ from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, arctan2, normal_cdf, safe_sqrt
 from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.parameters import Instrument, radar_of
-from hy2jax.model.radiometry import attenuation_of, kp_of, kp_terms, radar_constant
+from hy2jax.model.radiometry import Nominal, attenuation_of, kp_of, kp_terms, radar_constant
 from hy2jax.model.track import Track
 
 LEAST_SHARE = 0.01  # of the echo; a band with less is not valid
 _NODES, _WEIGHTS = (values.tolist() for values in np.polynomial.legendre.leggauss(4))
+_ALL_SLICES = 1e6
 _MAIN_LOBE = 4.0  # standard deviations within which a measured pattern's own shape places a band
 
 
@@ -68,6 +69,7 @@ def slice_backscatter(
     noise: Value,
     noise_pulses: Value = np.inf,
     model: str = "full",
+    noise_variance: Value | None = None,
 ) -> Slices:
     """Eq. 16 for each slice of one pulse, from the slice's own power and its own part of I.
 
@@ -84,6 +86,7 @@ def slice_backscatter(
         noise: Each slice's noise, over Pcal.
         noise_pulses: How many noise pulses that estimate of the noise is worth.
         model: "full" or "paper".
+        noise_variance: The relative variance that the scene leaves in that noise, as `Powers` has it.
 
     Returns:
         Each slice's sigma0, SNR, Kp, ground and validity.
@@ -95,7 +98,7 @@ def slice_backscatter(
     constant = radar_constant(instrument, corrections, track, pulse, attenuation_db)
     sigma0 = jnp.where(valid, constant / _shared_integral(instrument, cell, pulse, model) * (echo / share), 0)
     snr = echo / noise
-    terms = kp_terms(replace(radar_of(instrument), slices_summed=1), 1.0, noise_pulses)
+    terms = kp_terms(replace(radar_of(instrument), slices_summed=1), 1.0, noise_pulses, noise_variance)
     return Slices(sigma0, snr, kp_of(terms, snr), patch, valid)
 
 
@@ -130,6 +133,16 @@ def summed_patch(instrument: Instrument, cell: Cell, pulse: Pulse, model: str = 
     radar = radar_of(instrument)
     first = ground.first_summed_slice(radar, ground.echo_of(radar, cell, pulse, ground.footprint_of(cell)))
     return band_patch(instrument, cell, pulse, first, first + radar.slices_summed, model)
+
+
+def measured_patch(instrument: Instrument, cell: Cell, pulse: Pulse, nominal: Nominal, model: str) -> Patch:
+    """The ground of the slices that a measured sigma0 was made from, which nominal pointing chose.
+
+    An instrument that is described too roughly to put the nominal echo in its slices sees the whole footprint.
+    """
+    beyond = jnp.where(nominal.holds_echo, 0, _ALL_SLICES)
+    first, stop = nominal.first - beyond, nominal.first + radar_of(instrument).slices_summed + beyond
+    return band_patch(instrument, cell, pulse._replace(doppler_command=nominal.doppler_command), first, stop, model)
 
 
 def band_patch(instrument: Instrument, cell: Cell, pulse: Pulse, first: Value, stop: Value, model: str) -> Patch:

@@ -18,11 +18,10 @@ from hy2jax.model.geolocation import Pulse, locate
 from hy2jax.model.land import ground_ellipse
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.radiometry import nominal_of, recalibrated, recalibration
-from hy2jax.model.slices import band_patch, slice_backscatter
+from hy2jax.model.slices import measured_patch, slice_backscatter
 from hy2jax.products.ease import Grid
 
 LEAST_SHARE = 0.03  # of the echo, for a slice to be used
-_ALL_SLICES = 10_000
 _BATCH, _CPU_PART = 1 << 16, 1 << 11  # pulses that are held, and computed, at a time
 
 
@@ -91,10 +90,7 @@ def _ground(shared: Shared, batch: tuple, model: str, kind: str) -> _Ground:
         elif kind == "sigma0" and instrument.radar is not None:
             nominal = nominal_of(instrument, locate(instrument, Corrections(), track, pulse, model), pulse, model)
             factor, holds_echo = recalibrated(instrument, corrections, track, cell, pulse, model, nominal)
-            # An instrument that is described too roughly to put the echo in its slices sees the whole footprint.
-            beyond = jnp.where(nominal.holds_echo, 0, _ALL_SLICES)
-            band = nominal.first - beyond, nominal.first + instrument.radar.slices_summed + beyond
-            patch = band_patch(instrument, cell, pulse, band[0], band[1], model)
+            patch = measured_patch(instrument, cell, pulse, nominal, model)
             ellipse, incidence = patch.ellipse, patch.incidence
             value, weight = value * factor, (patch.valid & holds_echo) * 1.0
         else:

@@ -110,7 +110,7 @@ def test_four_virtual_devices_give_the_single_devices_result(tmp_path, steady, s
 
 
 def test_each_worker_gets_its_own_gpu(monkeypatch):
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    monkeypatch.setattr("hy2jax.execution.pool.usable_cards", lambda: ["3", "5"])
     assert [own["CUDA_VISIBLE_DEVICES"] for own in worker_environments(2, "gpu")] == ["3", "5"]
     with pytest.raises(hy2jax.InputError, match="need a GPU each"):
         worker_environments(3, "gpu")

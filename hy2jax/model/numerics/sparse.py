@@ -12,11 +12,11 @@ from hy2jax.model.numerics.fusion import keep
 _CHUNK = 256
 
 
-def where_needed(needed: Array, function: Callable[[Any], Array], batch: Any, otherwise: Array) -> Array:
+def where_needed(needed: Array, function: Callable[[Any], Any], batch: Any, otherwise: Any) -> Any:
     """`jnp.where(needed, function(batch), otherwise)`, for a function that treats each element of a flat batch alone.
 
-    The CPU gathers the elements that are needed, in a loop whose length depends on the data, so there is no
-    reverse-mode derivative. Other devices compute them all at once, which takes no loop.
+    Its result may be a pytree. The CPU gathers the elements that are needed, in a loop whose length depends on the
+    data, so there is no reverse-mode derivative. Other devices compute them all at once, which takes no loop.
     """
     return lax.platform_dependent(
         cpu=lambda: gathering(needed, function, batch, otherwise),
@@ -24,19 +24,23 @@ def where_needed(needed: Array, function: Callable[[Any], Array], batch: Any, ot
     )
 
 
-def all_at_once(needed: Array, function: Callable[[Any], Array], batch: Any, otherwise: Array) -> Array:
-    return jnp.where(needed, function(batch), otherwise)
+def all_at_once(needed: Array, function: Callable[[Any], Any], batch: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda found, other: jnp.where(needed, found, other), function(batch), otherwise)
 
 
-def gathering(needed: Array, function: Callable[[Any], Array], batch: Any, otherwise: Array) -> Array:
+def gathering(needed: Array, function: Callable[[Any], Any], batch: Any, otherwise: Any) -> Any:
     needed, size = keep(needed), len(needed)
     counts = keep(lax.associative_scan(jnp.add, needed.astype(jnp.int32)))
     spare = jnp.full(size + _CHUNK, size, jnp.int32)
     order = spare.at[jnp.where(needed, counts - 1, len(spare))].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
 
-    def one_chunk(chunk: Array, results: Array) -> Array:
+    def one_chunk(chunk: Array, results: Any) -> Any:
         index = lax.dynamic_slice_in_dim(order, chunk * _CHUNK, _CHUNK)
         chosen = jax.tree.map(lambda values: values.at[index].get(mode="clip", wrap_negative_indices=False), batch)
-        return results.at[index].set(function(keep(chosen)), mode="drop", wrap_negative_indices=False)
+        return jax.tree.map(
+            lambda values, found: values.at[index].set(found, mode="drop", wrap_negative_indices=False),
+            results,
+            function(keep(chosen)),
+        )
 
     return lax.fori_loop(0, (counts[-1] + _CHUNK - 1) // _CHUNK, one_chunk, otherwise)

@@ -1,0 +1,47 @@
+"""Compact Level 1B: values are rounded in binary, so that netCDF-4's own shuffle and zlib can drop the spare bits.
+
+The variables keep their names, dimensions and units, and a reader has nothing to unpack.
+"""
+
+from typing import Any
+
+import numpy as np
+
+_CHUNK = 1 << 16  # pulses
+_MANTISSA_BITS = 9  # kept of any value with no step below: within 0.1 %, or 0.0043 dB
+_STEP_EXPONENTS = {  # a value is rounded to a multiple of two to this power
+    "latitude": -17,  # degrees: 0.85 m, so a place moves by at most 0.6 m
+    "longitude": -17,
+    "subsatellite_latitude": -15,
+    "subsatellite_longitude": -15,
+    "incidence_angle": -9,
+    "azimuth_angle": -7,
+    "antenna_azimuth": -7,
+    "slant_range": 0,
+    "height": -1,
+}
+
+
+def stored_type(name: str, dtype: str) -> str:
+    """Only places need float64 to hold their step."""
+    return "f4" if dtype == "f8" and not name.endswith(("latitude", "longitude")) else dtype
+
+
+def rounded(name: str, values: np.ndarray) -> np.ndarray:
+    """A variable's values as they are stored. Sign, zero, NaN and whole-number types are kept."""
+    if values.dtype.kind == "M":
+        return (values + np.timedelta64(500, "ns")).astype("M8[us]").astype(values.dtype)
+    if values.dtype.kind != "f" or name == "signal":  # whose contrast may be a small part of its level
+        return values
+    exponent = _STEP_EXPONENTS.get(name.removeprefix("centroid_").removeprefix("slice_"))
+    with np.errstate(over="ignore"):
+        if exponent is not None:
+            return np.rint(values * 2.0**-exponent) * 2.0**exponent
+        mantissa, power = np.frexp(values)
+        return np.ldexp(np.rint(mantissa * 2.0 ** (_MANTISSA_BITS + 1)), power - (_MANTISSA_BITS + 1))
+
+
+def filters(shape: tuple[int, ...]) -> dict[str, Any]:
+    """The storage of a variable, in the words of both netCDF4 and xarray."""
+    chunk = (min(max(shape[0], 1), _CHUNK), *shape[1:])
+    return {"zlib": True, "complevel": 4, "shuffle": True, "chunksizes": chunk}

@@ -1,0 +1,87 @@
+"""Level 1B's bands of frequency, for one pulse: the summed slices, whose mean place is the centroid, and each slice."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hy2jax.flags import Flag
+from hy2jax.model.corrections import Corrections
+from hy2jax.model.ellipse import Ellipse, normal_near
+from hy2jax.model.ellipsoid import latitude_longitude
+from hy2jax.model.geolocation import Cell, Pulse
+from hy2jax.model.parameters import Instrument, from_decibels
+from hy2jax.model.radiometry import Nominal, Powers, Receiver, at_pulse
+from hy2jax.model.slices import measured_patch, slice_backscatter, summed_patch
+from hy2jax.model.track import Track
+
+
+class Ground(NamedTuple):
+    """What a measurement sees, as `land_fractions` takes it."""
+
+    ellipses: Ellipse
+    latitude: Array
+    longitude: Array
+    valid: Array
+
+    def place(self, prefix: str) -> dict[str, Array]:
+        angles = {"latitude": self.latitude, "longitude": self.longitude}
+        return {prefix + name: jnp.where(self.valid, jnp.degrees(angle), jnp.nan) for name, angle in angles.items()}
+
+
+def flag_where(flag: Flag, where: Array | bool) -> Array:
+    return jnp.where(where, np.uint16(flag), np.uint16(0))
+
+
+def centroid_of(
+    instrument: Instrument,
+    cell: Cell,
+    pulse: Pulse,
+    footprint: Ellipse,
+    powers: Powers | None,
+    nominal: Nominal | None,
+    model: str,
+) -> Ground:
+    """Where the measurement comes from: the summed slices for a radar's sigma0, and otherwise the whole footprint."""
+    if powers is not None:
+        patch = summed_patch(instrument, cell, pulse, model)
+    elif nominal is not None:
+        patch = measured_patch(instrument, cell, pulse, nominal, model)
+    else:
+        return Ground(footprint, *latitude_longitude(normal_near(footprint.centre)), cell.valid)
+    return Ground(patch.ellipse, patch.latitude, patch.longitude, patch.valid)
+
+
+def slice_outputs(
+    instrument: Instrument,
+    corrections: Corrections,
+    track: Track,
+    receiver: Receiver,
+    cell: Cell,
+    pulse: Pulse,
+    powers: Powers,
+    flags: Array,
+    model: str,
+) -> tuple[dict[str, Any], Ground]:
+    """The `slice_*` variables but the land fraction, and the ground for that. A slice inherits its pulse's `flags`."""
+    per_calibration = 1 / at_pulse(receiver.calibration, track, pulse)
+    level = at_pulse(receiver.noise, track, pulse) * (1 if powers.noise_factor is None else powers.noise_factor)
+    noise = jnp.asarray(receiver.noise_shape)[pulse.knot] * (level * per_calibration)
+    echo = powers.slice_power * (from_decibels(-powers.agc_gain_db) * per_calibration) - noise
+    worth = jnp.asarray(receiver.noise_pulses)[pulse.knot]
+    slices = slice_backscatter(
+        instrument, corrections, track, cell, pulse, echo, noise, worth, model, powers.noise_variance
+    )
+    patch = slices.patch
+    flags |= flag_where(Flag.BAD_SIGNAL, (flags == 0) & patch.valid & ~slices.valid)
+    flags |= flag_where(Flag.WEAK_SLICE, cell.valid & ~patch.valid)
+    ground = Ground(patch.ellipse, patch.latitude, patch.longitude, patch.valid)
+    outputs = {
+        "slice_sigma0": jnp.where(flags == 0, slices.sigma0, jnp.nan),
+        "slice_kp": jnp.where(flags == 0, slices.kp, jnp.nan),
+        "slice_incidence_angle": jnp.where(patch.valid, jnp.degrees(patch.incidence), jnp.nan),
+        "slice_echo_share": jnp.where(cell.valid, jnp.maximum(patch.share, 0), jnp.nan),
+        "slice_quality_flag": flags | flag_where(Flag.DO_NOT_USE, flags != 0),
+    }
+    return outputs | ground.place("slice_"), ground
