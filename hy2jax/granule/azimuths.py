@@ -2,32 +2,33 @@
 
 import numpy as np
 
+from hy2jax.granule.timing import CHUNK, Scan
+
 _LONGEST_PAIR = 1.0  # s between two pulses, beyond which the step between their azimuths is not judged
 _FEWEST = 32  # steps, to know the scan by
 _LOOKED_AT = 4000
-_BLOCK = 32_768  # steps that fit the processor's cache
+_BLOCK = 16_384  # steps that fit the processor's cache
 _SMALLEST_JUMP = 0.05  # degrees, which moves a cell by 700 m
 _RATE_CHANGE = 0.15  # of the usual rate: HY-2 turns at 95 or 105 degrees a second
+_STEADY = _RATE_CHANGE * _LONGEST_PAIR / 2  # of the usual rate: no step that near it is cut, up to 2 s long
 _LONGEST_SPIKE = 8  # pulses
 _SHORTEST_CHANGE = 64  # pulses at another rate that are taken for a real change of the scan
 
 
-def wild_azimuths(seconds: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+def wild_azimuths(seconds: np.ndarray, azimuth: np.ndarray, scan: Scan) -> np.ndarray:
     """The indices of the wild azimuths, in degrees, among pulses in time order. A scan that is not steady has none.
 
     The scan is cut wherever a step is not what the usual rate gives. A short part is wild unless it is in line with a
     long one beside it. So is a longer part that leaves the scan and later comes back to it.
     """
     none = np.zeros(0, int)
-    if (scan := _usual_scan(seconds, azimuth)) is None:
+    if (usual := _usual_scan(seconds, azimuth)) is None:
         return none
-    rate, usual_step, tolerance = scan
-    cuts = np.concatenate(
-        [
-            at + _cuts(seconds[at : at + _BLOCK + 1], azimuth[at : at + _BLOCK + 1], *scan)
-            for at in range(0, len(seconds) - 1, _BLOCK)
-        ]
-    )
+    rate, _, tolerance = usual
+    even = ~scan.idle & (np.maximum(scan.fastest - rate, rate - scan.slowest) < _STEADY * abs(rate))
+    starts = np.unique(np.flatnonzero(~even) * CHUNK // _BLOCK) * _BLOCK
+    parts = [at + _cuts(seconds[at : at + _BLOCK + 1], azimuth[at : at + _BLOCK + 1], *usual) for at in starts]
+    cuts = np.concatenate([none, *parts])
     if not cuts.size:
         return none
 

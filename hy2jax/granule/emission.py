@@ -71,11 +71,13 @@ def scene_noise(
     `gaps` marks the echoes that follow a break.
     """
     sums = _sums_between(gaps)
-    x, y = (_harmonic(len(shape)).T / shape).astype(np.float32) @ power.T * scale
+    x, y = (power @ wave * scale for wave in (_harmonic(len(shape)).T / shape).astype(np.float32, order="C"))
     strength = np.sqrt(x * x + y * y)
     case = np.clip(np.frexp(strength)[1], 0, len(_STRENGTHS) - 1) * _PLACES
     case += _place(x, y, strength, (len(shape) / estimator.looks) ** 0.5, sums)
-    level = np.einsum("ij,ij->i", (estimator.weights / shape).take(case, axis=0), power) * scale
+    case = case.astype(np.intp)
+    weighted = estimator.weights.take(case, axis=0)
+    level = np.multiply(weighted, power, out=weighted) @ (1 / shape) * scale
     own = Estimate(level, estimator.variance.take(case), estimator.doubt.take(case) * strength)
     suspect = np.flatnonzero((abs(level - 1) > _FARTHEST) | ((level > 1.1) & (strength < 4)))
     own.doubt[suspect] += 10 * _unexplained(estimator, case[suspect], power[suspect] * scale[suspect, None] / shape)

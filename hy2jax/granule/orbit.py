@@ -40,7 +40,7 @@ def usable_fixes(ephemeris: Ephemeris) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
         radius = np.linalg.norm(ephemeris.position, axis=1)
     usable = (ephemeris.time != NAT) & (radius > _RADII[0]) & (radius < _RADII[1])
-    if np.unique(ephemeris.time[usable]).size >= 2:
+    if usable.any() and np.ptp(ephemeris.time[usable]):
         return usable
     given = radius[np.isfinite(radius) & (radius > 0)]
     if given.size and not _RADII[0] < (typical := float(np.median(given))) < _RADII[1]:

@@ -1,5 +1,6 @@
 """A granule that is ready for the model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,8 +46,7 @@ class Granule:
     zenith_attenuation_db: np.ndarray | None = None
     surface: Surface | None = None  # None for the ellipsoid
     surface_source: Source = "ellipsoid"  # the name, file or dataset that it came from
-    noise_factor: np.ndarray | None = None  # each pulse's, as `Powers` has them
-    noise_variance: np.ndarray | None = None
+    scene_noise: Callable[[Index], np.ndarray] | None = None  # `Powers`' noise factor and variance, as (2, pulse)
 
     @property
     def source(self) -> str:
@@ -58,21 +58,41 @@ class Granule:
         return self.flags == 0
 
     def pulses(self, index: Index = slice(None)) -> Pulse:
-        """A batch of pulses for `jax.vmap`."""
+        """A batch of pulses for `jax.vmap`.
+
+        Args:
+            index: A slice, or an array of indices. By default, all pulses.
+
+        Returns:
+            Their times, beams, azimuths and spin rates. One that cannot be located has stand-ins, and is not `valid`.
+        """
         knot, start = self.knots.of(self.seconds[index])
         return Pulse(knot, self.seconds[index] - start, **self._columns(index))
 
     def powers(self, index: Index = slice(None)) -> Powers:
-        """The slice powers, AGC settings and scene noise of `pulses(index)`."""
+        """What the receiver measured for `pulses(index)`.
+
+        Args:
+            index: As for `pulses`.
+
+        Returns:
+            The slice powers, the AGC settings and the scene's noise. That is estimated when it is first asked for.
+        """
         read, gain = self.level1a.read_power, self.level1a.agc_gain
         if read is None or gain is None:
             raise InputError(self.source, "has no 'slice_power'")
         power = read(index) if isinstance(index, slice) else read(slice(None))[index]
-        scene = (None if values is None else values[index] for values in (self.noise_factor, self.noise_variance))
-        return Powers(power, gain[index], *scene)
+        return Powers(power, gain[index], *(self.scene_noise(index) if self.scene_noise else ()))
 
     def echo_and_noise(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For pulses in rising order, each slice's echo and noise over Pcal, as (pulse, slice); NaN if unsound."""
+        """Each slice's power, split into echo and noise.
+
+        Args:
+            index: The indices of pulses, in rising order.
+
+        Returns:
+            The echo and the noise over the calibration power, each as (pulse, slice). An unsound pulse's echo is NaN.
+        """
         if self.record is None:
             raise InputError(self.source, "has no 'slice_power'")
         power = powers_before_agc(self.level1a, index)
@@ -81,13 +101,17 @@ class Granule:
             np.interp(self.seconds[index], self.knots.times, values)[:, None]
             for values in (self.record.noise, self.record.calibration)
         )
-        if self.noise_factor is not None:
-            level = level * self.noise_factor[index, None]
+        if self.scene_noise is not None:
+            level = level * self.scene_noise(index)[0, :, None]
         noise = level * self.record.noise_shape[self.knots.of(self.seconds[index])[0]]
         return (power - noise) / calibration, noise / calibration
 
     def rows(self) -> tuple[Pulse, np.ndarray]:
-        """All pulses arranged for `model.map_rows`, and the index in `pulses()` of each. A few are repeated."""
+        """All pulses, arranged for `model.map_rows`.
+
+        Returns:
+            The pulses as rows of neighbours, and the index in `pulses()` of each. A few are repeated, to fill the rows.
+        """
         (block,) = blocks(self.bounds, len(self.bounds) - 1)
         return self.block_rows(block), block.pack(np.arange(len(self.seconds)))
 

@@ -10,7 +10,7 @@ from hy2jax.flags import Flag
 from hy2jax.granule.knots import Knots, padded
 from hy2jax.granule.marks import mark
 from hy2jax.io.level1a import CALIBRATION, ECHO, NOISE, Level1A
-from hy2jax.model.parameters import Instrument, radar_of
+from hy2jax.model.parameters import PER_DB, Instrument, radar_of
 from hy2jax.model.radiometry import Receiver
 
 NOISE_WINDOW = 45.0  # s either side, for the level of all slices together: 0.1 % on HY-2
@@ -19,7 +19,7 @@ CALIBRATION_WINDOW = 20.0
 REACH = 600.0  # s from the nearest calibration or noise pulse, beyond which the record is unknown
 _SCENE_CONTRAST = 0.4  # by which land may raise a noise pulse above its neighbours, or sea lower it
 _FRAGMENT = 256  # pulses: so short a granule may simply have ended before its first calibration or noise pulse
-_READ = 1 << 20
+_READ = 1 << 18
 
 
 class Record(NamedTuple):
@@ -39,15 +39,17 @@ def receiver_record(granule: Level1A, seconds: np.ndarray, timed: np.ndarray | N
     internal = (granule.pulse_type == NOISE) | (granule.pulse_type == CALIBRATION)
     index = np.flatnonzero(internal if timed is None else internal & timed)
     power = powers_before_agc(granule, index)
-    time, total = seconds[index], power.sum(axis=1)
-    sound = np.isfinite(total) & (total > 0) & (power >= 0).all(axis=1)
+    time, total = seconds[index], np.einsum("ps->p", power)
+    sound = np.isfinite(total) & (total > 0)
+    if not power.min(initial=0) >= 0:
+        sound &= (power >= 0).all(axis=1)
 
     is_noise = _without_outliers(total, sound & (granule.pulse_type[index] == NOISE), _SCENE_CONTRAST)
     noise, count = _smoothed(time[is_noise], total[is_noise, None], NOISE_WINDOW, knots)
     shape = np.full((len(knots), power.shape[1]), np.nan)
     if is_noise.any():
         # Scaled by the smooth level, not the pulse's own sum, which would pull every share toward the same value.
-        scaled = power[is_noise] / np.interp(time[is_noise], knots, noise[:, 0])[:, None]
+        scaled = power.compress(is_noise, axis=0) / np.interp(time[is_noise], knots, noise[:, 0])[:, None]
         shape, _ = _smoothed(time[is_noise], scaled, SHAPE_WINDOW, knots, sloped=False)
         shape /= shape.sum(axis=1, keepdims=True)
 
@@ -93,9 +95,10 @@ def powers_before_agc(granule: Level1A, index: np.ndarray) -> np.ndarray:
     for start in range(0, len(granule.time), _READ):
         here = slice(*np.searchsorted(index, [start, start + _READ]))
         if here.stop > here.start:
-            power[here] = granule.read_power(slice(start, start + _READ))[index[here] - start]
+            power[here] = granule.read_power(slice(start, start + _READ)).take(index[here] - start, axis=0)
     with np.errstate(over="ignore", invalid="ignore"):
-        return power * 10 ** (granule.agc_gain[index, None].astype(np.float64) / -10)
+        power *= np.exp(granule.agc_gain[index, None].astype(np.float64) * -PER_DB)
+    return power
 
 
 def _without_outliers(values: np.ndarray, candidates: np.ndarray, least: float = 0.1) -> np.ndarray:
@@ -124,8 +127,9 @@ def _smoothed(
     low, high = np.searchsorted(centre, centre - window), np.searchsorted(centre, centre + window, side="right")
 
     def in_window(terms: np.ndarray) -> np.ndarray:
-        running = np.cumsum(np.vstack([np.zeros_like(terms[:1]), terms]), axis=0)
-        return running[high] - running[low]
+        running = np.zeros((len(terms) + 1, terms.shape[1]))
+        np.cumsum(terms, axis=0, out=running[1:])
+        return running.take(high, axis=0) - running.take(low, axis=0)
 
     total = in_window(count[:, None])
     mean_x, level = in_window(count[:, None] * x) / total, in_window(sums) / total

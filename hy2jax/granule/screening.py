@@ -148,13 +148,17 @@ def _scan(data: Level1A, seconds: np.ndarray, flags: np.ndarray, needs_rate: boo
     unsound = Flag.BAD_TIME | Flag.NO_EPHEMERIS | Flag.BAD_AZIMUTH
     sound = lacking(flags, unsound)
     index: Any = slice(None) if sound is None else np.flatnonzero(sound)
-    if (wild := wild_azimuths(seconds[index], data.antenna_azimuth[index])).size:
+    time, azimuth = seconds[index], data.antenna_azimuth[index]
+    scan = timing.scan_of(time, azimuth)
+    if (wild := wild_azimuths(time, azimuth, scan)).size:
         mark(flags, Flag.BAD_AZIMUTH, wild if sound is None else index[wild])
         sound = flags & np.uint16(unsound) == 0
         index = np.flatnonzero(sound)
+        time, azimuth = seconds[index], data.antenna_azimuth[index]
+        scan = timing.scan_of(time, azimuth)
     if not needs_rate:
         return np.broadcast_to(0.0, len(flags))
-    found = timing.spin_rates(seconds[index], data.antenna_azimuth[index])
+    found = timing.spin_rates(time, azimuth, scan)
     if found is None:
         flags |= np.uint16(Flag.NO_SPIN_RATE)
         return np.zeros(len(flags))

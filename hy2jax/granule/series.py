@@ -23,7 +23,8 @@ class Piece(NamedTuple):
 
 
 def seconds_since(tai: np.ndarray, epoch: int) -> np.ndarray:
-    return (tai - epoch) / SECOND
+    seconds = np.subtract(tai, epoch, out=np.empty(np.shape(tai)), dtype=np.int64, casting="unsafe")
+    return np.divide(seconds, SECOND, out=seconds)
 
 
 def gap_limit(step: float) -> float:

@@ -1,6 +1,6 @@
 """Measurements that cannot be right. They become NaN, which flags their pulses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -87,13 +87,11 @@ def _impossible_commands(data: Level1A, instrument: Instrument, echo: np.ndarray
     largest = 2 * _FASTEST * float(radar.frequency_hz) / _LIGHT + radar.slice_count * float(radar.slice_width_hz) / 2
     size = np.abs(command)
     bad = size > largest
-    small = np.flatnonzero(size < 1e5)
+    sound, small = echo & (size <= largest), np.flatnonzero(size < 1e5)
     fills = small[is_usual_fill(command[small])]
     lag = instrument.beam_count
-    jumps = np.concatenate(
-        [np.ones(lag, bool), np.abs(command[lag:] - command[:-lag]) > _DOPPLER_JUMP, np.ones(lag, bool)]
-    )
-    sound = echo & ~bad & ~np.isnan(size)
+    jumps, change = np.ones(len(command) + lag, bool), np.subtract(command[lag:], command[:-lag], out=size[lag:])
+    np.greater(np.abs(change, out=change), _DOPPLER_JUMP, out=jumps[lag:-lag])
     sound[fills] = False
     # Each pulse at a jump is suspect, unless the jump is to a pulse whose command does not count.
     jumps[lag:-lag] &= sound[lag:] & sound[:-lag]
@@ -125,12 +123,18 @@ def _from_neighbours(
     x, y = (np.where(alike, part, np.nan)[known] for part in (seconds, values[around]))
     order = np.argsort(x, axis=1)
     x, y = np.take_along_axis(x, order, 1), np.take_along_axis(y, order, 1)
-    slope = np.nanmedian(np.diff(y) / np.maximum(np.diff(x), 1e-9), axis=1)
+    slope = _row_medians(np.diff(y) / np.maximum(np.diff(x), 1e-9))
     level = y - slope[:, None] * x
-    centre = np.nanmedian(level, axis=1)
-    straight = np.nanmedian(np.abs(level - centre[:, None]), axis=1) < max(tolerance, _DOPPLER_JUMP / 4)
+    centre = _row_medians(level)
+    straight = _row_medians(np.abs(level - centre[:, None])) < max(tolerance, _DOPPLER_JUMP / 4)
     departure[known] = np.where(straight, np.abs(values[index[known]] - centre), np.nan)
     return departure
+
+
+def _row_medians(values: np.ndarray) -> np.ndarray:
+    """As `np.nanmedian` along the rows, which is slow."""
+    count = np.count_nonzero(~np.isnan(values), axis=1, keepdims=True)
+    return np.take_along_axis(np.sort(values), (count - [1, 0]) // 2, 1).mean(axis=1)
 
 
 def _screened_powers(data: Level1A, instrument: Instrument, corrections: Corrections) -> Callable[[slice], np.ndarray]:
@@ -138,27 +142,26 @@ def _screened_powers(data: Level1A, instrument: Instrument, corrections: Correct
     read, gain = data.read_power, data.agc_gain
     assert read is not None and gain is not None
     first, kind = slice(_LOOKED_AT), data.pulse_type[:_LOOKED_AT]
-    level = _levels(_without_fills(data.source, read(first), len(gain) <= _LOOKED_AT), gain[first])
+    level = np.hstack(list(_levels(_without_fills(data.source, read(first), len(gain) <= _LOOKED_AT), gain[first])))
     noise, calibration, echoes = (level[(kind == code) & (level > 0)] for code in (NOISE, CALIBRATION, ECHO))
     least, most = 0.0, np.inf
     if noise.size and calibration.size and echoes.size:
         # The bound is there for the receiver's own noise, so it is not used on a noise source that outshines the scene.
-        least = _UNDER_NOISE * min(np.median(noise), np.quantile(echoes, 0.25))
-        most = 100 * np.median(noise) + _SIGMA0[1] * np.median(calibration) * _unit_echo(instrument, corrections)
-        if np.median(echoes) > most:
+        floor, echoes = float(np.median(noise)), np.sort(echoes[:: len(echoes) // 10_000 | 1])
+        least = _UNDER_NOISE * min(floor, float(echoes[len(echoes) // 4]))
+        most = 100 * floor + _SIGMA0[1] * float(np.median(calibration)) * _unit_echo(instrument, corrections)
+        if echoes[len(echoes) // 2] > most:
             raise InputError(
                 data.source,
                 "the echoes are too strong for the calibration pulses: sigma0 would be over 40 dB throughout; "
                 "check 'pulse_type', 'agc_gain' and the instrument's 'loop_loss_db'",
             )
 
+    most = min(most, float(np.finfo(level.dtype).max))
+
     def screened(pulses: slice) -> np.ndarray:
         power, gains, is_echo = _without_fills(data.source, read(pulses)), gain[pulses], data.pulse_type[pulses] == ECHO
-        bad = np.zeros(len(power), bool)
-        for start in range(0, len(power), _BLOCK):
-            part = slice(start, start + _BLOCK)
-            level = _levels(power[part], gains[part])
-            bad[part] = ((level < least) | (level > most)) & is_echo[part]
+        bad = np.hstack([is_echo[:0], *((level < least) | (level > most) for level in _levels(power, gains))]) & is_echo
         return np.where(bad[:, None], np.nan, power) if bad.any() else power
 
     return screened if len(gain) * data.slice_count > READ_WHOLE else screened(slice(None)).__getitem__
@@ -179,10 +182,13 @@ def _without_fills(source: str, power: np.ndarray, whole: bool = False) -> np.nd
     return np.where(bad[:, None], np.nan, power) if bad.any() else power
 
 
-def _levels(power: np.ndarray, gain_db: np.ndarray) -> np.ndarray:
-    """Each pulse's power in all slices, before the AGC."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.einsum("ps->p", power) * np.exp(gain_db * -0.23025851)
+def _levels(power: np.ndarray, gain_db: np.ndarray) -> Iterator[np.ndarray]:
+    """Block by block, each pulse's power in all slices, before the AGC."""
+    ones = np.ones(power.shape[1], power.dtype)
+    for start in range(0, len(power), _BLOCK):  # a larger product would wake the linear algebra library's threads
+        with np.errstate(over="ignore", invalid="ignore"):
+            level = power[start : start + _BLOCK] @ ones * np.exp(gain_db[start : start + _BLOCK] * -0.23025851)
+        yield level
 
 
 def _unit_echo(instrument: Instrument, corrections: Corrections) -> float:

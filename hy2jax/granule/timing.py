@@ -1,15 +1,27 @@
 """Which time tags and azimuths can be believed, and the spin rate that follows from them."""
 
 from bisect import bisect_left
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 _LONGEST_PAIR = 1.6  # s between two azimuths; at 105 degrees a second, half a turn takes 1.7 s
-_CHUNK = 64
+CHUNK = 64  # steps
+_BLOCK = 16_384  # steps that fit the processor's cache
 _SHORTEST_PART = 16  # pulses
 _SURE_PART = 500
 _WILD = np.radians(2.0)
+
+
+class Scan(NamedTuple):
+    """For each chunk of steps from one azimuth to the next, in degrees and seconds. Idle steps are left out."""
+
+    turned: np.ndarray
+    taken: np.ndarray
+    slowest: np.ndarray  # signed rates; NaN if no step counts
+    fastest: np.ndarray
+    idle: np.ndarray  # whether any step takes no time, or too long to tell the turn
 
 
 def is_chronological(seconds: np.ndarray, beam: np.ndarray) -> bool:
@@ -73,7 +85,16 @@ def _longest_rising(values: list[float]) -> list[int]:
     return chain
 
 
-def spin_rates(seconds: np.ndarray, azimuth: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def scan_of(seconds: np.ndarray, azimuth: np.ndarray) -> Scan:
+    """The one pass over every step, after which only unusual chunks need a closer look."""
+    starts = range(0, len(seconds) - 1, _BLOCK)
+    parts = [_chunk_sums(seconds[at : at + _BLOCK + 1], azimuth[at : at + _BLOCK + 1]) for at in starts]
+    return Scan._make(map(np.concatenate, zip(*parts, strict=True)) if parts else np.zeros((5, 0), bool))
+
+
+def spin_rates(
+    seconds: np.ndarray, azimuth: np.ndarray, scan: Scan | None = None
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The signed spin rate at each pulse in rad/s, and the indices of wild azimuths; None if no rate can be had.
 
     Azimuths are in degrees. Steps are averaged over 64 pulses, which removes an encoder's rounding. Where the steps
@@ -81,20 +102,15 @@ def spin_rates(seconds: np.ndarray, azimuth: np.ndarray) -> tuple[np.ndarray, np
     """
     if len(seconds) < 2:
         return None
-    turned, taken, spread = np.concatenate(
-        [
-            _chunk_sums(seconds[at : at + 65_537], azimuth[at : at + 65_537])
-            for at in range(0, len(seconds) - 1, 65_536)
-        ],
-        axis=1,
-    )
+    scan = scan or scan_of(seconds, azimuth)
+    turned, taken, spread = np.radians(scan.turned), scan.taken, np.radians(np.nan_to_num(scan.fastest - scan.slowest))
     known = np.flatnonzero(taken > 0)
     if not known.size:
         return None
     rates = np.interp(np.arange(len(taken)), known, turned[known] / taken[known])
     usual = float(np.quantile(spread[known], 0.25))
     tolerance = 1.5 * usual + 1e-3 * float(np.median(np.abs(rates))) + 1e-9
-    rates = np.repeat(np.append(rates, rates[-1]), _CHUNK)[: len(seconds)]
+    rates = np.repeat(np.append(rates, rates[-1]), CHUNK)[: len(seconds)]
     uneven = spread > tolerance
     uneven[-1] = True  # it may hold too few steps for a mean
     chunks = np.flatnonzero(uneven)
@@ -103,47 +119,50 @@ def spin_rates(seconds: np.ndarray, azimuth: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _steps(seconds: np.ndarray, azimuth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The angle and time between neighbours along the last axis; zero for a pair that tells nothing."""
-    angle, time = np.diff(azimuth), np.diff(seconds)
-    angle -= 360 * np.rint(angle * (1 / 360))
-    angle *= np.pi / 180
+    """The degrees and seconds between neighbours along the last axis; zero for a pair that tells nothing."""
+    angle, time = azimuth[..., 1:] - azimuth[..., :-1], seconds[..., 1:] - seconds[..., :-1]
+    turns = angle * (1 / 360)
+    angle -= np.multiply(np.rint(turns, out=turns), 360, out=turns)
     if time.min() <= 0 or time.max() > _LONGEST_PAIR:
         idle = (time <= 0) | (time > _LONGEST_PAIR)
         angle[idle] = time[idle] = 0
     return angle, time
 
 
-def _chunk_sums(seconds: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
-    """For each chunk of steps: the angle turned, the time taken, and the range of the steps' rates."""
+def _chunk_sums(seconds: np.ndarray, azimuth: np.ndarray) -> Scan:
     angle, time = _steps(seconds, azimuth)
-    starts = np.arange(0, len(time), _CHUNK)
+    starts = np.arange(0, len(time), CHUNK)
     with np.errstate(invalid="ignore"):
         rate = angle / time
-    spread = np.fmax.reduceat(rate, starts) - np.fmin.reduceat(rate, starts)
-    return np.array([np.add.reduceat(angle, starts), np.add.reduceat(time, starts), np.nan_to_num(spread)])
+    sums = (np.add.reduceat(values, starts) for values in (angle, time))
+    ends = (extreme.reduceat(rate, starts) for extreme in (np.fmin, np.fmax))
+    idle = np.zeros(len(starts), bool)
+    idle[np.flatnonzero(time == 0) // CHUNK] = True
+    return Scan._make([*sums, *ends, idle])
 
 
 def _refine(
     rates: np.ndarray, seconds: np.ndarray, azimuth: np.ndarray, chunks: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """Set the rate of each pulse of these chunks from the steps around it. Returns the wild azimuths among them."""
-    margin = _CHUNK // 2
-    index = chunks[:, None] * _CHUNK + np.arange(-margin, _CHUNK + margin + 2)
+    margin = CHUNK // 2
+    index = chunks[:, None] * CHUNK + np.arange(-margin, CHUNK + margin + 2)
     inside = (index >= 0) & (index < len(seconds))
     index = np.clip(index, 0, len(seconds) - 1)
     angle, time = _steps(seconds[index], azimuth[index])
+    angle = np.radians(angle)
     raw = np.divide(angle, time, out=np.full(angle.shape, np.nan), where=time > 0)
     local = np.full(raw.shape, np.nan)
     for row, steps in zip(local, raw, strict=True):
         if (told := np.flatnonzero(np.isfinite(steps))).size:
             row[:] = np.interp(np.arange(len(row)), told, median_filter(steps[told], 7, mode="mirror"))
-    own = slice(margin, margin + _CHUNK + 1)
+    own = slice(margin, margin + CHUNK + 1)
     alike = np.abs(raw[:, None, :] - local[:, own, None]) <= tolerance
     taken = (alike * time[:, None, :]).sum(axis=2)
     found = (taken > 0) & inside[:, own]
     rates[index[:, own][found]] = (alike * angle[:, None, :]).sum(axis=2)[found] / taken[found]
     # A wild azimuth makes the step to it and the step from it wrong by opposite amounts.
     error = np.nan_to_num(angle - local * time)
-    before, after = error[:, margin - 1 : margin + _CHUNK], error[:, own]
+    before, after = error[:, margin - 1 : margin + CHUNK], error[:, own]
     wild = (np.minimum(abs(before), abs(after)) > _WILD + tolerance * time[:, own]) & (np.cos(before + after) > 0.9995)
     return index[:, own][wild & inside[:, own]]

@@ -56,7 +56,7 @@ def codes(source: object, variable: xr.DataArray) -> np.ndarray:
     """A variable of small whole numbers as int8, with -1 for anything else."""
     raw, scale, offset, missing = stored(source, variable)
     if raw.dtype == np.int8 and missing is None and not is_packed(scale, offset):
-        return np.maximum(raw, -1)
+        return raw if raw.min(initial=0) >= -1 else np.maximum(raw, -1)
     values = raw * np.float64(scale) + offset
     sound = (values >= 0) & (values < 128) & (values == np.rint(values))
     return np.where(sound if missing is None else sound & ~missing, values, -1).astype(np.int8)

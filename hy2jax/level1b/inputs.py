@@ -112,7 +112,8 @@ def prepare(
     """
     with open_granule(granule, instrument, corrections, Settings(**options)) as prepared:
         read = prepared.level1a.read_power
-        return replace(prepared, level1a=replace(prepared.level1a, read_power=read and read(slice(None)).__getitem__))
+        data = replace(prepared.level1a, read_power=read and read(slice(None)).__getitem__)
+        return with_scene_noise(replace(prepared, level1a=data))
 
 
 @contextmanager
@@ -120,6 +121,7 @@ def open_granule(
     source: netcdf.Source, instrument: InstrumentLike | None, corrections: CorrectionsLike, settings: Settings
 ) -> Iterator[Granule]:
     """A prepared granule, whose slice powers can be read until the block ends."""
+    _ = settings.runtime  # a device that is not there is refused before the granule is read
     with netcdf.opened(source) as dataset:
         data = _with_doppler_command(with_own_navigation(dataset, settings), dataset)
         sensor = instrument_of(data, instrument)
@@ -130,7 +132,7 @@ def open_granule(
             mention_terrain(granule, settings.land_mask)
         if settings.attenuation is not None and sensor.radar is not None:
             granule = _with_attenuation(granule, settings.attenuation, settings)
-        yield with_scene_noise(granule, settings.runtime)
+        yield with_scene_noise(granule)
 
 
 def with_own_navigation(dataset: xr.Dataset, settings: Settings) -> Level1A:

@@ -1,21 +1,25 @@
 """A granule's noise pulse by pulse: each beam's own record, moved by what the echoes' quiet slices show."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from hy2jax.execution.runtime import Runtime
+from hy2jax.execution.threads import thread_count
 from hy2jax.flags import Flag
-from hy2jax.granule.emission import REACH, WIDE, estimator_for, scene_noise
-from hy2jax.granule.prepared import Granule
+from hy2jax.granule.emission import REACH, WIDE, Estimator, estimator_for, scene_noise
+from hy2jax.granule.prepared import Granule, Index
 from hy2jax.granule.receiver import Record, beam_noise, powers_before_agc
-from hy2jax.io.level1a import ECHO
+from hy2jax.io.level1a import ECHO, READ_WHOLE
 from hy2jax.model.antenna import STANDARD
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import PER_DB, SPEED_OF_LIGHT, Instrument, radar_of
 from hy2jax.model.radiometry import Powers
 
-_BLOCK = 65_536  # pulses
+_CHUNK = 65_536  # pulses
 _FEWEST_SLICES = 3  # that can tell an echo's place and power from the noise
 _WIDTH_SAMPLES = 256  # stretches of pulses
 _NO_EVIDENCE = np.uint16(
@@ -23,60 +27,108 @@ _NO_EVIDENCE = np.uint16(
 )
 
 
-def with_scene_noise(granule: Granule, runtime: Runtime) -> Granule:
-    """With each pulse's `noise_factor` and `noise_variance`."""
-    record, data = granule.record, granule.level1a
-    if record is None or np.isnan(record.noise).all() or not (data.pulse_type == ECHO).any():
+def with_scene_noise(granule: Granule) -> Granule:
+    """With each pulse's noise factor and its variance, which are found when they are first asked for."""
+    record = granule.record
+    if record is None or np.isnan(record.noise).all() or not (granule.level1a.pulse_type == ECHO).any():
         return granule
-    radar, beams, count = radar_of(granule.instrument), granule.instrument.beam_count, len(granule.flags)
-    ratio, scatter = beam_noise(record, data.beam, granule.seconds, granule.knots.times, granule.instrument)
-    per_noise = (1 / (ratio * record.noise)).astype(np.float32)
-    estimators = [estimator_for(data.slice_count, width, float(radar.looks)) for width in _echo_widths(granule, record)]
-    knots, halo = _nearest_knots(granule), 2 * REACH * beams
-    factor, variance = np.empty((2, count), np.float32)
+    return replace(granule, scene_noise=_SceneNoise(replace(granule, scene_noise=None), record))
 
-    def work(item: tuple[slice, Powers]) -> tuple[slice, np.ndarray]:
-        span, powers = item
+
+class _Beam(NamedTuple):
+    """What a beam's noise pulses show at each knot, and how its echoes are read."""
+
+    ratio: np.ndarray  # of its noise to that of all beams
+    per_noise: np.ndarray
+    scatter: np.ndarray
+    estimator: Estimator
+
+
+@dataclass
+class _SceneNoise:
+    """Computed in fixed chunks of pulses, so that it does not depend on which pulses are asked for together."""
+
+    granule: Granule
+    record: Record
+    kept: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
+
+    def __call__(self, index: Index) -> np.ndarray:
+        """As (2, pulse): the factor and the variance."""
+        count = len(self.granule.flags)
+        if isinstance(index, slice) and (run := range(count)[index]) and run.step == 1:
+            chunks = self._chunks(range(run[0] // _CHUNK, run[-1] // _CHUNK + 1))
+            if count * self.granule.level1a.slice_count > READ_WHOLE:  # a long granule streams by in flat memory
+                self.kept = dict(list(chunks.items())[-1:])
+            parts = [values[:, max(run.start - n * _CHUNK, 0) : run.stop - n * _CHUNK] for n, values in chunks.items()]
+            return np.concatenate(parts, axis=1)
+        pulses = np.arange(count, dtype=np.int32)[index]
+        numbers, places = np.divmod(np.ravel(pulses), _CHUNK)
+        order, sizes = np.argsort(numbers, kind="stable"), np.bincount(numbers)
+        found, groups = np.empty((2, len(order)), np.float32), np.split(order, np.cumsum(sizes))
+        for number, values in self._chunks(np.flatnonzero(sizes).tolist()).items():
+            found[:, groups[number]] = values.take(places[groups[number]], axis=1)
+        return found.reshape(2, *np.shape(pulses))
+
+    @cached_property
+    def beams(self) -> list[_Beam]:
+        granule, record = self.granule, self.record
+        data, looks = granule.level1a, float(radar_of(granule.instrument).looks)
+        ratio, scatter = beam_noise(record, data.beam, granule.seconds, granule.knots.times, granule.instrument)
+        estimators = [estimator_for(data.slice_count, width, looks) for width in _echo_widths(granule, record)]
+        tables = (table.astype(np.float32) for table in (ratio, 1 / (ratio * record.noise), scatter))
+        return list(map(_Beam, *tables, estimators))
+
+    def _chunks(self, numbers: Sequence[int]) -> dict[int, np.ndarray]:
+        """Several are computed side by side. Reading stays in the caller's thread, as netCDF needs."""
+        kept, beams, threads = self.kept, self.beams, thread_count()
+        missing, halo = [number for number in numbers if number not in kept], 2 * REACH * len(beams)
+        for first in range(0, len(missing), threads):
+            batch = missing[first : first + threads]
+            spans = [slice(max(number * _CHUNK - halo, 0), (number + 1) * _CHUNK + halo) for number in batch]
+            powers = [self.granule.powers(span) for span in spans]
+            with ThreadPoolExecutor(threads) as pool:
+                results = (pool.map if len(batch) > 1 else map)(self._noise_in, spans, powers)
+                for number, span, found in zip(batch, spans, results, strict=True):
+                    kept[number] = found[:, number * _CHUNK - span.start :][:, :_CHUNK]
+        return {number: kept[number] for number in numbers}
+
+    def _noise_in(self, span: slice, powers: Powers) -> np.ndarray:
+        granule, data = self.granule, self.granule.level1a
         power, gain = (np.asarray(values, np.float32) for values in powers[:2])
         evidence = _is_sound(power, gain) & (granule.flags[span] & _NO_EVIDENCE == 0)
+        knots, longest = _nearest_knots(granule, span), WIDE * len(self.beams) / radar_of(granule.instrument).prf_hz
         found = np.repeat(np.array([[1], [0]], np.float32), len(gain), axis=1)
-        for beam, estimator in enumerate(estimators):
-            index = np.flatnonzero(evidence & (data.beam[span] == beam))
+        for number, beam in enumerate(self.beams):
+            index = np.flatnonzero(evidence & (data.beam[span] == number))
             if not len(index):
                 continue
-            knot = knots[span].take(index)
-            level, left = np.ones(1, np.float32), scatter[beam].take(knot)
+            knot = knots.take(index)
+            level, left = np.ones(1, np.float32), beam.scatter.take(knot)
             if data.slice_count >= _FEWEST_SLICES:
-                scale = np.exp(gain.take(index) * -PER_DB) * per_noise[beam].take(knot)
-                shape = record.noise_shape[knot[::64]].mean(axis=0, dtype=np.float32)
+                scale = np.exp(gain.take(index) * -PER_DB) * beam.per_noise.take(knot)
+                shape = self.record.noise_shape[knot[::64]].mean(axis=0, dtype=np.float32)
                 time = granule.seconds[span].take(index)
-                gaps = np.append(False, time[1:] - time[:-1] > WIDE * beams / radar.prf_hz)
-                level, left = scene_noise(estimator, power.take(index, axis=0), scale, shape, left, gaps)
-            found[0][index], found[1][index] = ratio[beam].take(knot) * level, left
-        return span, found
-
-    starts = range(0, count, _BLOCK)
-    spans = (slice(max(start - halo, 0), start + _BLOCK + halo) for start in starts)
-    for start, (span, found) in zip(
-        starts, runtime.stream(work, ((span, granule.powers(span)) for span in spans)), strict=True
-    ):
-        factor[start : start + _BLOCK], variance[start : start + _BLOCK] = found[:, start - span.start :][:, :_BLOCK]
-    return replace(granule, noise_factor=factor, noise_variance=variance)
+                gaps = np.append(False, time[1:] - time[:-1] > longest)
+                level, left = scene_noise(beam.estimator, power.take(index, axis=0), scale, shape, left, gaps)
+            found[0][index], found[1][index] = beam.ratio.take(knot) * level, left
+        return found
 
 
 def _is_sound(power: np.ndarray, gain: np.ndarray) -> np.ndarray:
     """Whether every slice has some power, and none has so much that it must be a fill."""
-    sound = abs(gain) < 300
-    if not 0 < power.min() <= power.max() <= 1e9 * power.min():
+    sound, weakest = abs(gain) < 300, float(power.min())
+    if not (weakest > 0 and float(power.max()) <= 1e9 * weakest):
         least, most = power.min(axis=1), power.max(axis=1)
         sound &= (least > 0) & (most * np.float32(1e-9) < least)
     return sound
 
 
-def _nearest_knots(granule: Granule) -> np.ndarray:
+def _nearest_knots(granule: Granule, span: slice) -> np.ndarray:
     """Each pulse's, by the middle of its row."""
-    first, last = granule.seconds[granule.bounds[:-1]], granule.seconds[granule.bounds[1:] - 1]
-    return np.repeat(granule.knots.of((first + last + granule.knots.step) / 2)[0], np.diff(granule.bounds))
+    low, high = np.searchsorted(granule.bounds, [span.start + 1, span.stop])
+    bounds = granule.bounds[low - 1 : high + 1]
+    middle = (granule.seconds[bounds[:-1]] + granule.seconds[bounds[1:] - 1] + granule.knots.step) / 2
+    return np.repeat(granule.knots.of(middle)[0].astype(np.intp), np.diff(np.clip(bounds, span.start, span.stop)))
 
 
 def _echo_widths(granule: Granule, record: Record) -> np.ndarray:
