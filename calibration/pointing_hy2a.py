@@ -1,4 +1,4 @@
-"""Three simulated HY-2A orbits on a coastline and a terrain that are not the fit's own, with an imperfect instrument."""
+"""Three simulated HY-2A orbits on a coast and a terrain that are not the fit's own, with an imperfect instrument."""
 
 import warnings
 from dataclasses import replace

@@ -36,6 +36,7 @@ _TERRAIN_ERROR = 100.0  # m; assumed: how far the shore's height moves all coast
 _SKEW_ERROR = 400.0  # m per unit of skew: the ellipse's own error, where the outermost slice cuts the footprint
 _CUT_ERRORS = {"reference_range_m": 0.001, "chirp_rate_hz_per_s": 0.1}  # as shares of those values
 _DATUM_ERROR, _DATUM_DEG = 150.0, 20.0  # m, degrees; assumed: how far the charts behind a mask are off, over how wide
+_ICE_FRONT_ERROR = 3000.0  # m; assumed: the same for polar coasts, where what shows is the ice's edge
 _SHARPNESS_ERROR = 0.04  # of the footprint's width: what marsh, islets and the mask's own cells add to a coast's blur
 _USUAL_MISFIT = 0.08  # of the contrast, for a pulse that straddles a coast
 _REGION_DEG = 4.0
@@ -91,13 +92,14 @@ def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: Le
     first = sample.columns["latitude"][index[:, :1]], sample.columns["longitude"][index[:, :1]]
     for numbers, size in ((region, _REGION_DEG), (datum, _DATUM_DEG)):
         numbers[index[present]] = np.broadcast_to(regions(*first, size), index.shape)[present]
+    charted = np.where(np.abs(sample.columns["latitude"]) > POLAR, _ICE_FRONT_ERROR, _DATUM_ERROR)
     residuals = Residuals(
         misfit,
         (weight > 0) * 1.0,
         region,
         robust=True,
         shared_errors=_shared_errors(problem, sample, at, learnt),
-        common=[Common(part * _DATUM_ERROR, datum) for part in _slope_east_north(at).T],
+        common=[Common(part * charted, datum) for part in _slope_east_north(at).T],
         patches=Patches(index, present, weights.root),
     )
     misfits = [

@@ -31,14 +31,13 @@ _SLOPES = {"HH": (-0.54, 0.04), "VV": (-0.22, 0.03)}
 _UNKNOWN_SLOPE = (-0.37, 0.2)
 _GEOID, _GEOID_DEG = 30.0, 30.0  # m rms, which a fit without a surface leaves out; and the size of its features
 _TIDE = 1.0  # m: what the geoid leaves out of the sea's height
-_GRADIENT, _WEATHER_DEG = 1.2e-6, 6.0  # of ln(sigma0) per metre, which weather systems of this size give the sea
-_SHOWER_GRADIENT, _SHOWER_DEG = 3e-6, 1.0  # the same for gusts and showers
+_SHOWER_DEG, _WEATHER_DEG, _STORM_DEG = 1.0, 5.0, 15.0
+_GRADIENTS = {_SHOWER_DEG: 2.2e-6, _WEATHER_DEG: 1.6e-6, _STORM_DEG: 1.5e-6}  # of ln(sigma0) per metre, at each size
 _PATTERN = 0.01  # assumed: how well the pattern's shape is known, as a share of the echo's peak and of its width
 _WIDTH_WEATHER = 0.005  # of the width: what the wind's gradients and the echo's strength do to it, region by region
 _EDGE = 0.003  # of the place and the width, for each slice that the echo lies off centre, and is cut by the band's edge
 _FLOOR = 0.2  # how far a pulse's own noise floor may be from the smoothed one
 _NOISE_PULSES, _NOISE_S = 3000, 1200  # the most behind each slice's share of the noise, and how long they span
-_REGION_DEG = 12.0
 _LEAST_SNR = 0.3  # over all slices
 _PER_ORBIT, _TRIAL = 24_000, 8192  # pulses; the shared errors leave nothing to gain from more
 _TOLERANCE = 100.0  # m
@@ -72,17 +71,14 @@ def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: No
     scale *= _trust(misfit * scale, shower)[:, None]
 
     by_slope, by_range = at["by_nudge"][:, 0].T
-    region, weather, spell = regions(*place, _REGION_DEG), regions(*place, _WEATHER_DEG), columns["time"] // SECOND
+    region, spell = regions(*place, _STORM_DEG), columns["time"] // SECOND
     by_gradient = by_slope * at["metres_per_radian"]
     floor = [Common(part / np.sqrt(columns["noise_pulses"]), spell // _NOISE_S) for part in by_noise.T]
     height = Common(by_range * at["secant"] * (_TIDE if problem.has_surface else _GEOID), regions(*place, _GEOID_DEG))
     beams = [beam == index for index in range(len(slopes))]
     edge = _EDGE * (at["value"][:, 0] - at["shares"].shape[1] / 2)
-    gradients = [
-        Common(by_gradient * size * part, group)
-        for size, group in ((_SHOWER_GRADIENT, shower), (_GRADIENT, weather))
-        for part in at["look"].T
-    ]
+    areas = {size: regions(*place, size) for size in _GRADIENTS}
+    gradients = [Common(by_gradient * _GRADIENTS[size] * part, areas[size]) for size in areas for part in at["look"].T]
     in_place = Residuals(
         misfit[:, 0],
         scale[:, 0],
@@ -95,7 +91,7 @@ def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: No
         common=[*gradients, height, floor[0]],
     )
     shape = {f"pattern {n}": _PATTERN * own for n, own in enumerate(beams)} | {"edge's cut": edge}
-    gusts = Common(np.full(len(beam), _WIDTH_WEATHER), weather)
+    gusts = Common(np.full(len(beam), _WIDTH_WEATHER), areas[_WEATHER_DEG])
     in_width = Residuals(misfit[:, 1], scale[:, 1], region, robust=True, shared_errors=shape, common=[gusts, floor[1]])
 
     metres = -misfit[:, 0] / np.where(by_range == 0, np.nan, by_range)  # a chirp of zero measures no range
