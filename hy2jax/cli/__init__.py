@@ -29,23 +29,38 @@ from hy2jax.errors import Hy2jaxError, Hy2jaxWarning
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
-_COMMANDS: dict[str, Callable[..., None]] = {
-    "demo": demo.demo,
-    "simulate": simulate.simulate,
-    "import": importing.import_files,
-    "process": process.process,
-    "cells": cells.cells,
-    "image": image.image,
-    "fit-pointing": fit.fit_pointing,
-    "fit-gain": fit.fit_gain,
-    "coast-check": coast_check.coast_check,
-    "sensitivity": sensitivity.sensitivity,
-    "check-device": check_device.check_device,
-    "info": info.info,
-    "plot": plot.plot,
+# Each panel of `hy2jax --help`, with each command's function and example. The docs' test runs the examples.
+COMMANDS: dict[str, dict[str, tuple[Callable[..., None], str]]] = {
+    "Get a granule": {
+        "demo": (demo.demo, "-o demo"),
+        "simulate": (simulate.simulate, "--over 19.2,109.7 --duration 60 -o simulated.nc"),
+        "import": (importing.import_files, "agency.h5 --mapping quikscat -o imported.nc"),
+    },
+    "Make products": {
+        "process": (process.process, "l1a/ --corrections fit.toml -o l1b/"),
+        "cells": (cells.cells, "l1b.nc -o cells.nc"),
+        "image": (image.image, "l1a/ --method sir --region 105,5,120,20 -o map.nc"),
+    },
+    "Calibrate": {
+        "fit-pointing": (fit.fit_pointing, "l1a/ -o pointing.toml"),
+        "fit-gain": (fit.fit_gain, "l1a/ --corrections pointing.toml -o gain.toml"),
+    },
+    "Look and check": {
+        "info": (info.info, "granule.nc"),
+        "plot": (plot.plot, "l1b.nc -o l1b.png"),
+        "coast-check": (coast_check.coast_check, "l1b.nc"),
+        "sensitivity": (sensitivity.sensitivity, "granule.nc --uncertainty fit.toml -o study.nc"),
+        "check-device": (check_device.check_device, "--device cpu"),
+    },
 }
-for name, command in _COMMANDS.items():
-    app.command(name, no_args_is_help=name not in ("demo", "check-device"))(command)
+for panel, commands in COMMANDS.items():
+    for name, (command, example) in commands.items():
+        app.command(
+            name,
+            no_args_is_help=name not in ("demo", "check-device"),
+            rich_help_panel=panel,
+            epilog=f"Example: `hy2jax {name} {example}`",
+        )(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -14,8 +14,8 @@ def cells(
     granules: Annotated[
         list[Path], Argument(metavar="L1B...", help="Level 1B files, folders or quoted glob patterns.")
     ],
-    output: Annotated[Path, output_option("The cells: BUFR if the name ends in .bufr, and otherwise netCDF.")],
-    max_land: Annotated[float, Option(help="The largest land fraction, from 0 to 1, that a pulse may have.")] = 0.02,
+    output: Annotated[Path, output_option("The cells: BUFR if the name ends in .bufr, and otherwise netCDF.", "FILE")],
+    max_land: Annotated[float, Option(metavar="0..1", help="The largest land fraction that a pulse may have.")] = 0.02,
 ) -> None:
     """Average pulses into 25 km wind cells, with four views in each."""
     with working("reading") as update:

@@ -10,7 +10,9 @@ import hy2jax
 
 def coast_check(
     file: Annotated[Path, Argument(metavar="L1B", help="Any Level 1B file.")],
-    land_mask: Annotated[Path | None, Option(help="A netCDF land mask, in place of the built-in one.")] = None,
+    land_mask: Annotated[
+        Path | None, Option(metavar="FILE", help="A netCDF land mask, in place of the built-in one.")
+    ] = None,
 ) -> None:
     """Measure a product's location error from where its scans cross the coast."""
     check = hy2jax.coast_check(file, land_mask=land_mask)

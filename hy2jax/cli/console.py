@@ -1,9 +1,13 @@
 """Messages, tables and progress bars. Results go to standard output, and everything else to standard error."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+
+QUIET_S = 10.0  # before a log's first line of progress; each wait is then twice the last
+_LONGEST_WAIT_S = 300.0
 
 
 def show_error(error: object) -> None:
@@ -26,13 +30,41 @@ def show_table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 @contextmanager
 def working(title: str) -> Iterator[Callable[..., None]]:
-    """Start JAX's disk cache, and show a bar on a terminal. Gives `update(stage, done, total)`."""
+    """Start JAX's disk cache, and show a bar on a terminal or lines in a log. Gives `update(stage, done, total)`."""
     from hy2jax.execution.runtime import enable_compilation_cache
 
     enable_compilation_cache()
-    if not sys.stderr.isatty():
-        yield lambda *_: None
-        return
+    with (_bar if sys.stderr.isatty() else _lines)(title) as update:
+        yield update
+
+
+@contextmanager
+def _lines(title: str) -> Iterator[Callable[..., None]]:
+    """Say now and then how far the work is. Short work says nothing."""
+    latest, finished = title, threading.Event()
+
+    def update(stage: str, done: float = 0, total: float | None = None) -> None:
+        nonlocal latest
+        latest = f"{stage}, {100 * done / total:.0f} %" if total else stage
+
+    def tell() -> None:
+        wait = elapsed = QUIET_S
+        while not finished.wait(wait):
+            sys.stderr.write(f"progress: {latest} ({elapsed:.0f} s)\n")
+            wait = min(2 * wait, _LONGEST_WAIT_S)
+            elapsed += wait
+
+    teller = threading.Thread(target=tell, daemon=True)
+    teller.start()
+    try:
+        yield update
+    finally:
+        finished.set()
+        teller.join()
+
+
+@contextmanager
+def _bar(title: str) -> Iterator[Callable[..., None]]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 

@@ -8,11 +8,14 @@ from typer import Exit, Option
 
 import hy2jax
 from hy2jax.cli.console import show_table, working
-from hy2jax.cli.options import Granules, Scheduler, Workers, numbers, output_option, reads_granules
+from hy2jax.cli.options import Granules, Scheduler, Workers, numbers, output_option, panel, reads_granules
 from hy2jax.errors import InputError
 
-Output = Annotated[Path, output_option("The corrections file to write.")]
-Report = Annotated[Path | None, Option(help="The HTML report. By default, the output's name with .html.")]
+_reference = panel("References")
+Output = Annotated[Path, output_option("The corrections file to write.", "FILE.toml")]
+Report = Annotated[
+    Path | None, Option(metavar="FILE.html", help="The HTML report. By default, the output's name with .html.")
+]
 Method = Annotated[
     str | None,
     Option(
@@ -29,7 +32,7 @@ def fit_pointing(
     granules: Granules,
     output: Output,
     free: Annotated[
-        str | None, Option(metavar="KEY,KEY...", help="What to fit. By default, what the data can separate.")
+        str | None, Option(metavar="KEY,KEY", help="What to fit. By default, what the data can separate.")
     ] = None,
     method: Method = None,
     targets: Annotated[
@@ -50,25 +53,20 @@ def fit_pointing(
 def fit_gain(
     granules: Granules,
     output: Output,
-    free: Annotated[
-        str, Option(metavar="KEY,KEY...", help="What to fit. Pointing keys make it a joint fit.")
-    ] = "gain_db",
+    free: Annotated[str, Option(metavar="KEY,KEY", help="What to fit. Pointing keys make it a joint fit.")] = "gain_db",
     targets: Annotated[
         list[str] | None,
-        Option(
-            metavar="FILE.geojson",
-            help="Reference targets, or amazon, congo or rainforest (the default without --winds).",
-        ),
+        _reference("NAME|FILE", "GeoJSON targets, or amazon, congo or rainforest (the default without --winds)."),
     ] = None,
-    winds: Annotated[Path | None, Option(help="Gridded 10 m winds in netCDF, to use the ocean.")] = None,
+    winds: Annotated[Path | None, _reference("FILE", "Gridded 10 m winds in netCDF, to use the ocean.")] = None,
     gmf: Annotated[
         list[str] | None,
-        Option(help="KNMI model function tables: a folder, files with hh or vv in their names, or HH=FILE."),
+        _reference("FILE|FOLDER", "KNMI model function tables, with hh or vv in their names; or HH=FILE."),
     ] = None,
     wind_error: Annotated[
-        float | None, Option(help="The winds' error in each component, m/s. Estimated by default.")
+        float | None, _reference("M/S", "The winds' error in each component. Estimated by default.")
     ] = None,
-    ocean_uncertainty_db: Annotated[float, Option(help="Of the winds' and the model function's mean.")] = 0.1,
+    ocean_uncertainty_db: Annotated[float, _reference("DB", "Of the winds' and the model function's mean.")] = 0.1,
     method: Method = None,
     window: Window = None,
     report: Report = None,

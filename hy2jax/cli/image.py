@@ -16,7 +16,7 @@ _METHODS = "`grd`: the mean in each pixel. `ave`: the mean weighted by responses
 @reads_granules("land_mask")
 def image(
     granules: Granules,
-    output: Annotated[Path, output_option("The image, in netCDF.")],
+    output: Annotated[Path, output_option("The image, in netCDF.", "FILE.nc")],
     method: Annotated[str, Option(metavar="grd|ave|sir", help=_METHODS)] = "grd",
     region: Annotated[str | None, Option(metavar=_REGION, help="In degrees. By default, the globe.")] = None,
     resolution: Annotated[
@@ -26,7 +26,9 @@ def image(
     grid: Annotated[
         str | None, Option(metavar="global|north|south", help="By default, the one that suits the region.")
     ] = None,
-    iterations: Annotated[int | None, Option(help="Of `sir`; 30 by default. More are sharper and noisier.")] = None,
+    iterations: Annotated[
+        int | None, Option(metavar="N", help="Of `sir`; 30 by default. More are sharper and noisier.")
+    ] = None,
     **shared: Any,
 ) -> None:
     """Map sigma0 from many granules on EASE-Grid 2.0."""

@@ -11,34 +11,45 @@ from typer import Argument, Option
 from hy2jax.cli.notes import noting_once
 from hy2jax.errors import InputError
 
-_INPUTS, _COMPUTING = "Instrument and inputs", "Computing"
+_INSTRUMENT, _NAVIGATION, _EARTH, _COMPUTING = "Instrument", "Orbit and attitude", "The Earth", "Computing"
 Granules = Annotated[list[Path], Argument(metavar="L1A...", help="Level 1A files, folders or quoted glob patterns.")]
 Workers = Annotated[
-    int | None, Option(help="Start this many local Dask workers: one for each GPU.", rich_help_panel=_COMPUTING)
+    int | None,
+    Option(metavar="N", help="Start this many local Dask workers: one for each GPU.", rich_help_panel=_COMPUTING),
 ]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Use an existing Dask scheduler.", rich_help_panel=_COMPUTING)
 ]
-Uncertainty = Annotated[Path | None, Option(help="A fit's TOML file, or a TOML table of tolerances.")]
+Uncertainty = Annotated[Path | None, Option(metavar="FILE", help="A fit's TOML file, or a TOML table of tolerances.")]
 
 _SHARED: dict[str, tuple[type, str, str, str]] = {
-    "instrument": (str, "NAME|FILE", "HY-2A to HY-2D, or a TOML file. By default, what the granule names.", _INPUTS),
-    "corrections": (Path, "FILE", "A TOML file of corrections, such as a fit writes.", _INPUTS),
-    "model": (str, "full|paper", "`full` (the default) follows the antenna during the pulse's flight.", _INPUTS),
-    "ephemeris": (Path, "FILE", "An SP3, OEM, TLE or CSV orbit, in place of the granule's.", _INPUTS),
-    "attitude": (Path, "FILE", "A CSV of angles or quaternions, in place of the granule's.", _INPUTS),
-    "time_scale": (str, "UTC|GPS|TAI", "Of CSV times whose header states none. UTC by default.", _INPUTS),
-    "attenuation": (str, "climatology|FILE", "Zenith attenuation by place, in place of the constant.", _INPUTS),
-    "land_mask": (Path, "FILE", "A netCDF land mask, in place of the built-in one.", _INPUTS),
-    "surface": (str, "NAME|FILE", "`ellipsoid`, `earth` (terrain and geoid), or a netCDF grid of heights.", _INPUTS),
+    "instrument": (
+        str,
+        "NAME|FILE",
+        "HY-2A to HY-2D, or a TOML file. By default, what the granule names.",
+        _INSTRUMENT,
+    ),
+    "corrections": (Path, "FILE", "A TOML file of corrections, such as a fit writes.", _INSTRUMENT),
+    "model": (str, "full|paper", "`full` (the default) follows the antenna during the pulse's flight.", _INSTRUMENT),
+    "ephemeris": (Path, "FILE", "An SP3, OEM, TLE, OMM, CSV or netCDF orbit, in place of the granule's.", _NAVIGATION),
+    "attitude": (Path, "FILE", "A CSV of angles or quaternions, in place of the granule's.", _NAVIGATION),
+    "time_scale": (str, "UTC|GPS|TAI", "Of CSV times whose header states none. UTC by default.", _NAVIGATION),
+    "attenuation": (str, "climatology|FILE", "Zenith attenuation by place, in place of the constant.", _EARTH),
+    "land_mask": (Path, "FILE", "A netCDF land mask, in place of the built-in one.", _EARTH),
+    "surface": (str, "NAME|FILE", "`ellipsoid`, `earth` (terrain and geoid), or a netCDF grid of heights.", _EARTH),
     "device": (str, "cpu|gpu|gpu:N", "By default, all local devices that JAX finds.", _COMPUTING),
     "precision": (str, "float64|float32", "float32 suits cards that are slow in float64.", _COMPUTING),
     "block_size": (int, "PULSES", "How many pulses are computed at a time.", _COMPUTING),
 }
 
 
-def output_option(meaning: str) -> Any:
-    return Option("--output", "-o", help=meaning)
+def output_option(meaning: str, form: str = "FILE|FOLDER") -> Any:
+    return Option("--output", "-o", metavar=form, help=meaning)
+
+
+def panel(title: str) -> Callable[..., Any]:
+    """Gives `option(form, meaning)`, for options that the help shows together under this title."""
+    return lambda form, meaning, **checks: Option(metavar=form, help=meaning, rich_help_panel=title, **checks)
 
 
 def reads_granules(*without: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -55,10 +66,10 @@ def reads_granules(*without: str) -> Callable[[Callable[..., None]], Callable[..
             inspect.Parameter(
                 name,
                 inspect.Parameter.KEYWORD_ONLY,
-                default=Option(None, f"--{name.replace('_', '-')}", metavar=form, help=meaning, rich_help_panel=panel),
+                default=Option(None, f"--{name.replace('_', '-')}", metavar=form, help=meaning, rich_help_panel=title),
                 annotation=kind | None,
             )
-            for name, (kind, form, meaning, panel) in _SHARED.items()
+            for name, (kind, form, meaning, title) in _SHARED.items()
             if name not in without
         ]
         with_options.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]

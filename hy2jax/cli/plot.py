@@ -12,8 +12,10 @@ from hy2jax.cli.options import numbers, output_option, reads_granules
 
 @reads_granules("block_size")
 def plot(
-    file: Annotated[Path, Argument(help="Level 1A, Level 1B, or the output of `cells`, `image` or `sensitivity`.")],
-    output: Annotated[Path, output_option("The picture: .png, .pdf, .svg or .jpg.")],
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="Level 1A, Level 1B, or the output of `cells`, `image` or `sensitivity`.")
+    ],
+    output: Annotated[Path, output_option("The picture: .png, .pdf, .svg or .jpg.", "FILE")],
     region: Annotated[str | None, Option(metavar="WEST,EAST,SOUTH,NORTH", help="The map's extent, in degrees.")] = None,
     **shared: Any,
 ) -> None:

@@ -14,9 +14,9 @@ from hy2jax.errors import InputError
 @reads_granules("land_mask")
 def sensitivity(
     granule: Annotated[Path, Argument(metavar="L1A", help="A Level 1A file.")],
-    output: Annotated[Path, output_option("The netCDF file to write. `hy2jax plot` draws it.")],
+    output: Annotated[Path, output_option("The netCDF file to write. `hy2jax plot` draws it.", "FILE.nc")],
     parameters: Annotated[
-        str | None, Option(metavar="KEY,KEY...", help="By default, every correction and instrument value.")
+        str | None, Option(metavar="KEY,KEY", help="By default, every correction and instrument value.")
     ] = None,
     uncertainty: Uncertainty = None,
     sweep: Annotated[

@@ -7,40 +7,42 @@ from typer import Option
 
 import hy2jax
 from hy2jax.cli.console import working
-from hy2jax.cli.options import numbers, output_option
+from hy2jax.cli.options import numbers, output_option, panel
+
+_instrument, _flight, _scene = panel("Instrument"), panel("Orbit and attitude"), panel("Scene")
 
 
 def simulate(
-    output: Annotated[Path, output_option("The Level 1A file to write.")],
-    instrument: Annotated[str, Option(metavar="NAME|FILE", help="HY-2A to HY-2D, or a TOML file.")] = "HY-2A",
+    output: Annotated[Path, output_option("The Level 1A file to write.", "FILE.nc")],
+    instrument: Annotated[str, _instrument("NAME|FILE", "HY-2A to HY-2D, or a TOML file.")] = "HY-2A",
     corrections: Annotated[
-        Path | None, Option(help="The errors to hide: processing with this file gives the truth.")
+        Path | None, _instrument("FILE", "The errors to hide: processing with this file gives the truth.")
     ] = None,
-    duration: Annotated[float, Option(help="In seconds.")] = 300.0,
-    orbits: Annotated[float | None, Option(help="The duration in orbits instead.")] = None,
-    start: Annotated[str | None, Option(metavar="TIME", help="UTC. By default, the epoch of the elements.")] = None,
-    over: Annotated[
-        str | None, Option(metavar="LAT,LON", help="Centre the granule on the next pass over this place.")
+    duration: Annotated[float, _flight("SECONDS", "The granule's length.")] = 300.0,
+    orbits: Annotated[float | None, _flight("N", "The duration in orbits instead.")] = None,
+    start: Annotated[
+        str | None, _flight("TIME", "UTC, as 2025-10-03T12:00. By default, the epoch of the elements.")
     ] = None,
-    seed: Annotated[int, Option(min=0, help="Of the scene and the noise.")] = 0,
-    sigma0_db: Annotated[float | None, Option(help="One sigma0 for the whole Earth, in place of the scene.")] = None,
-    speckle: Annotated[bool, Option(help="Speckle and thermal noise, or their expected values.")] = True,
-    spin: Annotated[float, Option(help="Degrees a second, counter-clockwise: 95 or 105.")] = 95.0,
-    yaw_amplitude: Annotated[float, Option(help="Yaw steering, in degrees either way.")] = 0.0,
-    gain_drift_db: Annotated[float, Option(help="The receiver gain's swing over an orbit.")] = 0.5,
-    fix_noise: Annotated[float, Option(min=0, help="Noise on each GPS fix, in metres.")] = 0.0,
-    mode: Annotated[str, Option(help="measurement, test or external_calibration.")] = "measurement",
-    model: Annotated[str, Option(metavar="full|paper", help="The model that the echoes follow.")] = "full",
-    tle: Annotated[Path | None, Option(help="Orbital elements, in place of the built-in ones.")] = None,
+    over: Annotated[str | None, _flight("LAT,LON", "Centre the granule on the next pass over this place.")] = None,
+    seed: Annotated[int, _scene("N", "Of the scene and the noise.", min=0)] = 0,
+    sigma0_db: Annotated[float | None, _scene("DB", "One sigma0 for the whole Earth, in place of the scene.")] = None,
+    speckle: Annotated[bool, _scene(None, "Speckle and thermal noise, or their expected values.")] = True,
+    spin: Annotated[float, _instrument("DEG/S", "The antenna's rate, counter-clockwise: 95 or 105.")] = 95.0,
+    yaw_amplitude: Annotated[float, _flight("DEGREES", "Yaw steering, either way.")] = 0.0,
+    gain_drift_db: Annotated[float, _instrument("DB", "The receiver gain's swing over an orbit.")] = 0.5,
+    fix_noise: Annotated[float, _flight("METRES", "Noise on each GPS fix.", min=0)] = 0.0,
+    mode: Annotated[str, _instrument("MODE", "measurement, test or external_calibration.")] = "measurement",
+    model: Annotated[str, _instrument("full|paper", "The model that the echoes follow.")] = "full",
+    tle: Annotated[Path | None, _flight("FILE", "Orbital elements, in place of the built-in ones.")] = None,
     targets: Annotated[
-        list[str] | None, Option(help="GeoJSON targets to put in the scene. By default, the rainforests.")
+        list[str] | None, _scene("NAME|FILE", "GeoJSON targets to put in the scene. By default, the rainforests.")
     ] = None,
-    gmf: Annotated[list[str] | None, Option(help="KNMI tables for the sea, as for fit-gain.")] = None,
-    land_mask: Annotated[Path | None, Option(help="The scene's coastline, as a netCDF mask.")] = None,
+    gmf: Annotated[list[str] | None, _scene("FILE|FOLDER", "KNMI tables for the sea, as for fit-gain.")] = None,
+    land_mask: Annotated[Path | None, _scene("FILE", "The scene's coastline, as a netCDF mask.")] = None,
     surface: Annotated[
-        str | None, Option(metavar="NAME|FILE", help="`ellipsoid`, `earth` (terrain and geoid), or a grid of heights.")
+        str | None, _scene("NAME|FILE", "`ellipsoid`, `earth` (terrain and geoid), or a grid of heights.")
     ] = None,
-    winds: Annotated[Path | None, Option(help="Also write the scene's true winds to this file.")] = None,
+    winds: Annotated[Path | None, _scene("FILE.nc", "Also write the scene's true winds to this file.")] = None,
     device: Annotated[str | None, Option(metavar="cpu|gpu|gpu:N", help="Where to compute.")] = None,
 ) -> None:
     """Simulate Level 1A telemetry from a real orbit over real coastlines."""
