@@ -80,13 +80,16 @@ def fit_gain(
     _run(hy2jax.fit_gain, granules, output, report, window, choices | ocean | shared)
 
 
-def show_fit(fit: Any) -> None:
+def show_fit(fit: Any, truth: dict[str, float] | None = None) -> None:
+    """`truth` is a simulation's hidden values that are not zero, by label."""
     rows = [
         [label, f"{value:+.4f}", f"{error:.4f}"]
         for label, value, error in zip(fit.labels, fit.values, fit.deviations, strict=True)
     ]
     rows += [[label, f"{value:+.4g}", f"{error:.2g}"] for label, (value, error) in fit.nuisance.items()]
-    show_table(["parameter", "correction", "error"], rows)
+    if truth is not None:
+        rows = [[*row, f"{truth[row[0]]:+.4f}" if row[0] in truth else "0"] for row in rows]
+    show_table(["parameter", "correction", "error", *(["true value"] if truth is not None else [])], rows)
     used = ", ".join(f"{count:,} {kind}" for kind, count in fit.pulses.items())
     print(f"{'Converged' if fit.converged else 'Did NOT converge'} in {fit.iterations} iterations. Pulses: {used}.")
     if fit.location_error_m:

@@ -1,9 +1,11 @@
 """`demo`: the whole product on a simulated pass over Hainan, with no input and no network."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hy2jax.analysis.distance import location_difference
@@ -12,44 +14,91 @@ from hy2jax.fit.result import Fit
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.netcdf import write_dataset
 from hy2jax.level1b.processor import process
-from hy2jax.plots.maps import draw_cells, save
+from hy2jax.plots.images import draw_image
+from hy2jax.plots.maps import save
+from hy2jax.products.images import image
 from hy2jax.simulator.telemetry import simulate
 
 HAINAN = (19.2, 109.7)
-HIDDEN = {"roll_deg": 0.3, "pitch_deg": -0.4, "look_deg": [0.1, 0.15], "azimuth_deg": [0.3, 0.2]}
-_BOX = (107.6, 111.8, 17.4, 21.9)
+# An error in azimuth moves the looks ahead and behind to opposite sides, which smears the coast.
+HIDDEN: dict[str, Any] = {"roll_deg": 0.2, "pitch_deg": -0.15, "look_deg": [0.1, 0.15], "azimuth_deg": [1.5, 1.2]}
+REGION = (107.6, 17.8, 111.8, 21.9)  # west, south, east, north
+_DECIBELS = (-19.0, -8.0)  # the ends of the colour scale
 
 
 class Demo(NamedTuple):
+    """What `demo` found and wrote.
+
+    Attributes:
+        fit: The fit of the hidden error.
+        error_before_m: The cells' rms distance from the true ones, with no corrections.
+        error_after_m: The same with the fitted corrections.
+        files: The picture, the fit's report and corrections, Level 1A and Level 1B.
+    """
+
     fit: Fit
-    error_before_m: float  # rms distance from the true cells
+    error_before_m: float
     error_after_m: float
     files: list[Path]
 
 
 def demo(output: PathLike = "demo", progress: Callable[[str], None] = lambda stage: None) -> Demo:
-    """Simulate a pass with a hidden pointing error, process it, fit the error, reprocess, and draw both maps."""
+    """Simulate a pass with a hidden pointing error, fit the error, and draw the coast without and with the fit.
+
+    Args:
+        output: The folder to write to.
+        progress: Called with each stage's name as it starts.
+
+    Returns:
+        The fit, the location error before and after it, and the files that were written.
+    """
     files = [Path(output) / name for name in ("hainan.png", "fit.html", "fit.toml", "hainan_l1a.nc", "hainan_l1b.nc")]
     picture, report, fitted, level1a, level1b = files
     progress("simulating")
     write_dataset(simulate("HY-2A", HIDDEN, duration_s=330, over=HAINAN), level1a)
-    progress("processing")
-    before, truth = process(level1a), process(level1a, corrections=HIDDEN)
     progress("fitting")
     fit = fit_pointing(level1a)
     fit.save(fitted)
-    after = process(level1a, corrections=fitted)
+    progress("processing")
+    truth, before, after = (process(level1a, corrections=given) for given in (HIDDEN, None, fitted))
     write_dataset(after, level1b)
+    errors = [location_difference(product, truth) for product in (before, after)]
+    progress("imaging")
+    images = [image(level1a, corrections=given, method="sir", region=REGION) for given in (None, fitted)]
     progress("drawing")
     fit.report(report)
-    errors = [location_difference(product, truth) for product in (before, after)]
-    figure = Figure((12, 6.4), layout="constrained")
-    panels = figure.subplots(1, 2)
-    for axes, product, title, error in zip(panels, (before, after), ("before", "after"), errors, strict=True):
-        place = product["latitude"].values, product["longitude"].values
-        image = draw_cells(axes, *place, product["sigma0"].values, _BOX, vmin=0, vmax=0.12)
-        axes.set_title(f"{title} the fit: {error:,.0f} m rms from the truth")
-    figure.colorbar(image, ax=panels, shrink=0.8, label="sigma0 (linear), both beams")
-    figure.suptitle("Simulated HY-2A pass over Hainan")
-    save(figure, picture)
+    save(_figure(images, errors, fit), picture)
     return Demo(fit, errors[0], errors[1], files)
+
+
+def hidden_values() -> dict[str, float]:
+    """`HIDDEN` by the labels of a fit."""
+    lists = {key: value for key, value in HIDDEN.items() if isinstance(value, list)}
+    elements = {f"{key}[{beam}]": each for key, value in lists.items() for beam, each in enumerate(value)}
+    return {key: value for key, value in HIDDEN.items() if key not in lists} | elements
+
+
+def _figure(images: Sequence[xr.Dataset], errors_m: Sequence[float], fit: Fit) -> Figure:
+    figure = Figure((9.6, 7.3), layout="constrained")
+    maps, below = figure.subfigures(2, height_ratios=(5.7, 1.6))
+    panels = maps.subplots(1, 2)
+    for axes, layer, title, error in zip(panels, images, ("Mispointed", "Fitted"), errors_m, strict=True):
+        drawn = draw_image(axes, layer, graticule=False, vmin=_DECIBELS[0], vmax=_DECIBELS[1], cmap="viridis")
+        axes.set_title(f"{title}: {error / 1e3:.1f} km rms from the truth")
+    maps.colorbar(drawn, ax=panels, shrink=0.8, label="sigma0 (dB)")
+    maps.suptitle("One simulated HY-2A pass over Hainan: the inner beam, under the mapped coast")
+    _draw_errors(below.subplots(), fit)
+    return figure
+
+
+def _draw_errors(axes: Axes, fit: Fit) -> None:
+    hidden = hidden_values()
+    rows = [
+        ["degrees", *(label.replace("_deg", "") for label in fit.labels)],
+        ["true error", *(f"{hidden.get(label, 0):+.3f}" for label in fit.labels)],
+        ["found", *(f"{value:+.3f} ± {error:.3f}" for value, error in zip(fit.values, fit.deviations, strict=True))],
+    ]
+    table = axes.table(rows, cellLoc="center", edges="horizontal", bbox=axes.viewLim.frozen())
+    table.auto_set_font_size(False)
+    axes.set_title(f"The fit's verdict: {'consistent' if fit.quality.consistent else 'NOT consistent'} with the data")
+    axes.set_axis_off()

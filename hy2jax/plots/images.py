@@ -25,9 +25,10 @@ def draw_image(
     beam: int = 0,
     region: Box | None = None,
     land_mask: netcdf.Source | None = None,
+    graticule: bool = True,
     **style: Any,
 ) -> AxesImage:
-    """One beam of an image, in dB if it is sigma0, with the coastline and a graticule on top.
+    """One beam of an image, in dB if it is sigma0, with the coastline and by default a graticule on top.
 
     `region` is west, east, south and north, and by default all of the image. `style` goes to `imshow`.
     """
@@ -44,7 +45,8 @@ def draw_image(
     land = _land_at(land_mask, latitude.filled(0), longitude.filled(0))
     if land.min() < 127.5 < land.max():
         axes.contour(x, y, land, [127.5], colors="black", linewidths=0.6 if longest < 3e6 else 0.3)
-    _draw_graticule(axes, x, y, latitude, longitude)
+    if graticule:
+        _draw_graticule(axes, x, y, latitude, longitude)
     axes.set(xlim=extent[:2], ylim=extent[2:], xticks=[], yticks=[])
     return drawn
 
