@@ -37,7 +37,11 @@ _SEA = {
 
 
 def simple_gmf() -> dict[str, np.ndarray]:
-    """Tables in KNMI's layout from a few published values of NSCAT-4DS. For simulation only: it is no calibration."""
+    """Tables in KNMI's layout from a few published values of NSCAT-4DS. For simulation only: it is no calibration.
+
+    Returns:
+        For "HH" and "VV", linear sigma0 over incidence, direction and speed.
+    """
     tables = {}
     for polarization, (incidence, levels, slope, first, second) in _SEA.items():
         level = np.polyval(np.polyfit(np.log([3, 7, 10, 15]), levels, 2), np.log(np.minimum(gmf.SPEEDS, 35)))

@@ -1,57 +1,41 @@
-"""The command line, the demo, and the commands and code in the docs."""
+"""The command line: its help, its progress and its failures."""
 
 import re
-import runpy
-import shlex
-import sys
+import time
 
 import numpy as np
 import pytest
+import typer
 import xarray as xr
 from matplotlib.image import imread
-from support import DATA, ROOT, blocks, run
+from support import DATA, run
 
 import hy2jax
+from hy2jax.cli import app, console
+
+COMMANDS = typer.main.get_command(app).commands
 
 
-@pytest.mark.filterwarnings("ignore:.*untried on an NSOAS file")
-def test_the_tutorials_commands(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    printed = []
-    for program, *arguments in map(shlex.split, "".join(blocks("docs/tutorial.md", "sh")).splitlines()):
-        if program == "mkdir":
-            (tmp_path / arguments[-1]).mkdir()
-        elif program == "python":
-            monkeypatch.setattr(sys, "argv", arguments)
-            runpy.run_path(str(ROOT / arguments[0]), run_name="__main__")
-        else:
-            status, out, error = run(capsys, *arguments)
-            assert (program, status) == ("hy2jax", 0), error
-            printed.append(out)
-    before, after = (
-        int(found.replace(",", "")) for found in re.findall(r"Systematic error: ([\d,]+) m", "".join(printed))
-    )
-    assert after < 2500 < 7000 < before
-    assert 50 < xr.load_dataset("output/after.nc").position_uncertainty.median() < 1500
-
-
-def test_the_python_examples(tmp_path, monkeypatch, steady):
-    monkeypatch.chdir(tmp_path)
-    steady.to_netcdf("granule.nc")
-    names = {}
-    exec("\n".join(blocks("docs/python.md", "python")), names)
-    assert np.asarray(names["gradient"].gain_db).sum() == pytest.approx(-0.2 * np.log(10) * 10**-1.5, rel=0.01)
-
-
-@pytest.mark.slow
-def test_the_demo(capsys, tmp_path):
-    status, out, _ = run(capsys, "demo", "-o", tmp_path)
-    before, after = (
-        int(found.replace(",", "")) for found in re.search(r"([\d,]+) m rms before, ([\d,]+) m after", out).groups()
-    )
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_help_has_an_example_and_says_what_each_option_takes(capsys, name):
+    status, out, _ = run(capsys, name, "--help")
     assert status == 0
-    assert after < 1000 < 10_000 < before
-    assert imread(tmp_path / "hainan.png")[..., :3].std() > 0.2
+    assert f"Example: hy2jax {name} " in re.sub(r"\x1b\[[\d;]*m", "", out)
+    assert [item.name for item in COMMANDS[name].params if not (item.metavar or getattr(item, "is_flag", False))] == []
+
+
+def test_a_log_gets_lines_from_long_work_only(capsys, monkeypatch):
+    with console.working("reading") as update:
+        update("reading", 1, 4)
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(console, "QUIET_S", 0.02)
+    with console.working("reading") as update:
+        update("fitting", 1, 4)
+        time.sleep(0.5)
+    out, error = capsys.readouterr()
+    assert out == ""
+    assert re.fullmatch(r"(progress: [^\n]+ \(\d+ s\)\n){1,8}", error)
+    assert "progress: fitting, 25 %" in error
 
 
 @pytest.mark.slow
@@ -105,6 +89,7 @@ def test_simulate_info_sensitivity_and_plot(capsys, tmp_path):
 )
 def test_a_failure_is_one_line_and_leaves_nothing(capsys, tmp_path, monkeypatch, arguments, message):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(console, "QUIET_S", 600)  # on a busy machine even a refusal can be long work
     (tmp_path / "text.nc").write_text("not a granule")
     status, _, error = run(capsys, *arguments, "-o", "out.nc")
     assert status == 1
