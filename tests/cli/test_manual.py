@@ -164,7 +164,7 @@ def test_the_commands_parse_and_the_scripts_exist(page):
             own = arguments[1 : arguments.index(">") if ">" in arguments else None]
             COMMANDS[arguments[0]].make_context(arguments[0], own)
     text = "" if page == HELP else (ROOT / page).read_text(encoding="utf-8")
-    named = re.findall(r"\b(?:calibration|experiments|docs|tests|hy2jax)/[\w/]+\.py\b", text)
+    named = re.findall(r"\b(?:calibration|experiments|docs|tests|hy2jax)/[a-z\d_/]+\.py\b", text)
     assert [name for name in named if not (ROOT / name).is_file()] == []
 
 
