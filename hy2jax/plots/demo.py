@@ -23,7 +23,7 @@ HAINAN = (19.2, 109.7)
 # An error in azimuth moves the looks ahead and behind to opposite sides, which smears the coast.
 HIDDEN: dict[str, Any] = {"roll_deg": 0.2, "pitch_deg": -0.15, "look_deg": [0.1, 0.15], "azimuth_deg": [1.5, 1.2]}
 REGION = (107.6, 17.8, 111.8, 21.9)  # west, south, east, north
-_DECIBELS = (-19.0, -8.0)  # the ends of the colour scale
+_DECIBELS = (-20.0, -10.0)  # the ends of the colour scale
 
 
 class Demo(NamedTuple):
