@@ -5,7 +5,7 @@ import gc
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from typing import Any
 
 import typer
 
@@ -30,7 +30,7 @@ app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
 # Each panel of `hy2jax --help`, with each command's function and example. The docs' test runs the examples.
-COMMANDS: dict[str, dict[str, tuple[Callable[..., None], str]]] = {
+COMMANDS: dict[str, dict[str, tuple[Any, str]]] = {
     "Get a granule": {
         "demo": (demo.demo, "-o demo"),
         "simulate": (simulate.simulate, "--over 19.2,109.7 --duration 60 -o simulated.nc"),

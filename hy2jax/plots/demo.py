@@ -80,7 +80,8 @@ def hidden_values() -> dict[str, float]:
 
 def _figure(images: Sequence[xr.Dataset], errors_m: Sequence[float], fit: Fit) -> Figure:
     figure = Figure((9.6, 7.3), layout="constrained")
-    maps, below = figure.subfigures(2, height_ratios=(5.7, 1.6))
+    rows = figure.add_gridspec(2, height_ratios=(5.7, 1.6))
+    maps, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     panels = maps.subplots(1, 2)
     for axes, layer, title, error in zip(panels, images, ("Mispointed", "Fitted"), errors_m, strict=True):
         drawn = draw_image(axes, layer, graticule=False, vmin=_DECIBELS[0], vmax=_DECIBELS[1], cmap="viridis")
