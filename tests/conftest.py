@@ -1,5 +1,7 @@
 import os
 
+os.environ.setdefault("JAX_PLATFORMS", "cpu")  # before JAX is imported, and for the processes that tests start
+
 import jax
 import pytest
 from hypothesis import settings
