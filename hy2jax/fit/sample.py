@@ -67,8 +67,8 @@ class Sample:
 class Survey:
     """One granule, from which each kind of evidence chooses its pulses.
 
-    `cells` has each pulse's `latitude`, `longitude` and `height`; `usable`; `wide_land`, the share of land within the
-    distance that a fit may move it; and `open_sea`, where there is none.
+    `cells` has each pulse's `latitude`, `longitude`, `height` and `incidence_angle`; `usable`; `wide_land`, the share
+    of land within the distance that a fit may move it; and `open_sea`, where there is none.
     """
 
     granule: Granule

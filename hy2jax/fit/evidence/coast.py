@@ -75,7 +75,9 @@ def choose(request: Request, survey: Survey) -> Sample | None:
     rank = np.empty(len(patch), int)
     rank[order] = np.arange(len(patch)) - np.repeat(np.cumsum(count) - count, count)
     kept = np.isin(patch, worthy) & (rank < SIZE)
-    return survey.take(index[kept], patch=patch[kept], height=shore_heights(request, survey, index[kept]))
+    shore = shore_heights(request, survey, index[kept])
+    relief = (cells["height"][index[kept]] - shore) * np.tan(np.radians(cells["incidence_angle"][index[kept]]))
+    return survey.take(index[kept], patch=patch[kept], height=shore, relief=relief)
 
 
 def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: Learnt | None) -> Weighed:
@@ -195,8 +197,8 @@ def _shared_errors(problem: Problem, sample: Sample, at: Columns, learnt: Learnt
     """What moves or blurs every coast in the same way."""
     along, _, longer, wider = at["by_nudge"][:, 0].T
     errors = {"cut footprint": along * at["skew"] * _SKEW_ERROR, "shore's blur": (longer + wider) * _SHARPNESS_ERROR}
-    if not problem.has_surface:
-        errors["terrain"] = along * _TERRAIN_ERROR
+    # A coarse surface does not know a steep shore's height any better than by how the ground rises beside it.
+    errors["shore's height"] = along * (sample.columns["relief"] if problem.has_surface else _TERRAIN_ERROR)
     # The cut also depends on these values, but the ellipse follows that too roughly to measure them.
     for column, ((key, index), nominal) in enumerate(
         zip(problem.every.items, problem.every.nominal(problem.instrument), strict=True)
