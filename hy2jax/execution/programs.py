@@ -1,0 +1,130 @@
+"""Lowered programs kept on disk by name, so that a command need not trace the model again.
+
+JAX's cache of compiled code is keyed by the lowered program, and tracing and lowering the model take longer than an
+orbit does. The key here is all that decides that program: hy2jax's source, the libraries, their settings, and the
+arguments' structure and types. Whatever cannot be named in that way is traced as usual.
+
+Compiled code stays JAX's business: an executable that came from its cache does not survive being saved again.
+"""
+
+import hashlib
+import pickle
+import re
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+from hy2jax.errors import InputError
+from hy2jax.execution.cache import cache_folder
+from hy2jax.io.atomic import atomic_path
+
+_PACKAGE = Path(__file__).parent.parent
+_IMPORTED = time.time()
+_SETTINGS = sorted(jax.config.values)  # later imports add more, which would change the key
+_CHECKSUM = 32  # bytes
+
+
+class KeptProgram:
+    """`jax.jit(traced, compiler_options=options)`, for a `traced` that `function` and `details` fully describe."""
+
+    def __init__(self, traced: Callable[..., Any], options: Any, function: Callable[..., Any], *details: Any) -> None:
+        self._traced, self._options, self._details = traced, options, details
+        self._name = f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '<>')}"
+        self._plain = jax.jit(traced, compiler_options=options)
+        self.lower, self.trace = self._plain.lower, self._plain.trace
+        self._programs: dict[Any, tuple[Callable[..., Any], Any] | None] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        if not _is_wanted() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self._plain(*arguments)
+        types = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
+        signature = structure, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        with self._lock:
+            if signature not in self._programs:
+                self._programs[signature] = self._program_for(signature)
+        if (kept := self._programs[signature]) is None:
+            return self._plain(*arguments)
+        return jax.tree.unflatten(kept[1], kept[0](*leaves))
+
+    def _program_for(self, signature: Any) -> tuple[Callable[..., Any], Any] | None:
+        """A jitted function from leaves to leaves, and the structure of its result."""
+        if (path := _path_for(self._name, repr((self._details, signature)))) is None:
+            return None
+        try:
+            lowered, results = pickle.loads(_read(path) or _written(path, self._lowered(*signature[:2])))
+        except (ImportError, NotImplementedError, ValueError):  # JAX cannot export it; a real fault will come again
+            return None
+        return jax.jit(jax.export.deserialize(lowered).call, compiler_options=self._options), results
+
+    def _lowered(self, structure: Any, types: Any) -> bytes:
+        import flatbuffers  # noqa: F401  # JAX needs it to save a program, so fail before the tracing
+
+        results = []
+
+        def between_leaves(*leaves: Any) -> list[Any]:
+            outputs, shape = jax.tree.flatten(self._traced(*jax.tree.unflatten(structure, leaves)))
+            results.append(shape)
+            return outputs
+
+        given = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types)
+        return pickle.dumps((jax.export.export(jax.jit(between_leaves))(*given).serialize(), results[0]))
+
+
+def _is_wanted() -> bool:
+    """Only where `enable_compilation_cache` has chosen the folder, and on one CPU device."""
+    config: Any = jax.config
+    if not config.jax_enable_compilation_cache or config.jax_disable_jit or not config.jax_compilation_cache_dir:
+        return False
+    on_one_cpu = [device.platform for device in jax.devices()] == ["cpu"]
+    return on_one_cpu and config.jax_compilation_cache_dir == str(cache_folder() / "jax")
+
+
+def _path_for(name: str, described: str) -> Path | None:
+    """None for a function from outside hy2jax, and for anything that has no lasting name, such as a closure."""
+    unnamed = not re.fullmatch(r"hy2jax\.[\w.]+", name) or re.search(r"(?i)<function| at 0x|array\(", described)
+    if unnamed or (source := _source_digest()) is None:
+        return None
+    libraries = jax.__version__, jaxlib.__version__, np.__version__, list(map(jax.config.values.get, _SETTINGS))
+    digest = hashlib.sha256(f"{source}{libraries}{described}".encode()).hexdigest()
+    return cache_folder() / "programs" / f"{name}-{digest}"
+
+
+@cache
+def _source_digest() -> str | None:
+    """None if the source cannot be read, or may have changed under this process."""
+    digest, paths = hashlib.sha256(), sorted(_PACKAGE.rglob("*.py"))
+    try:
+        for path in paths:
+            digest.update(path.read_bytes())
+            if _IMPORTED - 2 < path.stat().st_mtime <= time.time():
+                return None
+    except OSError:
+        return None
+    return digest.hexdigest() if paths else None
+
+
+def _read(path: Path) -> bytes | None:
+    """None for a program that is missing or damaged."""
+    with suppress(OSError):
+        content = path.read_bytes()
+        if hashlib.sha256(content[_CHECKSUM:]).digest() == content[:_CHECKSUM]:
+            return content[_CHECKSUM:]
+    return None
+
+
+def _written(path: Path, content: bytes) -> bytes:
+    with suppress(OSError, InputError):
+        path.parent.mkdir(mode=0o700, exist_ok=True)
+        with atomic_path(path) as partial:
+            partial.write_bytes(hashlib.sha256(content).digest() + content)
+    return content
