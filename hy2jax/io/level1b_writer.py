@@ -33,6 +33,8 @@ class Product:
             for name, (dtype, about) in FIELDS.items()
             if name in set(names)
         }
+        if "slice" in sizes:  # CF's point data have one dimension
+            del self.attrs["featureType"]
         self._extent = _Extent()
 
     def to_dataset(self, order: np.ndarray | None = None) -> xr.Dataset:

@@ -11,7 +11,7 @@ from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, POLAR_RADIUS, upward
 from hy2jax.model.footprint import Footprint, echo_of, footprint_of, lean_with, slice_edge
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, normal_cdf, safe_sqrt
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import keep, stored
 from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.vector import Vector
 
@@ -83,11 +83,12 @@ def mean_point(cell: Cell, footprint: Footprint, mean: Angles, xx: Value, xy: Va
     """The mean ground point under a weight with this mean angle, and these means of x², x y and y²."""
     (x, y), distance, width_x, width_y = mean, footprint.slant_range, footprint.width_x, footprint.width_y
     farther = distance.x * x + distance.y * y + distance.xx * xx + 2 * distance.xy * xy + distance.yy * yy
-    return cell.point + cell.axes.vector(
+    along_beam_axes = (
         width_x * (distance.at * x + distance.x * xx + distance.y * xy),
         width_y * (distance.at * y + distance.x * xy + distance.y * yy),
         farther - distance.at * (width_x**2 * xx + width_y**2 * yy) / 2,
     )
+    return cell.point + cell.axes.vector(*keep(along_beam_axes))
 
 
 def ground_step(cell: Cell, footprint: Footprint, step: Angles) -> Vector:
