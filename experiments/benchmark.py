@@ -8,18 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
-from setting import decibels, options, orbit_file, table
+from setting import decibels, options, table
 
 import hy2jax
-from hy2jax.execution.runtime import choose_runtime
+from hy2jax.execution.runtime import choose_runtime, enable_compilation_cache
 from hy2jax.execution.threads import core_count
 from hy2jax.level1b import kernels
-from hy2jax.level1b.surface import surface_for
 from hy2jax.model import antenna, backscatter, map_rows
 from hy2jax.model.corrections import keys
 
-ROUNDS = 7
+ROUNDS = 5
 SPICE_PULSES = 20_000
+PROCESS, PYORBITAL = "hy2jax `process`, dataset to dataset", "pyorbital geolocation"
+COSTS = {
+    "`process`, `earth`": PROCESS,
+    "`process`, slices": PROCESS,
+    "`process`, two orders of every harmonic": PROCESS,
+    "`process`, every harmonic given as zero": PROCESS,
+    "`cells` of that product": PROCESS,
+    "loss and gradient": "loss",
+}
 
 
 def chain_rows(shared, rows):
@@ -59,6 +67,7 @@ def loss_rows(shared, rows, gradient):
 def contenders(granule, device):
     runtime, ready = choose_runtime(device), hy2jax.prepare(granule)
     product, shared = hy2jax.process(granule, device=device), kernels.shared_of(ready)
+    mapped = shared._replace(land=hy2jax.land_map_for(ready))
     gaussian = antenna.tabulate([lambda x, y: np.exp(-np.add.outer(x * x, y * y) / 4)] * 2)
     tabulated = replace(ready.instrument, beams=replace(ready.instrument.beams, patterns=gaussian))
 
@@ -67,9 +76,11 @@ def contenders(granule, device):
         kernel = runtime.over_rows(function, **static)
         return lambda: kernels.collect(len(ready.flags), kernels.run_blocks(ready, runtime, kernel, shared))
 
-    earth = shared._replace(surface=surface_for("earth"))
-    waves = dict.fromkeys(keys("pointing", shape="harmonics"), np.array([0.01, 0.01]))
-    wavy = shared._replace(corrections=replace(ready.corrections, **waves))
+    def process(**how):
+        return lambda: hy2jax.process(granule, device=device, **how)
+
+    def harmonics(size):
+        return {key: [size, size] for key in keys("pointing", shape="harmonics")}
 
     def summed(gradient):
         kernel = runtime.over_rows(loss_rows, gradient=gradient)
@@ -79,22 +90,24 @@ def contenders(granule, device):
     print(f"Numba and hy2jax agree to {np.abs(loop()[0] - product.latitude.values).max() * 111e3:.3f} m in latitude.")
     few = {"pulse": slice(SPICE_PULSES)}
     return {
-        "pyorbital geolocation": peers.pyorbital_peer(granule, ready.instrument),
+        PROCESS: process(),
+        PYORBITAL: peers.pyorbital_peer(granule, ready.instrument),
+        "`process`, `earth`": process(surface="earth"),
+        "`process`, slices": process(slices=True),
+        "`process`, float32": process(precision="float32"),
+        "`process`, tabulated pattern": process(instrument=tabulated),
+        "`process`, two orders of every harmonic": process(corrections=harmonics(0.01)),
+        "`process`, every harmonic given as zero": process(corrections=harmonics(0.0)),
+        "`cells` of that product": lambda: hy2jax.cells(product),
+        "part: screening and the scene's noise": lambda: hy2jax.prepare(granule).powers(),
+        "part: every variable, from a prepared granule": whole(kernels.level1b_rows, mapped, model="full"),
+        "part: the chain to sigma0": whole(chain_rows),
+        "part: geolocation": lambda: kernels.geolocate(ready, runtime, "full"),
+        "loss": summed(False),
+        "loss and gradient": summed(True),
+        "Numba geolocation, parallel": loop,
         "pymap3d, given the rays": peers.pymap3d_peer(granule, product),
         "SPICE, given the rays": peers.spice_peer(granule.isel(few), product.isel(few)),
-        "Numba geolocation, parallel": loop,
-        "hy2jax geolocation": lambda: kernels.geolocate(ready, runtime, "full"),
-        "hy2jax chain to sigma0": whole(chain_rows),
-        "hy2jax chain, tabulated pattern": whole(chain_rows, shared._replace(instrument=tabulated)),
-        "hy2jax chain, `earth`": whole(chain_rows, earth),
-        "hy2jax chain, two orders of every harmonic": whole(chain_rows, wavy),
-        "hy2jax loss": summed(False),
-        "hy2jax loss and gradient": summed(True),
-        "hy2jax `prepare`": lambda: hy2jax.prepare(granule),
-        "hy2jax `process`, dataset to dataset": lambda: hy2jax.process(granule, device=device),
-        "hy2jax `process`, tabulated pattern": lambda: hy2jax.process(granule, tabulated, device=device),
-        "hy2jax `process`, `earth`": lambda: hy2jax.process(granule, device=device, surface="earth"),
-        "hy2jax `process`, float32": lambda: hy2jax.process(granule, device=device, precision="float32"),
     }
 
 
@@ -107,30 +120,33 @@ def compare_precisions(granule, device):
     print(f"\nfloat32 against float64: at most {float(apart.max()):.1f} m and {worst:.4f} dB.")
 
 
-if __name__ == "__main__":
-    given = options(__doc__)
-    granule = hy2jax.open_level1a(orbit_file(given.output))
-    devices = choose_runtime(given.device).devices
-    print(f"{len(devices)} x {devices[0].device_kind}; {core_count()} cores; JAX {jax.__version__}")
-    jobs = contenders(granule, given.device)
+def seconds_per_pulse(jobs, pulses):
+    """Each job's median wall time and CPU time."""
     seconds = {name: [] for name in jobs}
     for _ in range(ROUNDS + 1):  # the first round warms up
         for name, job in jobs.items():
-            start = time.perf_counter()
+            start = np.array([time.perf_counter(), time.process_time()])
             job()
-            seconds[name].append(time.perf_counter() - start)
-    rates = {
-        name: (SPICE_PULSES if "SPICE" in name else granule.sizes["pulse"]) / np.median(taken[1:])
+            seconds[name].append([time.perf_counter(), time.process_time()] - start)
+    return {
+        name: np.median(taken[1:], axis=0) / (min(SPICE_PULSES, pulses) if "SPICE" in name else pulses)
         for name, taken in seconds.items()
     }
-    base = rates["pyorbital geolocation"]
+
+
+if __name__ == "__main__":
+    given = options(__doc__, takes_orbit=True)
+    enable_compilation_cache()
+    granule = hy2jax.open_level1a(given.orbit)
+    devices, pulses = choose_runtime(given.device).devices, granule.sizes["pulse"]
+    print(f"{len(devices)} x {devices[0].device_kind}; {core_count()} cores; JAX {jax.__version__}; {pulses:,} pulses")
+    taken = seconds_per_pulse(contenders(granule, given.device), pulses)
     table(
-        ["", "million pulses/s", "x pyorbital"],
-        [[name, f"{rate / 1e6:.2f}", f"{rate / base:.2f}"] for name, rate in rates.items()],
+        ["", "million pulses/s", "x pyorbital", "x pyorbital per core (CPU time)"],
+        [[name, *(f"{x:.2f}" for x in (1e-6 / own[0], *taken[PYORBITAL] / own))] for name, own in taken.items()],
     )
-    print(f"\nThe gradient costs {rates['hy2jax loss'] / rates['hy2jax loss and gradient']:.1f} forward passes.")
-    for name, plain in (("chain", "chain to sigma0"), ("`process`", "`process`, dataset to dataset")):
-        print(
-            f"On `earth`, {name} costs {rates[f'hy2jax {plain}'] / rates[f'hy2jax {name}, `earth`']:.2f} times as much."
-        )
+    table(
+        ["the cost of", "over that of", "wall time", "CPU time"],
+        [[name, base, *(f"{x:.2f}" for x in taken[name] / taken[base])] for name, base in COSTS.items()],
+    )
     compare_precisions(granule, given.device)

@@ -1,10 +1,8 @@
 """`hy2jax cells` against `hy2jax process` on one orbit; and the memory of cells and images as granules are added."""
 
-import resource
-
 import numpy as np
 import xarray as xr
-from command_cost import cost
+from command_cost import usage
 from setting import options, orbit_file, table
 
 import hy2jax
@@ -15,10 +13,7 @@ COPIES = 5
 
 def command(*arguments):
     """CPU seconds, and peak resident gigabytes."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    _, peak = cost("-m", "hy2jax", *arguments)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, peak
+    return usage("-m", "hy2jax", *arguments)[1:]
 
 
 def later_days(path):

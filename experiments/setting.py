@@ -8,12 +8,16 @@ import numpy as np
 import hy2jax
 
 
-def options(description):
+def options(description, takes_orbit=False):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--output", type=Path, default=Path("output"), help="for granules and pictures")
     parser.add_argument("--device", help="cpu, gpu or gpu:N; by default what JAX finds")
+    if takes_orbit:
+        parser.add_argument("--orbit", type=Path, help="a Level 1A file of HY-2A; by default one orbit is simulated")
     given = parser.parse_args()
     given.output.mkdir(parents=True, exist_ok=True)
+    if takes_orbit:
+        given.orbit = given.orbit or orbit_file(given.output)
     return given
 
 

@@ -20,7 +20,7 @@ def process(
     uncertainty: Uncertainty = None,
     slices: Annotated[bool, Option("--slices", help="Add each slice's sigma0, Kp, place, land and flag.")] = False,
     compact: Annotated[
-        bool, Option("--compact", help="Round within 1 m and 0.005 dB, and compress to a fifth of the size.")
+        bool, Option("--compact", help="Round within 1 m and 0.005 dB, and compress to about a sixth of the size.")
     ] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Also redo outputs that are already finished.")] = False,
     workers: Workers = None,

@@ -82,9 +82,9 @@ class Runtime:
         threads = thread_count() if self.on_cpu else 2
         with ThreadPoolExecutor(threads) as pool:
             pending: deque[Future[Result]] = deque()
-            for count, item in enumerate(items):
+            for item in items:
                 pending.append(pool.submit(scoped, item))
-                if count == 0 or len(pending) > threads + 1:  # the first one compiles for them all
+                if len(pending) > threads + 1:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
