@@ -27,10 +27,15 @@ def hidden_errors(rng: np.random.Generator) -> dict:
 
 
 if __name__ == "__main__":
-    given = options(__doc__, seeds=(int, 24, "how many granules"), orbits=(float, 0.2, "the length of each"))
+    given = options(
+        __doc__,
+        first=(int, 300, "the first seed"),
+        seeds=(int, 24, "how many granules"),
+        orbits=(float, 0.2, "the length of each"),
+    )
     warnings.simplefilter("ignore", hy2jax.Hy2jaxWarning)
     mask, terrain, scores, alarms = osm_mask(given.output), other_terrain(given.output), [], 0
-    for seed in range(200, 200 + given.seeds):
+    for seed in range(given.first, given.first + given.seeds):
         rng, file = np.random.default_rng([seed, 1]), given.output / f"coverage_{seed}_{given.orbits}.nc"
         truth, start = hidden_errors(rng), START + np.timedelta64(int(rng.uniform(0, 86_400)), "s")
         if not file.exists():

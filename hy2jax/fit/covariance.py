@@ -26,14 +26,13 @@ def covariance_of(normal: Normal) -> np.ndarray:
     factor = np.linalg.cholesky((formal + formal.T) / 2)
     whiten = linalg.solve_triangular(factor, np.eye(count), lower=True)
     ratios, axes = np.linalg.eigh(whiten @ (shifts.T @ shifts + from_priors) @ whiten.T)
-    root = (
-        factor @ axes * np.sqrt(np.maximum(ratios, 1) + _for_few_regions(parts, inverse[:, :count] @ whiten.T @ axes))
-    )
+    few = _for_few_regions(parts, inverse[:, :count] @ whiten.T @ axes)
+    root = factor @ axes * np.sqrt(np.maximum(ratios, 1) * (1 + few))
     return root @ root.T
 
 
 def _for_few_regions(parts: np.ndarray, responses: np.ndarray) -> np.ndarray:
-    """What it adds to the variance in each direction that the weights and the scatter were learnt from the same data.
+    """The share by which each direction's variance grows because weights and scatter are learnt from the same data.
 
     A variance that rests on n regions is itself unsure, and a normal error then becomes Student's, whose variance is
     larger by about 2 / n. Here n counts the regions by how much each says about that direction.

@@ -95,13 +95,15 @@ def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: Le
     for numbers, size in ((region, _REGION_DEG), (datum, _DATUM_DEG)):
         numbers[index[present]] = np.broadcast_to(regions(*first, size), index.shape)[present]
     charted = np.where(np.abs(sample.columns["latitude"]) > POLAR, _ICE_FRONT_ERROR, _DATUM_ERROR)
+    # A patch cannot show how much of its own shift the next one shares, so half of that variance is taken as shared.
+    shifts = (np.sqrt(learnt.variances[-1] / 2), region), (charted, datum)
     residuals = Residuals(
         misfit,
         (weight > 0) * 1.0,
         region,
         robust=True,
         shared_errors=_shared_errors(problem, sample, at, learnt),
-        common=[Common(part * charted, datum) for part in _slope_east_north(at).T],
+        common=[Common(part * size, group) for size, group in shifts for part in _slope_east_north(at).T],
         patches=Patches(index, present, weights.root),
     )
     misfits = [
