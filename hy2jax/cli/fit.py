@@ -86,7 +86,7 @@ def show_fit(fit: Any, truth: dict[str, float] | None = None) -> None:
         [label, f"{value:+.4f}", f"{error:.4f}"]
         for label, value, error in zip(fit.labels, fit.values, fit.deviations, strict=True)
     ]
-    rows += [[label, f"{value:+.4g}", f"{error:.2g}"] for label, (value, error) in fit.nuisance.items()]
+    rows += [[label, f"{value:+.4g}", f"{error:.3g}"] for label, (value, error) in fit.nuisance.items()]
     if truth is not None:
         rows = [[*row, f"{truth[row[0]]:+.4f}" if row[0] in truth else "0"] for row in rows]
     show_table(["parameter", "correction", "error", *(["true value"] if truth is not None else [])], rows)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 import jax
@@ -38,7 +39,8 @@ class Prediction(NamedTuple):
     """`function(state, columns, shared, nudge)` gives a vector of what one pulse should read, and a dict of asides.
 
     `columns` are the pulse's own data, and `shared` is the same for all. `nudge` is `nudges` zeros: further inputs, by
-    which the derivatives are wanted too. An aside named `valid` says whether the pulse counts.
+    which the derivatives are wanted too. An aside named `valid` says whether the pulse counts. The function must stand
+    at the top level of its module.
     """
 
     function: Callable[..., tuple[Array, dict[str, Array]]]
@@ -74,8 +76,9 @@ class Problem:
     def predict(self, prediction: Prediction, corrections: Corrections, sample: Sample) -> Columns:
         """The asides, and `value` (pulse, output), `valid`, `jacobian` and `by_nudge` (pulse, output, any)."""
         runtime = self.request.settings.runtime
+        name = f"{prediction.function.__module__}:{prediction.function.__name__}"  # which the disk cache can keep
         kernel = runtime.compile(
-            _with_gradients, predicted=prediction.function, nudges=prediction.nudges, model=self.request.settings.model
+            _with_gradients, predicted=name, nudges=prediction.nudges, model=self.request.settings.model
         )
         with runtime.scope():
             common = jax.device_put((self.instrument.unnamed(), self.with_every_key(corrections), prediction.shared))
@@ -110,14 +113,14 @@ def _with_gradients(
     track: Track,
     pulses: Pulse,
     columns: dict[str, Array],
-    predicted: Callable[..., tuple[Array, dict[str, Array]]],
+    predicted: str,
     nudges: int,
     model: str,
 ) -> dict[str, Array]:
     def one_pulse(pulse: Pulse, own: dict[str, Array]) -> dict[str, Array]:
         def value_of(corrections: Corrections, nudge: Array) -> tuple[Array, dict[str, Array]]:
             state = state_of(instrument, corrections, track, pulse, own["height"], model)
-            value, asides = predicted(state, own, shared, nudge)
+            value, asides = resolve_name(predicted)(state, own, shared, nudge)
             return value, {**asides, "value": value, "valid": state.cell.valid & asides.get("valid", True)}
 
         (by_key, by_nudge), found = jax.jacrev(value_of, (0, 1), has_aux=True)(corrections, jnp.zeros(nudges))

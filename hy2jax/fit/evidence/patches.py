@@ -123,7 +123,7 @@ def _weigh(variances: Array, footprint: Array, patch: Patch) -> Weights:
     inverse, pull = root.T @ root, root.T @ white_misfit
     explained = [part @ pull**2 for part in white] + [pull @ part @ pull for part in shared]
     expected = [part @ jnp.diag(inverse) for part in white] + [jnp.sum(part * inverse) for part in shared]
-    weight = used * jnp.minimum(trust, 1)
+    weight = used * jnp.minimum(trust, 1) / (jnp.diag(covariance) + diagonal)
     return Weights(
         (root * jnp.sqrt(trust)).astype(jnp.float32), misfit, weight, trust * jnp.stack(explained), jnp.stack(expected)
     )
