@@ -62,8 +62,8 @@ class KeptProgram:
             return None
         try:
             lowered, results = pickle.loads(_read(path) or _written(path, self._lowered(*signature[:2])))
-        except (ImportError, NotImplementedError, ValueError):  # JAX cannot export it; a real fault will come again
-            return None
+        except (ImportError, NotImplementedError, ValueError, pickle.PickleError):
+            return None  # it cannot be kept; a real fault in it will come again when it is called
         return jax.jit(jax.export.deserialize(lowered).call, compiler_options=self._options), results
 
     def _lowered(self, structure: Any, types: Any) -> bytes:

@@ -129,7 +129,8 @@ class Granule:
             beam, azimuth = np.where(valid, beam, 0), np.where(valid, azimuth, 0)
         if azimuth.size and not -360 <= azimuth.min() <= azimuth.max() <= 720:
             azimuth = azimuth % 360
-        columns = {"beam": beam, "azimuth": azimuth * (np.pi / 180), "spin_rate": self.spin_rate[index], "valid": valid}
+        columns = {"beam": beam, "azimuth": azimuth * (np.pi / 180), "valid": valid}
+        columns["spin_rate"] = self.spin_rate[index].astype(np.float64)
         optional = {"doppler_command": data.doppler_command, "zenith_attenuation_db": self.zenith_attenuation_db}
         for name, values in optional.items():
             if values is not None:

@@ -145,23 +145,31 @@ def _in_order(
 
 def _scan(data: Level1A, seconds: np.ndarray, flags: np.ndarray, needs_rate: bool) -> np.ndarray:
     """Flag the azimuths that are out of step with the scan, and return each pulse's spin rate if that is needed."""
-    unsound = Flag.BAD_TIME | Flag.NO_EPHEMERIS | Flag.BAD_AZIMUTH
-    sound = lacking(flags, unsound)
-    index: Any = slice(None) if sound is None else np.flatnonzero(sound)
-    time, azimuth = seconds[index], data.antenna_azimuth[index]
-    scan = timing.scan_of(time, azimuth)
-    if (wild := wild_azimuths(time, azimuth, scan)).size:
-        mark(flags, Flag.BAD_AZIMUTH, wild if sound is None else index[wild])
-        sound = flags & np.uint16(unsound) == 0
-        index = np.flatnonzero(sound)
-        time, azimuth = seconds[index], data.antenna_azimuth[index]
-        scan = timing.scan_of(time, azimuth)
+    found, left_out = _sound_steps(data, seconds, flags, needs_rate)
     if not needs_rate:
         return np.broadcast_to(0.0, len(flags))
-    found = timing.spin_rates(time, azimuth, scan)
     if found is None:
         flags |= np.uint16(Flag.NO_SPIN_RATE)
         return np.zeros(len(flags))
+    before = left_out - np.arange(len(left_out))  # the number of sound pulses before each of the others
     rates, wild = found
-    mark(flags, Flag.BAD_AZIMUTH, wild if sound is None else index[wild])
-    return rates if sound is None else rates[np.maximum(np.cumsum(sound) - 1, 0)]
+    mark(flags, Flag.BAD_AZIMUTH, wild + np.searchsorted(before, wild, side="right"))
+    return np.insert(rates, before, rates[np.maximum(before - 1, 0)]) if left_out.size else rates
+
+
+def _sound_steps(
+    data: Level1A, seconds: np.ndarray, flags: np.ndarray, needs_rate: bool
+) -> tuple[tuple[np.ndarray, np.ndarray] | None, np.ndarray]:
+    """`timing.spin_rates` of the pulses that are left once wild azimuths are flagged; and the indices of the rest."""
+    unsound = Flag.BAD_TIME | Flag.NO_EPHEMERIS | Flag.BAD_AZIMUTH
+    sound = lacking(flags, unsound)
+    time, azimuth = (values if sound is None else values[sound] for values in (seconds, data.antenna_azimuth))
+    scan = timing.scan_of(time, azimuth)
+    if (wild := wild_azimuths(time, azimuth, scan)).size:
+        mark(flags, Flag.BAD_AZIMUTH, wild if sound is None else np.flatnonzero(sound)[wild])
+        del time, azimuth  # a long granule has no room for two copies
+        sound = flags & np.uint16(unsound) == 0
+        time, azimuth = seconds[sound], data.antenna_azimuth[sound]
+        scan = timing.scan_of(time, azimuth)
+    found = timing.spin_rates(time, azimuth, scan) if needs_rate else None
+    return found, np.zeros(0, int) if sound is None else np.flatnonzero(~sound)

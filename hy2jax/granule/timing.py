@@ -110,7 +110,7 @@ def spin_rates(
     rates = np.interp(np.arange(len(taken)), known, turned[known] / taken[known])
     usual = float(np.quantile(spread[known], 0.25))
     tolerance = 1.5 * usual + 1e-3 * float(np.median(np.abs(rates))) + 1e-9
-    rates = np.repeat(np.append(rates, rates[-1]), CHUNK)[: len(seconds)]
+    rates = np.repeat(np.append(rates, rates[-1]).astype(np.float32), CHUNK)[: len(seconds)]  # good to 0.5 mm
     uneven = spread > tolerance
     uneven[-1] = True  # it may hold too few steps for a mean
     chunks = np.flatnonzero(uneven)
