@@ -37,7 +37,7 @@ COMMANDS: dict[str, dict[str, tuple[Any, str]]] = {
         "import": (importing.import_files, "agency.h5 --mapping quikscat -o imported.nc"),
     },
     "Make products": {
-        "process": (process.process, "l1a/ --corrections fit.toml -o l1b/"),
+        "process": (process.process, ""),  # its docstring has one
         "cells": (cells.cells, "l1b.nc -o cells.nc"),
         "image": (image.image, "l1a/ --method sir --region 105,5,120,20 -o map.nc"),
     },
@@ -59,7 +59,7 @@ for panel, commands in COMMANDS.items():
             name,
             no_args_is_help=name not in ("demo", "check-device"),
             rich_help_panel=panel,
-            epilog=f"Example: `hy2jax {name} {example}`",
+            epilog=f"Example: `hy2jax {name} {example}`" if example else None,
         )(command)
 
 

@@ -1,9 +1,7 @@
 """The files that the manual's commands name, made from the demo's pass and a short one over the Amazon."""
 
-import json
 import shutil
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from support import ROOT
@@ -22,7 +20,7 @@ def add_to_demo(folder):
         "demo/fit.toml": ["fit.toml", "pointing.toml"],
         ROOT / "hy2jax/data/instruments/hy2a.toml": ["instrument.toml"],
     }
-    for name in ("l1a", "more/day", "tables"):
+    for name in ("l1a", "more/day"):
         (folder / name).mkdir(parents=True)
     for source, names in copies.items():
         for name in names:
@@ -30,7 +28,7 @@ def add_to_demo(folder):
     granule = xr.load_dataset(folder / "granule.nc")
     granule.isel(pulse=slice(4000)).to_netcdf(folder / "more/day/three.nc")
     _write_navigation(folder, granule)
-    _write_references(folder, granule)
+    hy2jax.simulate("HY-2A", HIDDEN, duration_s=200, over=AMAZON).to_netcdf(folder / "l1a/two.nc")
 
 
 def _write_navigation(folder, granule):
@@ -41,17 +39,3 @@ def _write_navigation(folder, granule):
     (folder / "orbit.sp3").write_text("\n".join([*lines, "EOF", ""]))
     angles = {angle: granule[f"platform_{angle}"].values for angle in ("roll", "pitch", "yaw")}
     pd.DataFrame({"time": granule.attitude_time.values, **angles}).to_csv(folder / "attitude.csv", index=False)
-
-
-def _write_references(folder, granule):
-    point = {"type": "Point", "coordinates": [AMAZON[1], AMAZON[0]]}
-    feature = {"type": "Feature", "properties": {"rcs_dbsm": 95.0, "uncertainty_db": 0.1}, "geometry": point}
-    (folder / "transponders.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": [feature]}))
-    scene = hy2jax.Scene(targets=["rainforest", folder / "transponders.geojson"])
-    forest = hy2jax.simulate("HY-2A", HIDDEN, duration_s=260, over=AMAZON, scene=scene)
-    forest.to_netcdf(folder / "l1a/two.nc")
-    times = np.concatenate([granule.ephemeris_time.values, forest.ephemeris_time.values])
-    scene.winds(times.min(), times.max()).to_netcdf(folder / "era5.nc")
-    for polarization, table in hy2jax.simple_gmf().items():
-        marker = np.array(table.nbytes, "<i4").tobytes()
-        (folder / f"tables/gmf_{polarization}.dat").write_bytes(marker + table.astype("<f4").tobytes() + marker)

@@ -20,7 +20,7 @@ COMMANDS = typer.main.get_command(app).commands
 def test_the_help_has_an_example_and_says_what_each_option_takes(capsys, name):
     status, out, _ = run(capsys, name, "--help")
     assert status == 0
-    assert f"Example: hy2jax {name} " in re.sub(r"\x1b\[[\d;]*m", "", out)
+    assert re.sub(r"\x1b\[[\d;]*m", "", out).count(f"Example: hy2jax {name} ") == 1
     assert [item.name for item in COMMANDS[name].params if not (item.metavar or getattr(item, "is_flag", False))] == []
 
 

@@ -34,6 +34,7 @@ NOT_RUN = {
     "installs": r"^(python3 -m venv|pip install)",
     "the checks that .ci/run runs": r"^(pytest|ruff|mypy|lint-imports|mkdocs)\b",
     "a remote scheduler": r"^dask |--scheduler",
+    "what test_check_device.py runs": r"^hy2jax check-device",
     "a GPU": r"--device gpu",
     "long campaigns and benchmarks": r"^python (calibration|experiments)/",
     "a form to fill in": r"\b(FILE|OUT)\b",
@@ -44,7 +45,7 @@ TESTED_ELSEWHERE = ["docs/losses.md"]
 def blocks_of(page):
     """Each fenced block's language and text, in order."""
     if page == HELP:
-        return [("sh", re.search(r"`(.*)`", command.epilog)[1]) for command in COMMANDS.values()]
+        return [("sh", re.search(r"Example: `?([^`\n]*)", item.epilog or item.help)[1]) for item in COMMANDS.values()]
     found = re.findall(r"(?ms)^ *```(\w*)\n(.*?)^ *```", (ROOT / page).read_text(encoding="utf-8"))
     return [(language, textwrap.dedent(text)) for language, text in found]
 
