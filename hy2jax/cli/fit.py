@@ -122,7 +122,14 @@ def _run(
         check_output(path, [*expand(granules), *named])
     length = window if window in (None, "orbit") else numbers("--window", str(window), "SECONDS")[0]
     with working("reading") as update:
-        fit = job(granules, window=length, progress=update, **choices)
+
+        def progress(stage: str, done: int, total: int | None) -> None:
+            if stage == "reading" and done == total:
+                update("fitting")  # whose first step is long, for it compiles
+            else:
+                update(stage, done, total)
+
+        fit = job(granules, window=length, progress=progress, **choices)
         update("drawing")
         fit.report(report)
     fit.save(output)
