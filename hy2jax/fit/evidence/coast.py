@@ -34,7 +34,7 @@ POLAR = 60.0  # degrees of latitude, beyond which sea ice hides the coast
 _LAND_SLOPE, _LAND_SLOPE_ERROR = -0.1 * PER_RADIAN, 0.05 * PER_RADIAN
 _TERRAIN_ERROR = 100.0  # m; assumed: how far the shore's height moves all coasts along the look, without a surface
 _SKEW_ERROR = 400.0  # m per unit of skew: the ellipse's own error, where the outermost slice cuts the footprint
-_CUT_ERRORS = {"reference_range_m": 0.001, "chirp_rate_hz_per_s": 0.1}  # as shares of those values
+_CUT_SKEW, _CUT_LENGTH = 0.5, 0.15  # the same for its skew, and for its length as a share, per unit of skew
 _DATUM_ERROR, _DATUM_DEG = 150.0, 20.0  # m, degrees; assumed: how far the charts behind a mask are off, over how wide
 _ICE_FRONT_ERROR = 3000.0  # m; assumed: the same for polar coasts, where what shows is the ice's edge
 _SHARPNESS_ERROR = 0.04  # of the footprint's width: what marsh, islets and the mask's own cells add to a coast's blur
@@ -168,7 +168,7 @@ def _tried(
 ) -> tuple[Prediction, Columns, Weights]:
     settings, (index, present) = problem.request.settings, slots
     shared = land_map(settings.land_mask, problem.size), learnt.blur, sea_slopes(problem.instrument)[:, 0], windowed
-    prediction = Prediction(_fraction, sample.measurement, shared, nudges=4)
+    prediction = Prediction(_fraction, sample.measurement, shared, nudges=5)
     at = problem.predict(prediction, corrections, sample)
     pulses = Patch(
         present=at["valid"],
@@ -197,20 +197,16 @@ def _slope_east_north(at: Columns) -> np.ndarray:
 
 def _shared_errors(problem: Problem, sample: Sample, at: Columns, learnt: Learnt) -> dict[str, np.ndarray]:
     """What moves or blurs every coast in the same way."""
-    along, _, longer, wider = at["by_nudge"][:, 0].T
+    along, _, longer, wider, leaning = at["by_nudge"][:, 0].T
     errors = {"cut footprint": along * at["skew"] * _SKEW_ERROR, "shore's blur": (longer + wider) * _SHARPNESS_ERROR}
     # A coarse surface does not know a steep shore's height any better than by how the ground rises beside it.
     errors["shore's height"] = along * (sample.columns["relief"] if problem.has_surface else _TERRAIN_ERROR)
-    # The cut also depends on these values, but the ellipse follows that too roughly to measure them.
-    for column, ((key, index), nominal) in enumerate(
-        zip(problem.every.items, problem.every.nominal(problem.instrument), strict=True)
-    ):
-        if key in _CUT_ERRORS and "echo" in sample.columns:
-            errors[f"cut {key} {index}"] = at["jacobian"][:, 0, column] * (_CUT_ERRORS[key] * nominal)
     unsure = 1.0 if learnt.blur else _SHARPNESS_ERROR / 2  # cells that are still far off would pass for a wider beam
     for beam, (sea_slope, _) in enumerate(sea_slopes(problem.instrument)):
         own = sample.pulses.beam == beam
         errors[f"land slope {beam}"] = own * along * at["sea_shift"] * _LAND_SLOPE_ERROR / (sea_slope - _LAND_SLOPE)
+        errors[f"cut skew {beam}"] = own * leaning * at["skew"] * _CUT_SKEW
+        errors[f"cut length {beam}"] = own * longer * at["skew"] * _CUT_LENGTH
         errors |= {f"length {beam}": own * longer * unsure, f"width {beam}": own * wider * unsure}
     return errors
 
@@ -231,7 +227,7 @@ def _as_sliced(state: State, measured: Array, windowed: Array) -> tuple[Pulse, t
 
 
 def _fraction(state: State, columns: dict[str, Array], shared: Any, nudge: Array) -> tuple[Array, dict[str, Array]]:
-    """The land fraction that the pulse should read. The nudges move, then stretch, its footprint along and across."""
+    """The land fraction that the pulse should read. The nudges move, stretch and skew its footprint."""
     land, blur, sea_slope, windowed = shared
     instrument, corrections, track, pulse, cell, _ = state
     slices: tuple[Value, Value] | None = None
@@ -252,6 +248,7 @@ def _fraction(state: State, columns: dict[str, Array], shared: Any, nudge: Array
         centre=ellipse.centre + ahead * nudge[0] + right * nudge[1],
         along=ellipse.along * (1 + nudge[2]),
         across=ellipse.across * (1 + nudge[3]),
+        skew=ellipse.skew + nudge[4],
     )
     asides = {
         "measured": measured,
