@@ -16,6 +16,7 @@ from hy2jax.errors import InputError, warn
 from hy2jax.execution.cache import cache_folder
 from hy2jax.execution.cards import idle_card_advice
 from hy2jax.execution.parcel import ParcelledKernel, between_parcels
+from hy2jax.execution.programs import KeptProgram
 from hy2jax.execution.threads import thread_count
 from hy2jax.granule.rows import WIDTH
 from hy2jax.model.numerics.fusion import barriers_reach_fusion
@@ -174,10 +175,16 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
 def _jitted(
     function: Callable[..., Any], static: tuple[tuple[str, Any], ...], on_cpu: bool, streamed: bool = False
 ) -> Callable[..., Any]:
+    traced = barriers_reach_fusion()(partial(function, **dict(static)))
+    options = _options(on_cpu, streamed)
+    return KeptProgram(traced, options, function, static) if on_cpu else jax.jit(traced)
+
+
+def _options(on_cpu: bool, streamed: bool) -> dict[str, Any] | None:
     options = dict(_cpu_options()) if on_cpu else {}
     if streamed and "xla_disable_hlo_passes" in options:
         options["xla_disable_hlo_passes"] += f",{_LOOP_SPLITTING}"
-    return jax.jit(barriers_reach_fusion()(partial(function, **dict(static))), compiler_options=options or None)
+    return options or None
 
 
 @cache
@@ -197,5 +204,7 @@ def _jitted_over_rows(
     if len(devices) > 1:
         whole, split = PartitionSpec(), PartitionSpec("rows")
         block = jax.shard_map(block, mesh=_mesh(devices), in_specs=(whole, split), out_specs=split, check_vma=False)
+    if on_cpu:
+        return KeptProgram(barriers_reach_fusion()(block), _options(on_cpu, True), function, static, per_step)
     program = _jitted(block, (), on_cpu, streamed=True)
-    return program if on_cpu else ParcelledKernel(program, NamedSharding(_mesh(devices), PartitionSpec("rows")))
+    return ParcelledKernel(program, NamedSharding(_mesh(devices), PartitionSpec("rows")))

@@ -33,12 +33,12 @@ def wild_azimuths(seconds: np.ndarray, azimuth: np.ndarray, scan: Scan) -> np.nd
         return none
 
     def departure(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return _short_way(azimuth[second] - azimuth[first] - rate * (seconds[second] - seconds[first]))
+        return short_way(azimuth[second] - azimuth[first] - rate * (seconds[second] - seconds[first]))
 
     starts, stops = np.append(0, cuts + 1), np.append(cuts + 1, len(seconds))
     lengths, jumps = stops - starts, departure(cuts, cuts + 1)
     doubtful = lengths <= _LONGEST_SPIKE
-    returns = np.abs(_short_way(jumps[:-1] + jumps[1:])) < np.minimum(np.abs(jumps[1:]) / 4, 4 * tolerance + 1)
+    returns = np.abs(short_way(jumps[:-1] + jumps[1:])) < np.minimum(np.abs(jumps[1:]) / 4, 4 * tolerance + 1)
     doubtful[1:-1] |= returns & (lengths[1:-1] < np.maximum(lengths[:-2], lengths[2:]))
     wild = np.repeat(doubtful, lengths)
     suspects, steady = np.flatnonzero(wild), np.flatnonzero(~wild)
@@ -51,21 +51,21 @@ def wild_azimuths(seconds: np.ndarray, azimuth: np.ndarray, scan: Scan) -> np.nd
     edges = np.flatnonzero(np.diff(np.repeat(doubtful, lengths), prepend=False, append=False)).reshape(-1, 2)
     for start, stop in edges[edges[:, 1] - edges[:, 0] > _SHORTEST_CHANGE]:
         run = slice(max(start - 1, 0), stop + 1)
-        steps, taken = _short_way(np.diff(azimuth[run])), np.diff(seconds[run])
+        steps, taken = short_way(np.diff(azimuth[run])), np.diff(seconds[run])
         at_an_end = start == 0 or stop == len(seconds)
         if (np.abs(steps) <= 2 * abs(rate) * taken + tolerance).all() and (not at_an_end or steps.any()):
             wild[start:stop] = False
     return np.flatnonzero(wild)
 
 
-def _short_way(degrees: np.ndarray) -> np.ndarray:
+def short_way(degrees: np.ndarray) -> np.ndarray:
     return degrees - 360 * np.rint(degrees * (1 / 360))
 
 
 def _usual_scan(seconds: np.ndarray, azimuth: np.ndarray) -> tuple[float, float, float] | None:
     """The usual rate and step, and how far a step may differ from the rate for no reason but noise."""
     first = np.arange(0, len(seconds) - 1, len(seconds) // _LOOKED_AT | 1)
-    steps, taken = _short_way(azimuth[first + 1] - azimuth[first]), seconds[first + 1] - seconds[first]
+    steps, taken = short_way(azimuth[first + 1] - azimuth[first]), seconds[first + 1] - seconds[first]
     judged = (taken > 0) & (taken < _LONGEST_PAIR)
     if np.count_nonzero(judged) < _FEWEST:
         return None
@@ -84,9 +84,9 @@ def _cuts(seconds: np.ndarray, azimuth: np.ndarray, rate: float, usual_step: flo
     """The steps that the rate does not explain."""
     steps, taken = np.diff(azimuth), np.diff(seconds)
     odd = np.flatnonzero(np.abs(steps - rate * taken) > tolerance)
-    steps, taken = _short_way(steps[odd]), taken[odd]
+    steps, taken = short_way(steps[odd]), taken[odd]
     allowed = tolerance + _RATE_CHANGE * abs(rate) * np.minimum(taken, _LONGEST_PAIR)
-    unexplained = np.abs(_short_way(steps - rate * taken)) > allowed
+    unexplained = np.abs(short_way(steps - rate * taken)) > allowed
     # After a gap, only an azimuth that carries on as if there had been none is suspect: its time tag is wrong.
     carries_on = (np.abs(steps[:, None] - usual_step * np.arange(1, _LONGEST_SPIKE + 1)) < tolerance).any(axis=1)
     return odd[unexplained & ((taken < _LONGEST_PAIR) | carries_on)]

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 from hy2jax.errors import InputError, warn
+from hy2jax.granule.azimuths import short_way
 from hy2jax.granule.dynamics import inclination_deg
 from hy2jax.granule.orbit import fitted_orbit, states_at
 from hy2jax.granule.series import gap_limit, seconds_since
@@ -139,12 +140,12 @@ def _angles(attitude: Attitude | None, moments: np.ndarray) -> np.ndarray:
     gap = time[after] - time[after - 1]
     part = (seconds - time[after - 1]) / gap
     part[(part < 0) | (part > 1) | (gap > gap_limit(float(np.median(np.diff(time)))))] = np.nan
-    return _wrapped(samples[after - 1] + part[:, None] * _wrapped(samples[after] - samples[after - 1]))
+    return short_way(samples[after - 1] + part[:, None] * short_way(samples[after] - samples[after - 1]))
 
 
 def _contradiction(angles: np.ndarray, own: np.ndarray) -> str:
     def apart(factor: float) -> np.ndarray:
-        return np.quantile(np.abs(_wrapped(angles - factor * own)), 0.75, axis=0)
+        return np.quantile(np.abs(short_way(angles - factor * own)), 0.75, axis=0)
 
     difference = apart(1.0)
     for factor, slip in _SLIPS.items():  # small angles that are wrong in these ways still move a cell by kilometres
@@ -153,7 +154,3 @@ def _contradiction(angles: np.ndarray, own: np.ndarray) -> str:
     if difference.max() > _SAME_ANGLE:
         return f"{_AXES[difference.argmax()]} differs from the granule's own by {difference.max():.1f} degrees"
     return ""
-
-
-def _wrapped(degrees: np.ndarray) -> np.ndarray:
-    return (degrees + 180) % 360 - 180

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hy2jax.granule.series import Piece
-from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM
+from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM, J2
 
-_J2 = 1.08262668e-3
 _SPIN = np.array([0, 0, EARTH_RATE])
 _BASELINE = 60.0  # s between the fixes that give an acceleration
 _FEW = 16  # fixes, too few to show their own noise or a good velocity
@@ -32,7 +31,7 @@ class Arc(NamedTuple):
 def gravity(position: np.ndarray) -> np.ndarray:
     """The Earth's pull, with its flattening, at (fix, 3) positions."""
     radius = np.linalg.norm(position, axis=1, keepdims=True)
-    oblate = 1.5 * _J2 * (EQUATORIAL_RADIUS / radius) ** 2 * ([1, 1, 3] - 5 * (position[:, 2:] / radius) ** 2)
+    oblate = 1.5 * J2 * (EQUATORIAL_RADIUS / radius) ** 2 * ([1, 1, 3] - 5 * (position[:, 2:] / radius) ** 2)
     return -GM * position / radius**3 * (1 + oblate)
 
 

@@ -10,9 +10,8 @@ from hy2jax.errors import InputError
 from hy2jax.io.fills import is_usual_fill, outlying_fills
 from hy2jax.io.level1a import CALIBRATION, ECHO, NOISE, READ_WHOLE, Level1A
 from hy2jax.model.corrections import Corrections
-from hy2jax.model.parameters import Instrument, radar_of
+from hy2jax.model.parameters import PER_DB, SPEED_OF_LIGHT, Instrument, radar_of
 
-_LIGHT = 299_792_458.0  # m/s
 _SIGMA0 = (-1.0, 1e4)  # noise makes a weak sigma0 a little negative; and nothing on Earth is brighter than 40 dB
 _GAIN_DB = (-90.0, 150.0)
 _GAIN_SWING_DB = 70.0  # from its median
@@ -84,7 +83,9 @@ def _impossible_gains(gain: np.ndarray) -> np.ndarray | None:
 def _impossible_commands(data: Level1A, instrument: Instrument, echo: np.ndarray) -> np.ndarray:
     """Doppler commands beyond any orbit's shift; and spikes and fills, which differ from their beam's neighbours."""
     radar, command = radar_of(instrument), np.asarray(data.doppler_command)
-    largest = 2 * _FASTEST * float(radar.frequency_hz) / _LIGHT + radar.slice_count * float(radar.slice_width_hz) / 2
+    largest = (
+        2 * _FASTEST * float(radar.frequency_hz) / SPEED_OF_LIGHT + radar.slice_count * float(radar.slice_width_hz) / 2
+    )
     size = np.abs(command)
     bad = size > largest
     sound, small = echo & (size <= largest), np.flatnonzero(size < 1e5)
@@ -187,7 +188,7 @@ def _levels(power: np.ndarray, gain_db: np.ndarray) -> Iterator[np.ndarray]:
     ones = np.ones(power.shape[1], power.dtype)
     for start in range(0, len(power), _BLOCK):  # a larger product would wake the linear algebra library's threads
         with np.errstate(over="ignore", invalid="ignore"):
-            level = power[start : start + _BLOCK] @ ones * np.exp(gain_db[start : start + _BLOCK] * -0.23025851)
+            level = power[start : start + _BLOCK] @ ones * np.exp(gain_db[start : start + _BLOCK] * -PER_DB)
         yield level
 
 
@@ -201,4 +202,4 @@ def _unit_echo(instrument: Instrument, corrections: Corrections) -> float:
         + corrections.loop_loss_db
     )
     integral = 10 ** (np.asarray(gain_db) / 10) * solid_angle / np.asarray(beams.reference_range_m) ** 2
-    return float(np.max(integral) * (_LIGHT / float(radar.frequency_hz)) ** 2 / (4 * np.pi) ** 3)
+    return float(np.max(integral) * (SPEED_OF_LIGHT / float(radar.frequency_hz)) ** 2 / (4 * np.pi) ** 3)

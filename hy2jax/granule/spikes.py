@@ -4,6 +4,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from hy2jax.errors import InputError
+from hy2jax.granule.azimuths import short_way
 from hy2jax.io.fills import is_usual_fill
 from hy2jax.io.level1a import Attitude
 
@@ -55,14 +56,10 @@ def without_spikes(time: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np
     return index, np.zeros(0)
 
 
-def _short_way(degrees: np.ndarray) -> np.ndarray:
-    return degrees - 360 * np.rint(degrees / 360)
-
-
 def _jumps(time: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What each step adds to the steps around it, or zero if that is within the tolerance; and the tolerance."""
     taken = np.diff(time)[:, None]
-    rates = _short_way(np.diff(angles, axis=0)) / taken
+    rates = short_way(np.diff(angles, axis=0)) / taken
     changes = np.abs(np.diff(rates, axis=0, prepend=rates[1:2]))
     least = np.minimum(_SMALLEST_JUMP + 0.001 * taken**2, 0.5) + 0 * rates
     if (changes * np.maximum(taken, np.roll(taken, 1)) < least).all():
@@ -98,7 +95,7 @@ def _wild(time: np.ndarray, angle: np.ndarray, jumps: np.ndarray, tolerance: np.
         out, back = starts[at] - 1, stops[at] - 1
         if abs(jumps[out]) > _FASTEST * taken[out] and abs(jumps[back]) > _FASTEST * taken[back]:
             brief = time[back] - time[out] <= _LONGEST_FAULT and lengths[at] < max(lengths[at - 1], lengths[at + 1])
-            doubtful[at] |= brief and abs(_short_way(jumps[out] + jumps[back])) < abs(jumps[out]) / 2
+            doubtful[at] |= brief and abs(short_way(jumps[out] + jumps[back])) < abs(jumps[out]) / 2
     doubtful[lengths.argmax()] = False
     suspects, steady = (np.flatnonzero(np.repeat(doubtful, lengths) == wanted) for wanted in (True, False))
     wild = np.zeros(len(time), bool)
@@ -110,9 +107,9 @@ def _wild(time: np.ndarray, angle: np.ndarray, jumps: np.ndarray, tolerance: np.
     expected = []
     for near, inward in zip(sides, np.where([after > 0, after == len(steady)], -1, 1), strict=True):
         far = np.clip(near + inward, 0, len(time) - 1)
-        rate = _short_way(angle[near] - angle[far]) / np.where(far == near, 1, time[near] - time[far])
+        rate = short_way(angle[near] - angle[far]) / np.where(far == near, 1, time[near] - time[far])
         expected.append(angle[near] + rate * (time[suspects] - time[near]))
-    across = _short_way(expected[1] - expected[0])
-    ahead = _short_way(angle[suspects] - expected[0] - across / 2)
+    across = short_way(expected[1] - expected[0])
+    ahead = short_way(angle[suspects] - expected[0] - across / 2)
     wild[suspects] = np.abs(ahead) > np.abs(across) / 2 + tolerance[np.minimum(suspects, len(tolerance) - 1)]
     return wild

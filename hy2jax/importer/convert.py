@@ -10,6 +10,7 @@ import xarray as xr
 from hy2jax import limits
 from hy2jax.errors import InputError, warn
 from hy2jax.granule.orbit import usable_fixes
+from hy2jax.granule.plausible import bad_azimuths
 from hy2jax.importer import mapping as schema
 from hy2jax.importer.source import SourceFile, open_source
 from hy2jax.io import netcdf
@@ -128,14 +129,12 @@ class _Frames:
             if entry.variable
             else entry.start_deg or 0
         )
-        if entry.variable and entry.rate_deg_per_s is not None:
-            angle = np.where(is_usual_fill(np.asarray(angle)) & (np.abs(angle) > 360), np.nan, angle)
+        if entry.variable and (fills := bad_azimuths(np.asarray(angle))) is not None:  # which the turn would disguise
+            angle = np.where(fills, np.nan, angle)
         angle = np.asarray(angle, float) + self.place * (entry.step_deg or 0)
         if entry.rate_deg_per_s is not None and (known := time[time != NAT]).size:
             origin = time[..., :1] if entry.variable else known[0]  # a variable gives each frame's start
             angle = angle + np.where(time == NAT, np.nan, (time - origin) / SECOND * entry.rate_deg_per_s)
-        elif entry.variable:
-            angle[np.abs(angle) > 720] = np.nan  # an undeclared fill, which the turn below would disguise
         return (entry.zero_deg + (angle if entry.sense == "clockwise" else -angle)) % 360
 
     def _codes(self, entry: schema.Code) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hy2jax.errors import InputError
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.text import read_bytes
+from hy2jax.io.compression import read_unpacked
 from hy2jax.model.gmf import SHAPE
 from hy2jax.model.parameters import Instrument
 
@@ -18,7 +18,7 @@ _BYTES = 4 * int(np.prod(SHAPE))
 
 def read_gmf(path: PathLike) -> np.ndarray:
     """One polarisation's (incidence, direction, speed) table of linear sigma0."""
-    raw = read_bytes(path, 10 * _BYTES)
+    raw = read_unpacked(path, 10 * _BYTES)
     for order in "<>":
         if len(raw) == _BYTES + 8 and np.frombuffer(raw, f"{order}i4", 1)[0] == _BYTES:
             table = np.frombuffer(raw, f"{order}f4")[1:-1].reshape(SHAPE).astype(np.float32)

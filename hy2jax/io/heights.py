@@ -29,6 +29,7 @@ _STATED = re.compile(
     r"(?P<ellipsoid>(above|over|relative to)( the| wgs ?84| grs ?80| reference)* ellipsoid|ellipsoid(al)? height)"
     r"|(above|over|relative to)( the| mean| egm ?\d*)* (sea ?level|geoid)"
 )
+_GEOID_ADDED = re.compile(r"(plus|\+|including)( the| egm ?\d*)* geoid|geoid (heights?|undulations?) (plus|\+|added)")
 _SEA_LEVEL = re.compile(r"sea ?level|geoid|\ba?msl\b|\basl\b|orthometric|\begm|navd|surface altitude|:(5773|3855|5714)")
 _FILLS = (-9999, 9999, -999)
 _BEYOND = 20_000.0  # m either way: a fill, whatever the file says
@@ -72,6 +73,8 @@ def _is_ellipsoidal(field: Field, dataset: xr.Dataset) -> bool:
     for text in (re.sub(r"[\s_\-]+", " ", str(text).lower()) for text in texts if text is not None):
         if stated := _STATED.search(text):
             return bool(stated["ellipsoid"])
+        if _GEOID_ADDED.search(text):
+            return True
         if _SEA_LEVEL.search(text) or text == "altitude":
             return False
         if "ellipsoid" in text:

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import fields
-from functools import cache, lru_cache
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -153,7 +153,6 @@ def _read(path: Path) -> Instrument:
     return instrument_from_table(read_toml(path), path)
 
 
-@lru_cache(maxsize=8)
 def instrument_from_text(text: str, carrier: str) -> Instrument:
     """The instrument whose TOML a granule carries in an attribute."""
     return instrument_from_table(parse_toml(text, carrier), Path(carrier))

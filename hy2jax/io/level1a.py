@@ -1,6 +1,7 @@
 """Level 1A: telemetry, or a measured granule, read into one set of names, units and dimensions."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import xarray as xr
 from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.io import netcdf
+from hy2jax.io.fills import is_usual_fill, outlying_fills
 from hy2jax.io.timescales import NAT, SECOND, to_utc
 
 FORMAT_VERSION = 1
@@ -180,6 +182,12 @@ def read_level1a(dataset: xr.Dataset, *, ephemeris: bool = True, attitude: bool 
                 content[name] = _linear(found, column(name))
                 if name == "signal" and not _in_decibels(found):
                     content["signal_units"] = str(netcdf.attribute(found.attrs, "units") or "1")
+        if "sigma0" in content:
+            # It needs no command, but a sound one tells exactly which slices it was made from.
+            with suppress(InputError):
+                echoes = (command := column("doppler_command", "Hz"))[code("pulse_type") == ECHO]
+                if np.isfinite(echoes).all() and not (is_usual_fill(echoes) & (np.abs(echoes) > 9000)).any():
+                    content["doppler_command"] = command
     return Level1A(
         source=source,
         attrs=dict(dataset.attrs),
@@ -225,8 +233,10 @@ def read_angles(dataset: xr.Dataset) -> Attitude | None:
 
 def from_decibels(values: np.ndarray) -> np.ndarray:
     """Linear values, with NaN for the undeclared fills that the conversion would disguise."""
+    fills = (values <= -300) | (values >= 255)
+    if (usual := outlying_fills(np.where(fills, np.nan, values))) is not None:  # -99 amid like values is a real power
+        fills |= usual
     with np.errstate(over="ignore"):
-        fills = (values <= -300) | np.isin(values, np.array([-99, -99.9, -99.99, 99], values.dtype)) | (values >= 255)
         return np.where(fills, np.nan, 10 ** (values / 10))
 
 

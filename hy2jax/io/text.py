@@ -19,11 +19,6 @@ _PLAIN: dict[int, int | str] = {
 }
 
 
-def read_bytes(path: PathLike, limit: int, count: int = -1) -> bytes:
-    """A file's bytes, unpacked if they are packed, or the first `count` as stored. More than `limit` are refused."""
-    return read_unpacked(path, limit) if count < 0 else first_bytes(path, count)
-
-
 def is_netcdf(path: PathLike, limit: int) -> bool:
     """Whether a file that may be text is netCDF instead. If it is packed, it may unpack to `limit` bytes."""
     head = read_unpacked(path, limit) if packing(path) else first_bytes(path, 4)

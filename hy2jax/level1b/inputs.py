@@ -20,7 +20,7 @@ from hy2jax.io.climatology import is_climatology, zenith_attenuation_db
 from hy2jax.io.corrections import CorrectionsLike, load_corrections
 from hy2jax.io.gridded import open_field
 from hy2jax.io.instrument import BUILT_IN, InstrumentLike, built_in_name, instrument_from_text, load_instrument
-from hy2jax.io.level1a import ECHO, Level1A, read_angles, read_fixes, read_level1a
+from hy2jax.io.level1a import Level1A, read_angles, read_fixes, read_level1a
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.advice import mention_terrain
 from hy2jax.level1b.kernels import geolocate
@@ -123,7 +123,7 @@ def open_granule(
     """A prepared granule, whose slice powers can be read until the block ends."""
     _ = settings.runtime  # a device that is not there is refused before the granule is read
     with netcdf.opened(source) as dataset:
-        data = _with_doppler_command(with_own_navigation(dataset, settings), dataset)
+        data = with_own_navigation(dataset, settings)
         sensor = instrument_of(data, instrument)
         data = with_navigation(data, sensor, settings.ephemeris, settings.attitude, settings.time_scale)
         granule = prepare_granule(data, sensor, load_corrections(corrections, sensor), settings.model)
@@ -144,17 +144,6 @@ def with_own_navigation(dataset: xr.Dataset, settings: Settings) -> Level1A:
     if settings.attitude is not None:
         with suppress(InputError):
             data = replace(data, attitude=read_angles(dataset))
-    return data
-
-
-def _with_doppler_command(data: Level1A, dataset: xr.Dataset) -> Level1A:
-    """A measured sigma0 needs no command, but a sound one tells exactly which slices it was made from."""
-    found = netcdf.find(dataset, "doppler_command")
-    if data.sigma0 is None or found is None or found.shape != data.time.shape:
-        return data
-    with suppress(InputError):
-        if np.isfinite(command := netcdf.numbers(data.source, found, "Hz"))[data.pulse_type == ECHO].all():
-            return replace(data, doppler_command=command)
     return data
 
 

@@ -9,11 +9,10 @@ import numpy as np
 
 from hy2jax.errors import InputError
 from hy2jax.io.cells import CELL_WIDTH, CELLS, ROWS
-from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM, POLAR_RADIUS
+from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM, J2, POLAR_RADIUS
 
 TURN = 2 * np.pi
 SOUTHERNMOST = -np.pi / 2  # the argument of latitude at which an orbit's rows start
-_J2 = 1.08263e-3
 _ECCENTRICITY_SQUARED = 1 - (POLAR_RADIUS / EQUATORIAL_RADIUS) ** 2
 _STEPS = 6  # each shrinks the error in u by the factor q, about 0.07
 _SEED_S = 600.0  # of track, for a first estimate of an orbit
@@ -156,7 +155,7 @@ def _fitted(source: str, track: GroundTrack, moment: float) -> Orbit:
         if not TURN / _PERIODS_S[1] < rate < TURN / _PERIODS_S[0]:
             raise InputError(source, _NO_ORBIT)
         period = TURN / rate
-        regression = 1.5 * _J2 * (EQUATORIAL_RADIUS / _semi_major_axis(period)) ** 2 * rate * pole[2]
+        regression = 1.5 * J2 * (EQUATORIAL_RADIUS / _semi_major_axis(period)) ** 2 * rate * pole[2]
         earth_rate = EARTH_RATE + regression
     if np.abs(pole @ points).max() > _OFF_PLANE or np.abs(argument - at_moment - rate * time).max() > _OFF_PACE:
         raise InputError(source, _NO_ORBIT)
