@@ -1,7 +1,12 @@
 """Level 1B's two ways out: to a dataset, and block by block to a file."""
 
+import os
+import threading
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 import netCDF4
@@ -13,6 +18,7 @@ from hy2jax.io.atomic import PathLike, atomic_path
 from hy2jax.io.level1b import BY_SLICE, COORDINATES, FIELDS, FORMAT_VERSION, VERSION_KEY, Columns, Piece
 from hy2jax.io.timescales import iso
 
+_FLUSH_EVERY = 0.1  # s
 _SLICE_COORDINATES = ("time", "slice_latitude", "slice_longitude")
 
 
@@ -53,7 +59,7 @@ class Product:
 
     def to_file(self, output: PathLike) -> None:
         """To netCDF-4, atomically, holding one piece at a time."""
-        with atomic_path(output) as partial, netCDF4.Dataset(partial, "w") as file:
+        with atomic_path(output) as partial, netCDF4.Dataset(partial, "w") as file, _flushing(partial):
             file.set_fill_off()
             for dimension, size in self.sizes.items():
                 file.createDimension(dimension, size)
@@ -92,6 +98,24 @@ class Product:
     def _time_attrs(self) -> dict[str, str]:
         unit = "microseconds" if self.is_compact else "seconds"
         return {"units": f"{unit} since {self._extent.midnight}", "calendar": "standard"}
+
+
+@contextmanager
+def _flushing(path: Path) -> Iterator[None]:
+    """Send what is written to the disk meanwhile, so that little is left to wait for at the end."""
+    done = threading.Event()
+
+    def flush() -> None:
+        while not done.wait(_FLUSH_EVERY):
+            os.fsync(file.fileno())
+
+    with path.open("rb+") as file, ThreadPoolExecutor(1) as aside:
+        flushed = aside.submit(flush)
+        try:
+            yield
+        finally:
+            done.set()
+        flushed.result()  # the system reports a failed write only once
 
 
 def _dimensions(name: str) -> tuple[str, ...]:

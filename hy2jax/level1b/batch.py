@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -108,12 +109,14 @@ class _Job:
     def __call__(self, pair: tuple[Path, Path]) -> tuple[bool, Tally]:
         """Whether the output had to be written, and what it holds."""
         source, output = pair
-        with netcdf.opened(source) as granule:
-            digest = fingerprint.of_granule(self.settings_digest, source, granule.attrs)
-            if not self.overwrite and (tally := _finished_tally(output, digest)) and tally.usable:
+        with netcdf.opened(source) as granule, ThreadPoolExecutor(1) as aside:
+            digest = aside.submit(fingerprint.of_granule, self.settings_digest, source, dict(granule.attrs)).result
+            if not self.overwrite and output.exists() and (tally := _finished_tally(output, digest())) and tally.usable:
                 return False, tally
-            extra = {"uncertainty": self.uncertainty, "attrs": {FINGERPRINT: digest}, "progress": self.progress}
-            process_file(granule, output, self.instrument, self.corrections, **extra, **self.options)
+            extra = {"uncertainty": self.uncertainty, "progress": self.progress, **self.options}
+            process_file(
+                granule, output, self.instrument, self.corrections, attrs=lambda: {FINGERPRINT: digest()}, **extra
+            )
         for stale in output.parent.glob(f".{glob.escape(output.name)}.*.part"):  # left by a run that was killed
             with suppress(OSError):
                 stale.unlink()

@@ -1,6 +1,7 @@
 """Level 1A to Level 1B."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Unpack
@@ -23,6 +24,7 @@ from hy2jax.level1b.inputs import Options, Settings, open_granule
 from hy2jax.level1b.jacobians import with_uncertainty
 from hy2jax.level1b.kernels import level1b_rows, run_blocks, shared_of
 from hy2jax.level1b.landmap import land_map_for, slice_land_map_for
+from hy2jax.model.corrections import Corrections, keys
 from hy2jax.model.parameters import radar_of
 
 Progress = Callable[[int, int], None]  # of the work done, and the work in all
@@ -81,7 +83,7 @@ def process_file(
     uncertainty: Any = None,
     slices: bool = False,
     compact: bool = False,
-    attrs: dict[str, Any] | None = None,
+    attrs: dict[str, Any] | Callable[[], dict[str, Any]] | None = None,
     progress: Progress | None = None,
     **options: Unpack[Options],
 ) -> None:
@@ -95,7 +97,7 @@ def process_file(
         uncertainty: As for `process`.
         slices: As for `process`.
         compact: As for `process`.
-        attrs: Further global attributes for the file.
+        attrs: Further global attributes for the file, or a function that gives them once the granule is screened.
         progress: Called after each block with the pulses done, and the pulses in all.
         **options: As for `process`.
     """
@@ -104,7 +106,7 @@ def process_file(
     with open_granule(granule, instrument, corrections, settings) as prepared:
         check_output(output, [prepared.surface_source])
         product = product_of(prepared, settings, uncertainty, slices, compact, progress)
-        product.attrs |= attrs or {}
+        product.attrs |= attrs() if callable(attrs) else attrs or {}
         if prepared.order is None:
             product.to_file(output)
         else:
@@ -130,6 +132,7 @@ def product_of(
         )
     sizes = {"pulse": len(data.time)} | ({"slice": radar_of(granule.instrument).slice_count} if slices else {})
     shared = shared_of(granule, land_map_for(granule, settings.land_mask) if len(data.time) else None)
+    shared = shared._replace(corrections=_without_idle_harmonics(granule.corrections))
     if slices and len(data.time):
         shared = shared._replace(slice_land=slice_land_map_for(granule, settings.land_mask))
     kernel = runtime.over_rows(level1b_rows, _SLICE_STEP if slices else CPU_STEP, model=settings.model)
@@ -142,6 +145,12 @@ def product_of(
     if data.signal is not None:
         product.variables["signal"][1]["units"] = data.signal_units
     return product
+
+
+def _without_idle_harmonics(corrections: Corrections) -> Corrections:
+    """An empty list is not computed at all, as a list of zeros would be."""
+    idle = [key for key in keys(shape="harmonics") if not np.any(getattr(corrections, key))]
+    return replace(corrections, **{key: getattr(Corrections(), key) for key in idle})
 
 
 def _completed(granule: Granule, pieces: Iterator[Piece], progress: Progress | None) -> Iterator[Piece]:
