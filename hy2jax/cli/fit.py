@@ -95,7 +95,13 @@ def show_fit(fit: Any, truth: dict[str, float] | None = None) -> None:
     if fit.location_error_m:
         print(f"Cells moved {fit.location_shift_m:,.0f} m rms; the fit leaves {fit.location_error_m:,.0f} m rms.")
     for window in fit.windows:
-        print(f"From {window.span[0].astype('M8[s]')}:", *(f"{value:+.4f}" for value in window.values))
+        print(
+            f"From {window.span[0].astype('M8[s]')}:",
+            *(f"{value:+.4f}" for value in window.values),
+            *([] if window.quality.consistent else ["(not consistent)"]),
+        )
+    for remark in fit._details.remarks:
+        print(remark)
     print("Verdict: consistent." if fit.quality.consistent else "Verdict: NOT consistent.")
     for finding in fit.quality.findings:
         print(f"  {finding}")

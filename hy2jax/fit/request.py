@@ -67,22 +67,25 @@ class Request:
 
     @property
     def named(self) -> list[tuple[str, str]]:
-        """The command line's options and their values, for those that are given as names, paths or numbers."""
+        """The command line's options and their values, for those that are given. An object in memory shows as FILE."""
         given = [
             (item.name, value)
             for holder in (self, self.settings)
             for item in fields(holder)
-            if item.name not in ("calibrates", "free") and (value := getattr(holder, item.name)) is not item.default
+            if item.name not in ("calibrates", "free", "settings") and (value := getattr(holder, item.name)) is not None
             if not isinstance(value, str | float) or value != item.default
         ]
         each = [
             (name, item) for name, value in given for item in (value if isinstance(value, list | tuple) else [value])
         ]
-        return [(name, str(item)) for name, item in each if isinstance(item, str | int | float | os.PathLike)]
+        return [
+            (name, str(item) if isinstance(item, str | int | float | os.PathLike) else "FILE") for name, item in each
+        ]
 
     def command(self, granules: list[str], free: list[str]) -> str:
         """The command that repeats this fit with other keys free."""
-        options = [word for name, value in self.named for word in (f"--{name.replace('_', '-')}", value)]
+        named = [(name, value) for name, value in self.named if self.calibrates or name != "attenuation"]
+        options = [word for name, value in named for word in (f"--{name.replace('_', '-')}", value)]
         job = "fit-gain" if self.calibrates else "fit-pointing"
         return shlex.join(["hy2jax", job, *granules, *options, "--free", ",".join(free), "-o", "refit.toml"])
 
@@ -93,7 +96,7 @@ class Request:
             return replace(holder, **{name: absolute(getattr(holder, name)) for name in names})
 
         moved = placed(self, ("instrument", "corrections", "targets", "winds"))
-        return replace(moved, settings=placed(self.settings, self.settings.files))
+        return replace(moved, settings=placed(self.settings, set(self.settings.files) & set(vars(self.settings))))
 
 
 def pointing_request(

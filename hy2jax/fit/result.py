@@ -30,6 +30,7 @@ class Details:
     land_mask: Source | None
     inputs: list[Any]
     uncertainty: Uncertainty
+    remarks: list[str]  # the notes that are no warnings
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,13 @@ class Fit:
         corrections: Those that were given, with the free ones and the nuisances fitted.
         labels: The free parameters, such as "look_deg[0]". They order `values`, `deviations` and `covariance`.
         values: The fitted corrections, in the units of their keys.
-        covariance: Theirs. It allows for the nuisances, and grows when the verdict is bad.
+        covariance: Theirs. It allows for the nuisances, and for the shift that a failed test implies.
         converged: Whether the steps became small.
         iterations: How many steps were taken.
         inseparable: Combinations that the data cannot see, whose errors are the prior's.
         notes: What else a user should know.
         pulses: How many each kind of evidence used.
-        location_error_m: The rms error that is left over the swath. It grows when the verdict is bad.
+        location_error_m: The rms error that is left over the swath. It includes what a failed test has found.
         location_shift_m: The rms distance that the fit moved the cells.
         span: The first and last time of the evidence, in UTC.
         granules: The granules that were used.
@@ -86,13 +87,22 @@ class Fit:
         return self._details.uncertainty
 
     def save(self, path: PathLike) -> None:
-        """Write a corrections file, with the tables [uncertainty], [covariance], [quality] and [fit]."""
+        """Write a corrections file, with the tables [uncertainty], [covariance], [quality] and [fit].
+
+        Args:
+            path: The TOML file to write. It may not be one of the fit's inputs.
+        """
         check_output(path, self._details.inputs)
         errors = uncertainty_tables(self.uncertainty, self.corrections)
         summary = self._summary() | {"granules": self.granules, "failures": self.failures, "pulses": self.pulses}
         if self.windows:
             summary["windows"] = [
-                window._summary() | {"values": window.values.tolist(), "deviations": window.deviations.tolist()}
+                window._summary()
+                | {
+                    "values": window.values.tolist(),
+                    "deviations": window.deviations.tolist(),
+                    "consistent": window.quality.consistent,
+                }
                 for window in self.windows
             ]
         values = corrections_table(self.corrections, always=tuple(errors["uncertainty"]))
@@ -101,7 +111,11 @@ class Fit:
         write_text(path, tomli_w.dumps({**values, **errors, "quality": verdict, "fit": summary}))
 
     def report(self, path: PathLike) -> None:
-        """Short for `hy2jax.write_report(self, path)`."""
+        """Short for `hy2jax.write_report(self, path)`.
+
+        Args:
+            path: The HTML file to write.
+        """
         hy2jax.write_report(self, path)
 
     def _summary(self) -> dict[str, Any]:

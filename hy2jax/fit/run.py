@@ -74,6 +74,7 @@ def judged(gathered: Gathered, done: Solved, granules: list[str], inputs: list[A
     quality = Quality(not findings, [f.text for f in findings], advice, command, goodness_of(case, findings))
 
     values, free = unknowns.all.values(problem.instrument, solution.corrections), len(unknowns.free)
+    details = _details(done, case, whole, inputs)
     fit = Fit(
         corrections=solution.corrections,
         labels=labels[:free],
@@ -82,14 +83,14 @@ def judged(gathered: Gathered, done: Solved, granules: list[str], inputs: list[A
         converged=solution.converged,
         iterations=len(solution.history),
         inseparable=unseen,
-        notes=[*done.cautions, *cautions, *(note for each in solution.weighed.values() for note in each.notes)],
+        notes=[*done.cautions, *cautions, *details.remarks],
         pulses={kind: each.used for kind, each in solution.weighed.items()},
         location_error_m=float(np.sqrt(variance)),
         location_shift_m=case.effects.shift_m,
         span=tuple(to_utc(np.array([times.min(), times.max()]))),
         granules=gathered.sources,
         failures=gathered.failures,
-        _details=_details(done, case, whole, inputs),
+        _details=details,
         nuisance={labels[at]: (float(values[at]), float(whole.covariance[at, at] ** 0.5)) for at in range(free, count)},
         quality=quality,
     )
@@ -182,6 +183,15 @@ def _details(done: Solved, case: Case, whole: Uncertainty, inputs: list[Any]) ->
             start = done.samples[kind].columns
             views += [each.view._replace(latitude=start["latitude"], longitude=start["longitude"]), each.view]
     earlier = stated_uncertainty(problem.request.corrections)
+    remarks = [note for each in solution.weighed.values() for note in each.notes]
+    if (
+        problem.instrument.radar
+        and not problem.request.calibrates
+        and "beamwidth_elevation_deg" in done.unknowns.all.keys
+    ):
+        remarks.append(
+            "The fitted beamwidths change sigma0, so fit the gain after the pointing, starting from this fit."
+        )
     return Details(
         problem.instrument,
         solution.history,
@@ -190,4 +200,5 @@ def _details(done: Solved, case: Case, whole: Uncertainty, inputs: list[Any]) ->
         problem.request.settings.land_mask,
         inputs,
         whole if earlier is None else earlier.updated(whole),
+        remarks,
     )

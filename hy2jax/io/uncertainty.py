@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import RootModel
 from scipy.linalg import block_diag
 
-from hy2jax.errors import InputError
+from hy2jax.errors import InputError, warn
 from hy2jax.io.corrections import read_corrections_file
 from hy2jax.io.settings import Number, read_toml, validated
 from hy2jax.model.corrections import Corrections, keys
@@ -56,6 +56,8 @@ def load_uncertainty(source: Any, instrument: Instrument, corrections: Correctio
         return source.uncertainty
     name = "uncertainty" if isinstance(source, Mapping) else source
     content = source if isinstance(source, Mapping) else read_toml(source)
+    if isinstance(verdict := content.get("quality"), Mapping) and verdict.get("consistent") is False:
+        warn(name, "is from a fit that was not consistent; its covariance lacks whatever the model was missing")
     if "covariance" in content and (stated := stated_uncertainty(source)):
         return stated
     table = content.get("uncertainty", content)

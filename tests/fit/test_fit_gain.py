@@ -193,6 +193,11 @@ def test_transponders_give_gain_and_pointing_jointly(scene):
     assert np.ptp(passes[0].agc_gain.values[passes[0]["mode"] == 2]) == 0
     fit = hy2jax.fit_gain(passes, targets=TRANSPONDERS, free=list(truth), method="targets")
     assert (np.abs(errors_of(fit, truth)) < [0.05, 0.05, 0.02, 0.02]).all()
+    # Pointing comes before gain, so a gain error must not pass for anything else.
+    alone = hy2jax.fit_pointing(passes, targets=TRANSPONDERS, free="azimuth_deg", method="targets")
+    assert alone.quality.consistent
+    assert np.abs(errors_of(alone, truth)).max() < 0.02
+    assert max(abs(value) for value, _ in alone.nuisance.values()) < 0.03
 
 
 @pytest.mark.parametrize(

@@ -92,7 +92,7 @@ def test_a_misdescribed_radar_is_fitted_beside_the_angles(coastal_pass):
     assert (np.abs(errors_of(fit, HIDDEN)) < 3 * fit.deviations).all()
     values, deviations = np.transpose(list(fit.nuisance.values()))
     assert (np.abs(values - np.hstack(list(RADAR.values()))) < 3 * deviations).all()
-    assert deviations[:2].max() < 350  # m of reference range
+    assert deviations[:2].max() < 600  # m of reference range, from a prior of 3,000
     assert fit.corrections.reference_range_m.tolist() == values[:2].tolist()
     assert fit.quality.consistent
 
@@ -137,9 +137,9 @@ def test_yaw_steering_separates_attitude_from_mounting():
         "look_deg": [0.1, -0.1],
     }
     granules, scene = [], hy2jax.Scene(1)
-    for yaw in (-70, 0, 70):  # the same pass, as if the spacecraft held three yaw angles
+    for yaw, place in ((-70, (-35, -125)), (0, (25, -170)), (70, (-35, 80))):  # as if the spacecraft held each yaw
         granule = hy2jax.simulate(
-            "HY-2C", truth | {"yaw_deg": yaw}, over=(-40, -125), duration_s=90, scene=scene, seed=yaw + 70
+            "HY-2C", truth | {"yaw_deg": yaw}, over=place, duration_s=500, scene=scene, seed=yaw + 70
         )
         granule["platform_yaw"] += yaw
         granules.append(granule)

@@ -23,12 +23,12 @@ from hy2jax.io.level1b import Columns
 from hy2jax.level1b.landmap import land_map
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import east_north
-from hy2jax.model.footprint import doppler_shift, slice_integrals
+from hy2jax.model.footprint import slice_integrals
 from hy2jax.model.geolocation import Pulse, locate
 from hy2jax.model.land import ground_ellipse, land_fraction
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.parameters import radar_of
-from hy2jax.model.radiometry import attenuation_of, radar_constant, summed, window_of
+from hy2jax.model.radiometry import attenuation_of, nominal_of, radar_constant, summed, window_of
 
 POLAR = 60.0  # degrees of latitude, beyond which sea ice hides the coast
 _LAND_SLOPE, _LAND_SLOPE_ERROR = -0.1 * PER_RADIAN, 0.05 * PER_RADIAN
@@ -145,7 +145,11 @@ def _next(problem: Problem, learnt: Learnt, place: np.ndarray, weights: Weights,
     if not learnt.steps_left:
         return learnt
     footprint = np.sqrt(np.prod(problem.size))
-    moved = np.inf if learnt.place is None else float(np.median(np.linalg.norm(place - learnt.place, axis=1)))
+    moved = (
+        np.inf
+        if learnt.place is None or len(learnt.place) != len(place)
+        else float(np.median(np.linalg.norm(place - learnt.place, axis=1)))
+    )
     learnt = learnt._replace(place=place)
     if learnt.blur:
         return learnt._replace(blur=min(learnt.blur, 3 * moved) if moved > footprint / 8 else 0.0)
@@ -218,7 +222,7 @@ def _as_sliced(state: State, measured: Array, windowed: Array) -> tuple[Pulse, t
     """
     instrument, _, track, pulse, cell, model = state
     radar, believed = radar_of(instrument), locate(instrument, Corrections(), track, pulse, model)
-    pulse = pulse._replace(doppler_command=doppler_shift(radar, believed.pose.velocity.dot(believed.axes.z)))
+    pulse = pulse._replace(doppler_command=nominal_of(instrument, believed, pulse, "full").doppler_command)
     window = window_of(instrument, believed, pulse, "full")
     true = summed(radar, slice_integrals(instrument, cell, pulse), window)
     first, count = jnp.where(windowed, window.first, -99), jnp.where(windowed, radar.slices_summed, 999)

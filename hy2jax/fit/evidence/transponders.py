@@ -72,11 +72,15 @@ def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: No
     used = at["valid"] & ~quiet
     scale = used / np.sqrt(variance + 1e-300)
     misfit, strong = (holds * echo).sum(axis=1) - reply - clutter, used & (reply > 0.05 * reply.max())
-    scatter = float(np.sqrt(np.mean((misfit * scale)[strong] ** 2))) if strong.any() else 0.0
+    unexplained, errors = misfit, {}
+    if not problem.request.calibrates:  # the gain is not known yet, so only the shape of the replies counts
+        level = np.bincount(beam, scale**2 * reply * misfit) / (np.bincount(beam, (scale * reply) ** 2) + 1e-300)
+        unexplained, errors = misfit - level[beam] * reply, {f"gain {n}": reply * (beam == n) for n in set(beam)}
+    scatter = float(np.sqrt(np.mean((unexplained * scale)[strong] ** 2))) if strong.any() else 0.0
     scale = scale / max(scatter, 1)
-    errors = {f"cross-section {n}": PER_DB * targets[n].uncertainty_db * reply * (target == n) for n in set(target)}
+    errors |= {f"cross-section {n}": PER_DB * targets[n].uncertainty_db * reply * (target == n) for n in set(target)}
     residuals = Residuals(misfit, scale, visit, shared_errors=errors, common=[Common(_CLUTTER_SCATTER * clutter, view)])
-    relative = misfit / np.maximum(reply, 1e-3 * peak) / PER_DB
+    relative = unexplained / np.maximum(reply, 1e-3 * peak) / PER_DB
     pattern = Misfit("transponders", "dB", relative, (reply * scale) ** 2, visit, _TOLERANCE_DB)
     levels = levels_of([f"'{t.name}'" for t in targets], [t.uncertainty_db for t in targets], target, beam, pattern)
     return Weighed(prediction, at, [residuals], len(sample), scatter, [pattern], levels=levels)
