@@ -137,9 +137,10 @@ def test_yaw_steering_separates_attitude_from_mounting():
         "look_deg": [0.1, -0.1],
     }
     granules, scene = [], hy2jax.Scene(1)
-    for yaw, place in ((-70, (-35, -125)), (0, (25, -170)), (70, (-35, 80))):  # as if the spacecraft held each yaw
+    places = (-35, -125), (25, -170), (-35, 80), (-30, -20), (-10, -140)
+    for yaw, place in zip((-140, -70, 0, 70, 140), places, strict=True):  # as if the spacecraft held each yaw
         granule = hy2jax.simulate(
-            "HY-2C", truth | {"yaw_deg": yaw}, over=place, duration_s=500, scene=scene, seed=yaw + 70
+            "HY-2C", truth | {"yaw_deg": yaw}, over=place, duration_s=500, scene=scene, seed=yaw + 140
         )
         granule["platform_yaw"] += yaw
         granules.append(granule)
