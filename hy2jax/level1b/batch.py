@@ -4,7 +4,7 @@ import glob
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
@@ -12,7 +12,7 @@ from typing import Any, Unpack
 from hy2jax.errors import InputError
 from hy2jax.execution.pool import expand, run_each
 from hy2jax.io import netcdf
-from hy2jax.io.atomic import PathLike
+from hy2jax.io.atomic import PathLike, atomic_path
 from hy2jax.io.batch import Batch, output_paths
 from hy2jax.io.containers.opening import global_attributes
 from hy2jax.io.corrections import CorrectionsLike, load_corrections
@@ -114,15 +114,20 @@ class _Job:
             if not self.overwrite and output.exists() and (tally := _finished_tally(output, digest())) and tally.usable:
                 return False, tally
             extra = {"uncertainty": self.uncertainty, "progress": self.progress, **self.options}
-            process_file(
-                granule, output, self.instrument, self.corrections, attrs=lambda: {FINGERPRINT: digest()}, **extra
-            )
-        for stale in output.parent.glob(f".{glob.escape(output.name)}.*.part"):  # left by a run that was killed
-            with suppress(OSError):
-                stale.unlink()
-        if not (tally := tally_of_product(output)).usable:
-            output.unlink()
-            raise InputError(source, f"has no usable pulse, so nothing is written: {tally}")
+            # An earlier product is replaced only once the new one is known to be of use.
+            with atomic_path(output) if output.exists() else nullcontext(output) as path:
+                process_file(
+                    granule, path, self.instrument, self.corrections, attrs=lambda: {FINGERPRINT: digest()}, **extra
+                )
+                if not (tally := tally_of_product(path)).usable:
+                    path.unlink()
+                    raise InputError(source, f"has no usable pulse, so nothing is written: {tally}")
+        for dots in (".", ".."):
+            for stale in output.parent.glob(
+                f"{dots}{glob.escape(output.name)}.*.part"
+            ):  # left by a run that was killed
+                with suppress(OSError):
+                    stale.unlink()
         return True, tally
 
 

@@ -180,3 +180,13 @@ def test_a_change_to_a_file_that_the_granule_names_changes_the_fingerprint(tmp_p
         seen.append(digest())
     assert len(set(seen)) == 5
     assert digest() == seen[-1]
+
+
+def test_a_rerun_with_no_usable_pulse_keeps_the_earlier_product(tmp_path):
+    output = tmp_path / "l1b.nc"
+    hy2jax.process_files(DATA / "uniform_l1a.nc", output)
+    before = output.read_bytes()
+    batch = hy2jax.process_files(DATA / "uniform_l1a.nc", output, corrections={"pitch_deg": 180})
+    assert "no usable pulse" in str(*batch.failed.values())
+    assert output.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [output]
