@@ -55,6 +55,8 @@ def unknowns_of(problem: Problem, names: tuple[str, ...], kinds: list[str]) -> U
             # A value that is stated to be exact stays as it is, unless the user frees it by name.
             priors[column] = deviation or priors[column] * ((key, index) in free.items)
     measured = {key for kind in kinds for key in KINDS[kind].measures}
+    if problem.request.calibrates and not any(KINDS[kind].calibrates and KINDS[kind].measures for kind in kinds):
+        measured -= {"beamwidth_azimuth_deg"}  # which a coast gives only roughly, and the fitted gain makes up for
     rest = [item for item, prior in zip(every.items, priors, strict=True) if prior and item not in free.items]
     nuisance = Selection(tuple(item for item in rest if item[0] in measured))
     return Unknowns(free, nuisance, np.array([every.items.index(item) for item in free.items + nuisance.items]), priors)

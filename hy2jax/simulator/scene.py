@@ -128,13 +128,14 @@ class Scene:
             stop: The last.
 
         Returns:
-            `u10` and `v10`; and the same as `u10n` and `v10n`, for the simulated air is neutral.
+            `u10` and `v10`, which are marked as neutral winds.
         """
         latitude, longitude = _centres(_COARSE)
         times = np.array([start, stop], "datetime64[ns]")
+        about = {"units": "m s**-1", "long_name": "10 metre neutral wind component"}
         winds = {
-            name: (("valid_time", "latitude", "longitude"), np.stack([wind[::-1]] * 2), {"units": "m s**-1"})
-            for name, wind in zip(("u10", "v10", "u10n", "v10n"), self._wind * 2, strict=True)
+            name: (("valid_time", "latitude", "longitude"), np.stack([wind[::-1]] * 2), about)
+            for name, wind in zip(("u10", "v10"), self._wind, strict=True)
         }
         return xr.Dataset(winds, {"valid_time": times, "latitude": latitude[::-1], "longitude": longitude})
 

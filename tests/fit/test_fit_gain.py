@@ -143,6 +143,7 @@ def test_the_ocean_with_wind_errors_and_either_grid_convention(ocean):
     fit = hy2jax.fit_gain(granule, winds=noisy, gmf=hy2jax.simple_gmf())
     assert 2 * errors_of(fit, GAIN) == pytest.approx(0, abs=0.1)
     assert (2 * fit.deviations > 0.1).all()
+    assert 0.8 < float(fit.notes[0].removeprefix("Wind errors of ").split()[0]) < 1.5  # interpolation smooths them
     other = (
         noisy.assign_coords(longitude=(noisy.longitude + 180) % 360 - 180)
         .sortby(["latitude", "longitude"])
