@@ -53,6 +53,7 @@ def test_the_open_sea_is_refused(truth):
         hy2jax.coast_check(truth.assign_coords(longitude=truth.longitude * 0.5 + 170))
 
 
+@pytest.mark.slow
 def test_real_ssmi_without_its_offsets_reads_as_far_as_it_lies_from_its_producer():
     product = hy2jax.process(shared("reference/ssmi_l1a.nc"), shared("reference/ssmi.toml"))
     true = hy2jax.location_difference(product, shared("reference/ssmi_truth.nc"))

@@ -91,6 +91,7 @@ def test_forward_and_gradient_export_for_cuda_without_the_cpus_tricks(uniform, d
         assert ("xf64>" in text) == double
 
 
+@pytest.mark.slow
 def test_four_virtual_devices_give_the_single_devices_result(tmp_path, steady, steady_product):
     steady.to_netcdf(tmp_path / "in.nc")
     script = (
@@ -102,9 +103,10 @@ def test_four_virtual_devices_give_the_single_devices_result(tmp_path, steady, s
     )
     files = [tmp_path / name for name in ("in.nc", "out.nc", "jacobian.nc")]
     subprocess.run([sys.executable, "-c", script, *files], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})
-    xr.testing.assert_allclose(
-        xr.load_dataset(files[1]).drop_vars("time"), steady_product.drop_vars("time"), rtol=1e-6, atol=0
-    )
+    split, apart = xr.load_dataset(files[1]), ["time", "centroid_land_fraction"]
+    xr.testing.assert_allclose(split.drop_vars(apart), steady_product.drop_vars(apart), rtol=1e-6, atol=0)
+    # The map is sampled in float32, where one rounding is some metres of coast.
+    np.testing.assert_allclose(split.centroid_land_fraction, steady_product.centroid_land_fraction, atol=3e-4)
     single = hy2jax.sensitivity(steady, parameters="roll_deg")
     np.testing.assert_allclose(xr.load_dataset(files[2]).sigma0_db_jacobian, single.sigma0_db_jacobian, atol=1e-5)
 

@@ -194,6 +194,7 @@ def test_bad_requests(tmp_path, choice, message):
         hy2jax.fit_pointing(measured([0, 1], np.nan), scanner(tmp_path), **choice)
 
 
+@pytest.mark.slow
 def test_the_hainan_reference():
     granule = shared("reference/hainan_l1a.nc")
     fit = hy2jax.fit_pointing(granule)

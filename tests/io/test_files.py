@@ -169,7 +169,12 @@ def test_files_of_format_version_1_still_open():
     stored = xr.load_dataset(STORED / "level1b.nc")
     assert set(stored.variables) <= set(product.variables)
     assert distance(product, stored).max() < 0.01
-    np.testing.assert_allclose(product.sigma0, stored.sigma0, rtol=2e-3)
+    # The stored sigma0 had one smoothed noise floor. Noise that follows the scene moves each pulse within its Kp.
+    change = (product.sigma0 / stored.sigma0 - 1).dropna("pulse")
+    assert change.size == stored.sigma0.count()
+    assert abs(change.median()) < 3e-3
+    assert abs(change).median() < 5e-3
+    assert (abs(product.sigma0 - stored.sigma0) / (product.kp * stored.sigma0)).max() < 2
     assert hy2jax.info(STORED / "level1b.nc")["pulses"] == stored.sizes["pulse"]
 
 

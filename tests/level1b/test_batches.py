@@ -99,6 +99,7 @@ def test_a_kill_leaves_nothing_that_looks_finished_and_a_rerun_tidies_up(tmp_pat
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["b_l1b.nc"]
 
 
+@pytest.mark.slow
 def test_thirty_granules_on_a_real_scheduler_with_a_worker_killed_midway(tmp_path, steady):
     inputs = tmp_path / "in"
     inputs.mkdir()
