@@ -17,7 +17,7 @@ from hy2jax.level1b import kernels
 from hy2jax.model import antenna, backscatter, map_rows
 from hy2jax.model.corrections import keys
 
-ROUNDS = 5
+ROUNDS = 3
 SPICE_PULSES = 20_000
 PROCESS, PYORBITAL = "hy2jax `process`, dataset to dataset", "pyorbital geolocation"
 COSTS = {

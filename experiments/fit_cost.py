@@ -6,24 +6,24 @@ The orbits are copies of one simulated orbit.
 import shutil
 import tomllib
 
-from command_cost import cost
-from setting import options, orbit_file, table
+from command_cost import usage
+from setting import options, table
 
 if __name__ == "__main__":
-    given = options(__doc__)
+    given = options(__doc__, takes_orbit=True)
     folder, out = given.output / "fit_copies", given.output / "cost.toml"
     folder.mkdir(exist_ok=True)
-    files = [shutil.copy(orbit_file(given.output), folder / f"{number}.nc") for number in range(14)]
+    files = [shutil.copy(given.orbit, folder / f"{number}.nc") for number in range(14)]
     start = "roll_deg = 0.25\npitch_deg = -0.35\nlook_deg = [0.15, -0.3]\nazimuth_deg = [-0.4, 0.2]\n"
     (far := given.output / "far.toml").write_text(start)  # so that the fit has 14 km to go
     fit = ["-m", "hy2jax", "fit-pointing", "--corrections", far, "-o", out]
     process = ["-m", "hy2jax", "process", "--overwrite", "-o", folder / "l1b", *files[:3]]
     for command in (process, [*fit, *files[:3]]):  # to fill the caches
-        cost(*command)
-    base = cost(*process)
+        usage(*command)
+    base = usage(*process)
     rows = [["`process`, 3 orbits", f"{base[0]:.1f}", "1", f"{base[-1]:.2f}", ""]]
     for count in (3, 14):
-        taken = cost(*fit, *files[:count])
+        taken = usage(*fit, *files[:count])
         pulses = tomllib.loads(out.read_text())["fit"]["pulses"]
         rows.append(
             [
