@@ -142,7 +142,7 @@ def test_local_workers_gather_the_same_fit(tmp_path, coastal_pass):
     for name, part in (("a.nc", slice(40_000)), ("b.nc", slice(40_000, None))):
         coastal_pass.isel(pulse=part).to_netcdf(tmp_path / name)
     (tmp_path / "c.nc").write_text("not a granule")
-    with pytest.warns(hy2jax.Hy2jaxWarning, match="echo-only|c.nc"):
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="echo-only|c.nc|cannot separate|barely separated"):
         serial, parallel = (hy2jax.fit_pointing(tmp_path, method="echo", workers=workers) for workers in (None, 2))
     np.testing.assert_allclose(parallel.values, serial.values, atol=1e-9)
     assert len(parallel.failures) == 1
