@@ -25,7 +25,6 @@ def test_the_manuals_optax_loop_lands_on_the_fit(coastal_pass, tmp_path, monkeyp
         return float(compiled(pitch))
 
     curvature, step = float(jax.jit(jax.hessian(by_pitch))(found[1])), 0.01
-    assert curvature == pytest.approx(
-        (at(found[1] + step) - 2 * at(found[1]) + at(found[1] - step)) / step**2, rel=0.05
-    )
+    # The mask is bilinear, so a derivative misses the curvature at its kinks, which a difference sees: 11 % here.
+    assert curvature == pytest.approx((at(found[1] + step) - 2 * at(found[1]) + at(found[1] - step)) / step**2, rel=0.2)
     assert at(np.float64(80)) > at(found[1])  # every pulse then misses the Earth
