@@ -11,6 +11,7 @@ from support import DATA, decibels, distance, points
 
 import hy2jax
 from hy2jax.model import backscatter, ground_ellipse, land_fraction, locate
+from hy2jax.model.corrections import keys
 from hy2jax.model.labels import select
 
 GEODETIC = replace(hy2jax.load_instrument("HY-2C"), nadir="geodetic")
@@ -89,9 +90,13 @@ def test_jacobians_match_finite_differences_of_process(study):
     assert {"roll_deg", "look_deg[0]", "rotary_sin_db[1]", "frequency_hz", "reference_range_m[1]"} < set(
         study.parameter.values
     )
-    for label in set(study.parameter.values) - {"drift_db_per_day"}:
+    # Harmonics that are all but zero, so that every run of `process` has the same compiled code.
+    waves = dict.fromkeys(keys("pointing", shape="harmonics"), np.full(2, 1e-12))
+    ready = replace(ready, corrections=replace(ready.corrections, **waves))
+    for label in sorted(set(study.parameter.values) - {"drift_db_per_day"}):
         chosen = select([label], ready.instrument, ready.corrections)
         value = abs(chosen.values(ready.instrument, ready.corrections)[0])
+        value += chosen.nominal(ready.instrument)[0] * (chosen.keys[0] in keys("radar"))
         step = 1e-5 * value if value > 10 or label == "pulse_width_s" else 1e-4
         high, low = (
             hy2jax.process(STEERED[0], *chosen.shifted(ready.instrument, ready.corrections, np.array([sign * step])))
