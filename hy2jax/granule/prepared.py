@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -21,6 +21,13 @@ from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
 
 Index = slice | np.ndarray
+
+
+class SceneNoise(Protocol):
+    """`Powers`' noise factor and its variance, as (2, pulse)."""
+
+    def __call__(self, index: Index) -> np.ndarray: ...
+    def deferred(self, pulses: slice) -> Callable[[], np.ndarray]: ...
 
 
 @dataclass(frozen=True)
@@ -46,7 +53,7 @@ class Granule:
     zenith_attenuation_db: np.ndarray | None = None
     surface: Surface | None = None  # None for the ellipsoid
     surface_source: Source = "ellipsoid"  # the name, file or dataset that it came from
-    scene_noise: Callable[[Index], np.ndarray] | None = None  # `Powers`' noise factor and variance, as (2, pulse)
+    scene_noise: SceneNoise | None = None
 
     @property
     def source(self) -> str:
@@ -78,11 +85,12 @@ class Granule:
         Returns:
             The slice powers, the AGC settings and the scene's noise. That is estimated when it is first asked for.
         """
-        read, gain = self.level1a.read_power, self.level1a.agc_gain
-        if read is None or gain is None:
-            raise InputError(self.source, "has no 'slice_power'")
-        power = read(index) if isinstance(index, slice) else read(slice(None))[index]
-        return Powers(power, gain[index], *(self.scene_noise(index) if self.scene_noise else ()))
+        return Powers(*self._reported(index), *(self.scene_noise(index) if self.scene_noise else ()))
+
+    def deferred_powers(self, pulses: slice) -> Callable[[], Powers]:
+        """`powers` of a run of pulses. They are read now; any thread may call the result, which estimates the noise."""
+        reported, noise = self._reported(pulses), self.scene_noise and self.scene_noise.deferred(pulses)
+        return lambda: Powers(*reported, *(noise() if noise else ()))
 
     def echo_and_noise(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each slice's power, split into echo and noise.
@@ -120,6 +128,12 @@ class Granule:
         knot, start = self.knots.of(seconds[:, 0])
         columns = {name: block.pack(values) for name, values in self._columns(block.pulses).items()}
         return Pulse(knot, seconds - start[:, None], **columns)
+
+    def _reported(self, index: Index) -> tuple[np.ndarray, np.ndarray]:
+        read, gain = self.level1a.read_power, self.level1a.agc_gain
+        if read is None or gain is None:
+            raise InputError(self.source, "has no 'slice_power'")
+        return read(index) if isinstance(index, slice) else read(slice(None))[index], gain[index]
 
     def _columns(self, index: Index) -> dict[str, Any]:
         data, flags = self.level1a, self.flags[index]

@@ -10,11 +10,11 @@ import xarray as xr
 
 from hy2jax.io import netcdf
 from hy2jax.io.atomic import PathLike, atomic_path
+from hy2jax.io.level1b import SIGMA0_NAME
 from hy2jax.io.timescales import iso
 
 ROWS, CELLS, CELL_WIDTH = 1624, 76, 25e3  # rows in an orbit; cells in a row; m
 VIEWS = ("inner_fore", "outer_fore", "inner_aft", "outer_aft")
-SIGMA0_NAME = "surface_backwards_scattering_coefficient_of_radar_wave"
 Rows = dict[str, np.ndarray]  # consecutive rows of each variable in `FIELDS`
 
 _ROW, _CELL, _VIEW = ("row",), ("row", "cell"), ("row", "cell", "view")

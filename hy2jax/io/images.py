@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from hy2jax.io import netcdf
-from hy2jax.io.cells import SIGMA0_NAME, product_attrs, product_summary
+from hy2jax.io.cells import product_attrs, product_summary
+from hy2jax.io.level1b import SIGMA0_NAME
 
 DIMENSIONS = ("beam", "y", "x")
 _PACKING = {"zlib": True, "complevel": 1}

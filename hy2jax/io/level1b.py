@@ -22,7 +22,7 @@ Piece = tuple[slice, Columns]
 
 _MEASURED, _QUALITY, _AUXILIARY = "physicalMeasurement", "qualityInformation", "auxiliaryInformation"
 _LAND = {"standard_name": "land_area_fraction"}
-_SIGMA0 = "surface_backwards_scattering_coefficient_of_radar_wave"
+SIGMA0_NAME = "surface_backwards_scattering_coefficient_of_radar_wave"
 
 
 def _field(
@@ -62,7 +62,7 @@ FIELDS = {
     "subsatellite_latitude": _field("f4", "geodetic latitude of the sub-satellite point", "degree"),
     "subsatellite_longitude": _field("f4", "longitude of the sub-satellite point", "degree"),
     "land_fraction": _field("f4", "land in the footprint, by antenna weight", "1", **_LAND),
-    "sigma0": _field("f8", "backscatter coefficient, linear and signed", "1", _MEASURED, standard_name=_SIGMA0),
+    "sigma0": _field("f8", "backscatter coefficient, linear and signed", "1", _MEASURED, standard_name=SIGMA0_NAME),
     "signal": _field("f4", "the measured granule's signal", "1", _MEASURED),
     "snr": _field("f4", "echo over noise in the summed slices, linear and signed", "1", _QUALITY),
     "kp": _field("f4", "relative standard deviation of sigma0", "1", _QUALITY),
@@ -89,7 +89,9 @@ FIELDS = {
     "slice_longitude": _field(
         "f4", "longitude of the slice's centroid", "degrees_east", "coordinate", standard_name="longitude"
     ),
-    "slice_sigma0": _field("f4", "the slice's backscatter, linear and signed", "1", _MEASURED, standard_name=_SIGMA0),
+    "slice_sigma0": _field(
+        "f4", "the slice's backscatter, linear and signed", "1", _MEASURED, standard_name=SIGMA0_NAME
+    ),
     "slice_kp": _field("f4", "relative standard deviation of slice_sigma0", "1", _QUALITY),
     "slice_incidence_angle": _field("f4", "incidence angle of the slice", "degree", standard_name="angle_of_incidence"),
     "slice_land_fraction": _field("f4", "land in the slice's ground, by its weight", "1", **_LAND),

@@ -29,9 +29,19 @@ from hy2jax.model.land import (
     nested_land_fractions,
 )
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.sampling import single
 from hy2jax.model.parameters import Instrument, from_decibels
-from hy2jax.model.radiometry import Nominal, Powers, Receiver, at_pulse, backscatter, nominal_of, recalibrated
+from hy2jax.model.radiometry import (
+    Backscatter,
+    Nominal,
+    Powers,
+    Receiver,
+    at_pulse,
+    backscatter,
+    nominal_of,
+    recalibrated,
+)
 from hy2jax.model.rows import map_rows
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
@@ -87,13 +97,15 @@ def run_blocks(
     """`kernel(shared, rows)` on each block, as columns. Reading stays in the caller's thread, as netCDF needs."""
     shared = runtime.replicate(shared)
 
-    def work(item: tuple[Block, Powers | None]) -> Piece:
-        outputs = kernel(shared, rows_of(granule, *item))
-        return item[0].pulses, {name: item[0].unpack(np.asarray(values)) for name, values in outputs.items()}
+    def work(item: tuple[Block, Callable[[], Powers] | None]) -> Piece:
+        block, deferred = item
+        outputs = kernel(shared, rows_of(granule, block, deferred() if deferred else None))
+        return block.pulses, {name: block.unpack(np.asarray(values)) for name, values in outputs.items()}
 
     wanted = powers and granule.level1a.read_power is not None
     items = (
-        (block, granule.powers(block.pulses) if wanted else None) for block in blocks(granule.bounds, runtime.rows)
+        (block, granule.deferred_powers(block.pulses) if wanted else None)
+        for block in blocks(granule.bounds, runtime.rows)
     )
     return runtime.stream(work, items)
 
@@ -127,7 +139,7 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
         cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None, nominal: Nominal | None
     ) -> tuple[Outputs, Ground, Ground, Ground | None]:
         outputs = _geometry(cell)
-        below = (jnp.degrees(angle) for angle in latitude_longitude(cell.pose.up))
+        below = (jnp.degrees(angle) for angle in latitude_longitude(single(cell.pose.up)))
         for name, angle in zip(("subsatellite_latitude", "subsatellite_longitude"), below, strict=True):
             outputs[name] = jnp.where(pulse.valid, angle, jnp.nan)
         flags |= jnp.where(
@@ -192,10 +204,7 @@ def _radiometry(
     if shared.receiver is None or shared.record is None:
         raise ValueError("slice powers need a receiver record")
     result = backscatter(*shared[:3], shared.receiver, pulse, powers, model, cell)
-    missed = (flags == 0) & ~result.window.holds_echo
-    flags = keep(
-        flags | flag_where(Flag.BAD_SIGNAL, ~result.signal_valid) | flag_where(Flag.ECHO_OUTSIDE_SLICES, missed)
-    )
+    flags = _with_faults_of(result, flags)
     values = {"sigma0": result.sigma0, "snr": result.snr, "kp": result.kp, "attenuation_db": result.attenuation_db}
     values |= dict(zip(("kp_a", "kp_b", "kp_c"), result.kp_terms, strict=True))
     outputs = {name: jnp.where(flags == 0, value, jnp.nan) for name, value in values.items()}
@@ -207,3 +216,9 @@ def _radiometry(
     if powers.noise_factor is not None:
         outputs["noise_power"] *= powers.noise_factor
     return flags, outputs
+
+
+@stored
+def _with_faults_of(result: Backscatter, flags: Array) -> Array:
+    missed = (flags == 0) & ~result.window.holds_echo
+    return flags | flag_where(Flag.BAD_SIGNAL, ~result.signal_valid) | flag_where(Flag.ECHO_OUTSIDE_SLICES, missed)

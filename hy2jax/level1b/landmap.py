@@ -16,8 +16,6 @@ from hy2jax.io.atomic import atomic_path
 from hy2jax.io.landmask import read_mask
 from hy2jax.io.netcdf import Source
 from hy2jax.level1b.blurring import build_map
-from hy2jax.level1b.blurring import coarsened_to as coarsened_to
-from hy2jax.level1b.blurring import raster_of as raster_of
 from hy2jax.model.antenna import STANDARD
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.grid import Raster

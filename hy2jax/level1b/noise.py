@@ -1,9 +1,10 @@
 """A granule's noise pulse by pulse: each beam's own record, moved by what the echoes' quiet slices show."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -44,28 +45,53 @@ class _Beam(NamedTuple):
     estimator: Estimator
 
 
+class _Once:
+    """A value that is computed by the first thread that asks for it. Its inputs are then let go."""
+
+    def __init__(self, compute: Callable[[], np.ndarray]) -> None:
+        self._held: Callable[[], np.ndarray] | np.ndarray = compute
+        self._lock = threading.Lock()
+
+    def get(self) -> np.ndarray:
+        with self._lock:
+            if not isinstance(self._held, np.ndarray):
+                self._held = self._held()
+            return self._held
+
+
 @dataclass
 class _SceneNoise:
     """Computed in fixed chunks of pulses, so that it does not depend on which pulses are asked for together."""
 
     granule: Granule
     record: Record
-    kept: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
+    kept: dict[int, _Once] = field(default_factory=dict, repr=False)
+
+    def __reduce__(self) -> tuple[type, tuple[Granule, Record]]:
+        return type(self), (self.granule, self.record)
+
+    def deferred(self, pulses: slice) -> Callable[[], np.ndarray]:
+        """For a run of pulses. Their powers are read now, in the caller's thread, as netCDF needs."""
+        count = len(self.granule.flags)
+        run = range(count)[pulses]
+        chunks = {n: self._chunk(n) for n in range(run[0] // _CHUNK, run[-1] // _CHUNK + 1)}
+        if count * self.granule.level1a.slice_count > READ_WHOLE:  # a long granule streams by in flat memory
+            self.kept = dict(list(chunks.items())[-1:])
+        return lambda: np.hstack(
+            [chunk.get()[:, max(run.start - n * _CHUNK, 0) : run.stop - n * _CHUNK] for n, chunk in chunks.items()]
+        )
 
     def __call__(self, index: Index) -> np.ndarray:
         """As (2, pulse): the factor and the variance."""
         count = len(self.granule.flags)
         if isinstance(index, slice) and (run := range(count)[index]) and run.step == 1:
-            chunks = self._chunks(range(run[0] // _CHUNK, run[-1] // _CHUNK + 1))
-            if count * self.granule.level1a.slice_count > READ_WHOLE:  # a long granule streams by in flat memory
-                self.kept = dict(list(chunks.items())[-1:])
-            parts = [values[:, max(run.start - n * _CHUNK, 0) : run.stop - n * _CHUNK] for n, values in chunks.items()]
-            return np.concatenate(parts, axis=1)
+            self._computed(range(run[0] // _CHUNK, run[-1] // _CHUNK + 1))
+            return self.deferred(index)()
         pulses = np.arange(count, dtype=np.int32)[index]
         numbers, places = np.divmod(np.ravel(pulses), _CHUNK)
         order, sizes = np.argsort(numbers, kind="stable"), np.bincount(numbers)
         found, groups = np.empty((2, len(order)), np.float32), np.split(order, np.cumsum(sizes))
-        for number, values in self._chunks(np.flatnonzero(sizes).tolist()).items():
+        for number, values in self._computed(np.flatnonzero(sizes).tolist()).items():
             found[:, groups[number]] = values.take(places[groups[number]], axis=1)
         return found.reshape(2, *np.shape(pulses))
 
@@ -78,21 +104,23 @@ class _SceneNoise:
         tables = (table.astype(np.float32) for table in (ratio, 1 / (ratio * record.noise), scatter))
         return list(map(_Beam, *tables, estimators))
 
-    def _chunks(self, numbers: Sequence[int]) -> dict[int, np.ndarray]:
-        """Several are computed side by side. Reading stays in the caller's thread, as netCDF needs."""
-        kept, beams, threads = self.kept, self.beams, thread_count()
-        missing, halo = [number for number in numbers if number not in kept], 2 * REACH * len(beams)
-        for first in range(0, len(missing), threads):
-            batch = missing[first : first + threads]
-            spans = [slice(max(number * _CHUNK - halo, 0), (number + 1) * _CHUNK + halo) for number in batch]
-            powers = [self.granule.powers(span) for span in spans]
-            with ThreadPoolExecutor(threads) as pool:
-                results = (pool.map if len(batch) > 1 else map)(self._noise_in, spans, powers)
-                for number, span, found in zip(batch, spans, results, strict=True):
-                    kept[number] = found[:, number * _CHUNK - span.start :][:, :_CHUNK]
-        return {number: kept[number] for number in numbers}
+    def _computed(self, numbers: Sequence[int]) -> dict[int, np.ndarray]:
+        """A few at a time, side by side."""
+        found, threads = [], thread_count()
+        with ThreadPoolExecutor(threads) as pool:
+            for first in range(0, len(numbers), threads):
+                found += list(pool.map(_Once.get, [self._chunk(number) for number in numbers[first : first + threads]]))
+        return dict(zip(numbers, found, strict=True))
 
-    def _noise_in(self, span: slice, powers: Powers) -> np.ndarray:
+    def _chunk(self, number: int) -> _Once:
+        if number not in self.kept:
+            start, halo = number * _CHUNK, 2 * REACH * len(self.beams)
+            span = slice(max(start - halo, 0), start + _CHUNK + halo)
+            own = slice(start - span.start, start - span.start + _CHUNK)
+            self.kept[number] = _Once(partial(self._noise_in, span, own, self.granule.powers(span)))
+        return self.kept[number]
+
+    def _noise_in(self, span: slice, own: slice, powers: Powers) -> np.ndarray:
         granule, data = self.granule, self.granule.level1a
         power, gain = (np.asarray(values, np.float32) for values in powers[:2])
         evidence = _is_sound(power, gain) & (granule.flags[span] & _NO_EVIDENCE == 0)
@@ -111,7 +139,7 @@ class _SceneNoise:
                 gaps = np.append(False, time[1:] - time[:-1] > longest)
                 level, left = scene_noise(beam.estimator, power.take(index, axis=0), scale, shape, left, gaps)
             found[0][index], found[1][index] = beam.ratio.take(knot) * level, left
-        return found
+        return found[:, own]
 
 
 def _is_sound(power: np.ndarray, gain: np.ndarray) -> np.ndarray:

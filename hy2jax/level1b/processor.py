@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
-import tomli_w
 import xarray as xr
 
 from hy2jax.errors import InputError
@@ -15,8 +13,8 @@ from hy2jax.execution.runtime import CPU_STEP
 from hy2jax.granule.prepared import Granule
 from hy2jax.io import landmask, level1b, netcdf
 from hy2jax.io.atomic import PathLike, check_output
-from hy2jax.io.corrections import CorrectionsLike, corrections_table
-from hy2jax.io.instrument import POLARIZATIONS, InstrumentLike, instrument_table
+from hy2jax.io.corrections import CorrectionsLike
+from hy2jax.io.instrument import POLARIZATIONS, InstrumentLike
 from hy2jax.io.level1b import Piece
 from hy2jax.io.level1b_writer import Product
 from hy2jax.io.timescales import to_utc
@@ -24,6 +22,7 @@ from hy2jax.level1b.inputs import Options, Settings, open_granule
 from hy2jax.level1b.jacobians import with_uncertainty
 from hy2jax.level1b.kernels import level1b_rows, run_blocks, shared_of
 from hy2jax.level1b.landmap import land_map_for, slice_land_map_for
+from hy2jax.level1b.provenance import lineage, run_attributes
 from hy2jax.model.corrections import Corrections, keys
 from hy2jax.model.parameters import radar_of
 
@@ -40,7 +39,6 @@ _TELEMETRY = (
 )
 _SLICE_STEP = 2048  # pulses whose slices' intermediate values fit a core's cache
 _UNCERTAINTY = ("sigma0_uncertainty_db", "position_uncertainty")
-_CREDITS = ("institution", "project", "license", "acknowledgement", "naming_authority", "comment")
 
 
 def process(
@@ -137,7 +135,7 @@ def product_of(
         shared = shared._replace(slice_land=slice_land_map_for(granule, settings.land_mask))
     kernel = runtime.over_rows(level1b_rows, _SLICE_STEP if slices else CPU_STEP, model=settings.model)
     pieces = run_blocks(granule, runtime, kernel, shared)
-    attrs = _provenance(granule, settings) | ({"hy2jax_compact": "true"} if compact else {})
+    attrs = _attributes(granule, settings) | ({"hy2jax_compact": "true"} if compact else {})
     if uncertainty is not None:
         pieces, attrs["hy2jax_uncertainty"] = with_uncertainty(pieces, granule, settings, uncertainty)
     names = [name for name in level1b.FIELDS if name not in absent]
@@ -171,29 +169,16 @@ def _completed(granule: Granule, pieces: Iterator[Piece], progress: Progress | N
             progress(pulses.stop, len(data.time))
 
 
-def _provenance(granule: Granule, settings: Settings) -> dict[str, Any]:
-    """Enough to repeat the run: `hy2jax_instrument` and `hy2jax_corrections` are the text of those TOML files."""
+def _attributes(granule: Granule, settings: Settings) -> dict[str, Any]:
     given, name = granule.level1a.attrs, granule.instrument.name
-    credits = {
-        key: value for key, value in given.items() if key in _CREDITS or key.startswith(("creator_", "publisher_"))
-    }
-    step = f"hy2jax {version('hy2jax')} process, model {settings.model}, from {Path(granule.source).name}"
     return {
-        **credits,
+        **lineage(given, f"process, model {settings.model}, from {Path(granule.source).name}"),
         "title": f"{name} Level 1B",
         "id": f"{Path(granule.source).stem}_l1b".replace(" ", "_"),
         "platform": str(given.get("platform", name)),
         "instrument": name,
         "source": str(given.get("source") or f"{name} Level 1A"),
-        "history": "\n".join(filter(None, [str(given.get("history", "")), step])),
-        "hy2jax_version": version("hy2jax"),
         "hy2jax_input": granule.source,
-        "hy2jax_model": settings.model,
-        "hy2jax_precision": settings.precision,
-        "hy2jax_instrument": tomli_w.dumps(instrument_table(granule.instrument)),
-        "hy2jax_corrections": tomli_w.dumps(corrections_table(granule.corrections, ("roll_deg",))),
         "hy2jax_land_mask": landmask.BUILT_IN,
-        **{f"hy2jax_{key.removeprefix('built_in_')}": netcdf.source_name(item) for key, item in settings.files.items()},
-        "hy2jax_surface": netcdf.source_name(granule.surface_source),
-        **({"hy2jax_time_scale": settings.time_scale} if settings.time_scale else {}),
+        **run_attributes(granule, settings),
     }

@@ -7,16 +7,15 @@ import numpy as np
 from jax import Array
 
 from hy2jax.model import antenna
-from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, POLAR_RADIUS, upward
+from hy2jax.model.ellipsoid import AXES_SQUARED, EQUATORIAL_RADIUS, upward
 from hy2jax.model.footprint import Footprint, echo_of, footprint_of, lean_with, slice_edge
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, normal_cdf, safe_sqrt
-from hy2jax.model.numerics.fusion import keep, stored
+from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.vector import Vector
 
 Angles = tuple[Value, Value]  # x and y, the standard angles of `antenna`
-_AXES_SQUARED = (EQUATORIAL_RADIUS / POLAR_RADIUS) ** 2
 
 
 class Ellipse(NamedTuple):
@@ -81,14 +80,18 @@ def ground_ellipse(
 
 def mean_point(cell: Cell, footprint: Footprint, mean: Angles, xx: Value, xy: Value, yy: Value) -> Vector:
     """The mean ground point under a weight with this mean angle, and these means of x², x y and y²."""
+    return cell.point + cell.axes.vector(*_mean_along_beam_axes(footprint, mean, xx, xy, yy))
+
+
+@stored
+def _mean_along_beam_axes(footprint: Footprint, mean: Angles, xx: Value, xy: Value, yy: Value) -> tuple[Array, ...]:
     (x, y), distance, width_x, width_y = mean, footprint.slant_range, footprint.width_x, footprint.width_y
     farther = distance.x * x + distance.y * y + distance.xx * xx + 2 * distance.xy * xy + distance.yy * yy
-    along_beam_axes = (
+    return (
         width_x * (distance.at * x + distance.x * xx + distance.y * xy),
         width_y * (distance.at * y + distance.x * xy + distance.y * yy),
         farther - distance.at * (width_x**2 * xx + width_y**2 * yy) / 2,
     )
-    return cell.point + cell.axes.vector(*keep(along_beam_axes))
 
 
 def ground_step(cell: Cell, footprint: Footprint, step: Angles) -> Vector:
@@ -107,7 +110,7 @@ def slant_skew(footprint: Footprint) -> Array:
 
 def normal_near(point: Vector) -> Vector:
     """The direction of the ellipsoid's normal through a point within 10 km of it, to 0.2 m on the ground."""
-    radius_squared = (point.x**2 + point.y**2 + point.z**2 * _AXES_SQUARED) * EQUATORIAL_RADIUS**-2
+    radius_squared = (point.x**2 + point.y**2 + point.z**2 * AXES_SQUARED) * EQUATORIAL_RADIUS**-2
     return upward(point, (radius_squared - 1) * (EQUATORIAL_RADIUS / 2))
 
 

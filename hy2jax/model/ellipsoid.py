@@ -13,8 +13,9 @@ MEAN_RADIUS = 6_371_008.8
 EARTH_RATE = 7.292115e-5
 GM = 3.986004418e14
 J2 = 1.08262668e-3
-_AXES_SQUARED = (EQUATORIAL_RADIUS / POLAR_RADIUS) ** 2
-_STRETCH_PER_METRE = _AXES_SQUARED * (_AXES_SQUARED - 1) / (EQUATORIAL_RADIUS + 15e3)  # as at 45 degrees, 4 km up
+AXES_SQUARED = (EQUATORIAL_RADIUS / POLAR_RADIUS) ** 2
+ECCENTRICITY_SQUARED = 1 - 1 / AXES_SQUARED
+_STRETCH_PER_METRE = AXES_SQUARED * (AXES_SQUARED - 1) / (EQUATORIAL_RADIUS + 15e3)  # as at 45 degrees, 4 km up
 
 
 @stored
@@ -54,14 +55,14 @@ def surface_normal(point: Vector, height: Value = 0.0) -> Vector:
 
 def upward(point: Vector, height: Value = 0.0) -> Vector:
     """The direction of `surface_normal`, at no particular length. It is right to 0.1 m on the highest ground."""
-    return Vector(point.x, point.y, point.z * (_AXES_SQUARED - height * _STRETCH_PER_METRE))
+    return Vector(point.x, point.y, point.z * (AXES_SQUARED - height * _STRETCH_PER_METRE))
 
 
 def normal_below(position: Vector) -> Vector:
     """The outward unit normal that passes through a point above the ellipsoid, by two steps of Bowring's method."""
     axial = safe_sqrt(position.x**2 + position.y**2)
     focal = EQUATORIAL_RADIUS**2 - POLAR_RADIUS**2
-    across, along = axial, position.z * _AXES_SQUARED
+    across, along = axial, position.z * AXES_SQUARED
     for _ in range(2):
         along = along * (POLAR_RADIUS / EQUATORIAL_RADIUS)
         scale = 1 / jnp.sqrt(across**2 + along**2)
@@ -72,6 +73,7 @@ def normal_below(position: Vector) -> Vector:
     return Vector(position.x * shrink, position.y * shrink, along).unit()
 
 
+@stored
 def latitude_longitude(normal: Vector) -> tuple[Array, Array]:
     """Geodetic latitude and longitude of the place with this normal, which need not have unit length."""
     return arctan2(normal.z, safe_sqrt(normal.x**2 + normal.y**2)), arctan2(normal.y, normal.x)
@@ -80,9 +82,9 @@ def latitude_longitude(normal: Vector) -> tuple[Array, Array]:
 def surface_point(latitude: Value, longitude: Value, height: Value = 0.0) -> Vector:
     """The Earth-fixed point at a geodetic latitude, longitude and height."""
     (sin_lat, cos_lat), (sin_lon, cos_lon) = sincos(latitude), sincos(longitude)
-    prime_vertical = EQUATORIAL_RADIUS / jnp.sqrt(cos_lat**2 + sin_lat**2 / _AXES_SQUARED)
+    prime_vertical = EQUATORIAL_RADIUS / jnp.sqrt(cos_lat**2 + sin_lat**2 / AXES_SQUARED)
     axial = (prime_vertical + height) * cos_lat
-    return Vector(axial * cos_lon, axial * sin_lon, (prime_vertical / _AXES_SQUARED + height) * sin_lat)
+    return Vector(axial * cos_lon, axial * sin_lon, (prime_vertical / AXES_SQUARED + height) * sin_lat)
 
 
 def east_north(normal: Vector, vector: Vector) -> tuple[Array, Array]:

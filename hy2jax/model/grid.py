@@ -58,14 +58,21 @@ class Raster(NamedTuple):
         east = east - 2 * np.pi * jnp.floor(east * (0.5 / np.pi) + 0.5) + middle
         return [(latitude - self.south) / self.row_step, east / self.column_step]
 
+    @stored
     def at(self, latitude: Value, longitude: Value) -> Array:
         return multilinear(self.values, self.indices(latitude, longitude))
 
+    @stored
     def nearest(self, latitude: Value, longitude: Value) -> Array:
-        row, column = (_rounded(at) for at in self.indices(latitude, longitude))
-        return jnp.asarray(self.values).at[row, column].get(mode="clip", wrap_negative_indices=False)
+        place = _nearest_node(np.shape(self.values), *self.indices(latitude, longitude))
+        return jnp.ravel(self.values).at[place].get(mode="clip", wrap_negative_indices=False)
 
 
 @stored
-def _rounded(index: Array) -> Array:
-    return jnp.floor(index + 0.5).astype(jnp.int32)
+def _nearest_node(shape: Sequence[int], row: Array, column: Array) -> Array:
+    """Its flat index."""
+    row, column = (
+        jnp.clip(jnp.floor(at + 0.5).astype(jnp.int32), 0, size - 1)
+        for at, size in zip((row, column), shape, strict=True)
+    )
+    return row * shape[1] + column

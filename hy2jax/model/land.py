@@ -9,7 +9,7 @@ from jax import Array
 
 from hy2jax.model.ellipse import Ellipse, normal_near
 from hy2jax.model.ellipse import ground_ellipse as ground_ellipse
-from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, POLAR_RADIUS, east_north, latitude_longitude
+from hy2jax.model.ellipsoid import ECCENTRICITY_SQUARED, EQUATORIAL_RADIUS, east_north, latitude_longitude
 from hy2jax.model.grid import Raster
 from hy2jax.model.numerics import sampling
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt
@@ -19,7 +19,6 @@ from hy2jax.model.vector import Vector
 
 SEA, LAND, COAST, UNMAPPED = 0, 1, 2, 3
 NODE_REACH = 2.7  # standard deviations from an ellipse's centre within which a coast counts
-_ECCENTRICITY_SQUARED = 1 - (POLAR_RADIUS / EQUATORIAL_RADIUS) ** 2
 
 
 class LandMap(NamedTuple):
@@ -124,7 +123,7 @@ def _sampled_fraction(land: LandMap, lattice: Lattice, ellipses: Ellipse) -> Arr
 def _level_plane(raster: Raster, ellipse: Ellipse) -> tuple[sampling.Origin, tuple[Array, Array], tuple[Array, Array]]:
     """The ellipse's centre on the raster, and its two axes to the east and north."""
     normal = normal_near(ellipse.centre).unit()
-    meridian_radius = EQUATORIAL_RADIUS * (1 + _ECCENTRICITY_SQUARED * (1.5 * normal.z**2 - 1))
+    meridian_radius = EQUATORIAL_RADIUS * (1 + ECCENTRICITY_SQUARED * (1.5 * normal.z**2 - 1))
     cosine, axial = (safe_sqrt(vector.x**2 + vector.y**2) for vector in (normal, ellipse.centre))
     row, column = raster.indices(*latitude_longitude(normal))
     origin = sampling.Origin(row, column, normal.z, cosine, axial, meridian_radius * raster.row_step)
@@ -149,9 +148,8 @@ def _node_scales(ellipse: Ellipse, extra_variance: Value, excess: float) -> tupl
     return along, along * bend, across
 
 
-@stored
 def _mask_at(raster: Raster, point: Vector) -> Array:
-    return raster.at(*stored(latitude_longitude)(stored(normal_near)(point)))
+    return raster.at(*latitude_longitude(stored(normal_near)(point)))
 
 
 def _centred(count: int) -> np.ndarray:

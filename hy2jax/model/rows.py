@@ -9,9 +9,10 @@ import jax.numpy as jnp
 
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Cell, Pulse, locate
+from hy2jax.model.numerics.parabola import parabola_through
 from hy2jax.model.parameters import Instrument
 from hy2jax.model.surface import Surface
-from hy2jax.model.track import Track, parabola_through, pose_at
+from hy2jax.model.track import Track, pose_at
 
 _FLIGHT = 0.02  # seconds past a row's last time tag that its parabola also covers
 

@@ -27,7 +27,7 @@ from hy2jax.model.ellipse import (
 from hy2jax.model.ellipsoid import latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, arctan2, normal_cdf, safe_sqrt
-from hy2jax.model.numerics.fusion import keep, stored
+from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.radiometry import Nominal, attenuation_of, kp_of, kp_terms, radar_constant
 from hy2jax.model.track import Track
@@ -176,6 +176,18 @@ class _Strips(NamedTuple):
         """The s of the strip with this frequency."""
         return jnp.clip((self.echo.line(frequency) - self.centre) / self.spread, -antenna.REACH, antenna.REACH)
 
+    @stored
+    def slide(self, mean: Array, variance: Array) -> Array:
+        """The mean of t in a band whose s has this mean and variance."""
+        return self.fanning * (mean**2 + variance - 1)
+
+    @stored
+    def angles(self, s: Array, t: Array) -> list[Array]:
+        return [
+            mean + across * s + along * t
+            for mean, across, along in zip(self.mean, self.across, self.along, strict=True)
+        ]
+
 
 def _strips_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> _Strips:
     footprint = ground.footprint_of(cell)
@@ -239,9 +251,7 @@ def _shared_integral(instrument: Instrument, cell: Cell, pulse: Pulse, model: st
 @stored
 def _band_ellipse(cell: Cell, strips: _Strips, shift: Array, variance: Array, skew: Array) -> Ellipse:
     footprint, deviation = strips.footprint, jnp.sqrt(variance)
-    slide = keep(strips.fanning * (shift**2 + variance - 1))  # the mean of t
-    axes = zip(strips.mean, strips.across, strips.along, strict=True)
-    x, y = keep([mean + across * shift + along * slide for mean, across, along in axes])
+    x, y = strips.angles(shift, strips.slide(shift, variance))
     (short_x, short_y), (long_x, long_y) = (across * deviation for across in strips.across), strips.along
     xx, yy = x * x + short_x**2 + long_x**2, y * y + short_y**2 + long_y**2
     xy = x * y + short_x * short_y + long_x * long_y

@@ -118,7 +118,7 @@ def _descent(foot: Vector, direction: Vector) -> tuple[Array, Array, Array]:
 @stored
 def _first_guess(surface: Surface, ray: Ray) -> Array:
     """As if the ground were level at the height of the node nearest the ray's foot."""
-    return stored(surface.heights.nearest)(*stored(ray.place)(0.0)) / ray.cos_incidence
+    return surface.heights.nearest(*ray.place(0.0)) / ray.cos_incidence
 
 
 @stored

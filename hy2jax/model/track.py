@@ -13,7 +13,6 @@ from hy2jax.model.frames import Frame, argument_of_latitude, body_to_antenna, or
 from hy2jax.model.harmonics import series
 from hy2jax.model.numerics.fastmath import Value, horner
 from hy2jax.model.numerics.fusion import stored
-from hy2jax.model.numerics.parabola import parabola_through as parabola_through
 from hy2jax.model.parameters import Instrument
 from hy2jax.model.vector import Vector
 

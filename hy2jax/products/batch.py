@@ -1,17 +1,16 @@
 """Many granules on their way into one product: those that cannot be read, and those that do not belong together."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
 from hy2jax.errors import InputError, warn
 from hy2jax.io import netcdf
+from hy2jax.level1b.provenance import lineage
 
 Progress = Callable[[str, float, float], None]  # of the stage, the work done, and the work in all
 Result = TypeVar("Result")
 SAME_PULSE_NS = 1_000_000  # two granules' pulses of one beam are the same pulse when their times are this close
-_CREDITS = ("institution", "project", "license", "acknowledgement")
 
 
 def readable(
@@ -51,12 +50,9 @@ def name_of_all(sources: Sequence[str]) -> str:
 
 def provenance(command: str, sources: Sequence[str], left_out: Sequence[str], first: Mapping[str, Any]) -> dict:
     """The global attributes that say where a product came from. `first` holds those of its first granule."""
-    step = f"hy2jax {version('hy2jax')} {command}, from {name_of_all([Path(source).name for source in sources])}"
     return {
-        **{key: first[key] for key in _CREDITS if key in first},
+        **lineage(first, f"{command}, from {name_of_all([Path(source).name for source in sources])}"),
         "source": str(first.get("source") or "unknown"),
-        "history": "\n".join(filter(None, [str(first.get("history", "")), step])),
-        "hy2jax_version": version("hy2jax"),
         "hy2jax_inputs": "\n".join(sources),
         **({"hy2jax_left_out": "\n".join(left_out)} if left_out else {}),
     }

@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import tomli_w
 
 from hy2jax import limits
 from hy2jax.granule.prepared import Granule
 from hy2jax.io import netcdf
-from hy2jax.io.corrections import CorrectionsLike, corrections_table
-from hy2jax.io.instrument import InstrumentLike, instrument_table
+from hy2jax.io.corrections import CorrectionsLike
+from hy2jax.io.instrument import InstrumentLike
 from hy2jax.io.timescales import SECOND
 from hy2jax.level1b.inputs import Settings, open_granule
+from hy2jax.level1b.provenance import run_attributes
 from hy2jax.products.batch import SAME_PULSE_NS, Progress, check_alike, provenance, readable
 from hy2jax.products.ease import Grid
 from hy2jax.products.responses import Measurements, measurements
@@ -67,7 +67,7 @@ class Reader:
         return provenance("image", self.names, self.left_out, self._first_attrs) | self._run
 
     def _admit(self, granule: Granule) -> None:
-        data, sensor, settings = granule.level1a, granule.instrument, self.settings
+        data, sensor = granule.level1a, granule.instrument
         platform = str(netcdf.attribute(data.attrs, "platform") or sensor.name)
         traits = {
             "quantity": "sigma0" if data.signal is None else f"signal in '{data.signal_units}'",
@@ -79,15 +79,7 @@ class Reader:
             check_size(self.window, sensor.beam_count)
             self.traits, self._first_attrs = traits, data.attrs
             self.signal_units = None if data.signal is None else data.signal_units
-            files = {key.removeprefix("built_in_"): source for key, source in settings.files.items()}
-            self._run = {
-                "platform": platform,
-                "hy2jax_model": settings.model,
-                "hy2jax_instrument": tomli_w.dumps(instrument_table(sensor)),
-                "hy2jax_corrections": tomli_w.dumps(corrections_table(granule.corrections, ("roll_deg",))),
-                **{f"hy2jax_{key}": netcdf.source_name(source) for key, source in files.items()},
-                "hy2jax_surface": netcdf.source_name(granule.surface_source),
-            }
+            self._run = {"platform": platform, **run_attributes(granule, self.settings)}
         self.names.append(granule.source)
         check_alike(granule.source, traits, self.names[0], self.traits)
 

@@ -13,7 +13,7 @@ from hy2jax.granule.rows import WIDTH
 from hy2jax.level1b.inputs import Settings
 from hy2jax.level1b.kernels import Shared
 from hy2jax.model.corrections import Corrections
-from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, POLAR_RADIUS
+from hy2jax.model.ellipsoid import AXES_SQUARED, EQUATORIAL_RADIUS, POLAR_RADIUS
 from hy2jax.model.geolocation import Pulse, locate
 from hy2jax.model.land import ground_ellipse
 from hy2jax.model.numerics.fastmath import Value
@@ -126,7 +126,7 @@ def _in_sight(granule: Granule, middle: np.ndarray, radius: float) -> np.ndarray
 def _on_grid(grid: Grid, beam: np.ndarray, ground: _Ground) -> Measurements:
     def place(point: Value) -> tuple[np.ndarray, np.ndarray]:
         x, y, z = np.transpose(point).astype(float)
-        latitude = np.arctan2(z * (EQUATORIAL_RADIUS / POLAR_RADIUS) ** 2, np.hypot(x, y))
+        latitude = np.arctan2(z * AXES_SQUARED, np.hypot(x, y))
         return grid.place(np.degrees(latitude), np.degrees(np.arctan2(y, x)))
 
     row, column = place(ground.centre)

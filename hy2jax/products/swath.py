@@ -9,17 +9,17 @@ import numpy as np
 
 from hy2jax.errors import InputError
 from hy2jax.io.cells import CELL_WIDTH, CELLS, ROWS
-from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM, J2, POLAR_RADIUS
+from hy2jax.model.ellipsoid import EARTH_RATE, ECCENTRICITY_SQUARED, EQUATORIAL_RADIUS, GM, J2
 
 TURN = 2 * np.pi
 SOUTHERNMOST = -np.pi / 2  # the argument of latitude at which an orbit's rows start
-_ECCENTRICITY_SQUARED = 1 - (POLAR_RADIUS / EQUATORIAL_RADIUS) ** 2
 _STEPS = 6  # each shrinks the error in u by the factor q, about 0.07
 _SEED_S = 600.0  # of track, for a first estimate of an orbit
 _SHORTEST_S = 0.25  # below which the rounding of the points hides the track's direction
 _OFF_PLANE = 25e3 / EQUATORIAL_RADIUS  # the most by which a track may leave its orbit
 _OFF_PACE = 0.1  # and by which it may run ahead or behind
 _PERIODS_S = (4_800, 9_000)
+_TOO_SHORT = "its sub-satellite track is too short to give the orbit"
 _NO_ORBIT = "the sub-satellite track is not that of one spacecraft in a low, near-circular orbit"
 
 
@@ -75,7 +75,7 @@ class GroundTrack(NamedTuple):
 
 
 def geocentric(geodetic_latitude: np.ndarray, height: float = 0.0) -> np.ndarray:
-    flattened = 1 - _ECCENTRICITY_SQUARED * EQUATORIAL_RADIUS / (EQUATORIAL_RADIUS + height)
+    flattened = 1 - ECCENTRICITY_SQUARED * EQUATORIAL_RADIUS / (EQUATORIAL_RADIUS + height)
     return np.arctan(flattened * np.tan(geodetic_latitude))
 
 
@@ -110,12 +110,18 @@ def spacecraft_argument(orbit: Orbit, track: GroundTrack, time: np.ndarray) -> n
 
 
 def orbits_of(source: str, track: GroundTrack) -> dict[int, Orbit]:
-    """Each revolution that the track touches, numbered from 0; those in a gap keep their numbers."""
+    """Each revolution that the track touches, numbered from 0; those in a gap keep their numbers.
+
+    A lone stretch that is too short to give its revolution is passed over.
+    """
     orbits: dict[int, Orbit] = {}
     number = at = 0
     while at < len(track.time):
         time = track.time[at]
-        rough = _fitted(source, track.between(time - _SEED_S, time + _SEED_S), time)
+        if np.ptp((seed := track.between(time - _SEED_S, time + _SEED_S)).time) < _SHORTEST_S:
+            at += 1
+            continue
+        rough = _fitted(source, seed, time)
         orbit = _fitted(source, track.between(rough.start - _SEED_S, rough.stop + _SEED_S), rough.node_time)
         if orbits:
             elapsed = orbits[number].node_time - orbits[0].node_time
@@ -123,6 +129,8 @@ def orbits_of(source: str, track: GroundTrack) -> dict[int, Orbit]:
             number += round((orbit.node_time - orbits[number].node_time) / period)
         orbits.setdefault(number, orbit)
         at = max(at + 1, int(np.searchsorted(track.time, orbit.stop)))
+    if not orbits:
+        raise InputError(source, _TOO_SHORT)
     return orbits
 
 
@@ -133,7 +141,7 @@ def _semi_major_axis(period: float) -> float:
 def _fitted(source: str, track: GroundTrack, moment: float) -> Orbit:
     """The revolution that holds `moment`. Seen from its slowly turning plane, the track is a great circle."""
     if not track.time.size or np.ptp(track.time) < _SHORTEST_S:
-        raise InputError(source, "has a stretch of sub-satellite track that is too short to give the orbit")
+        raise InputError(source, _TOO_SHORT)
     time = track.time - moment
     period, earth_rate, close = 6000.0, EARTH_RATE, np.diff(time) <= 2 * _SEED_S
     for _ in range(3):

@@ -15,7 +15,7 @@ from hy2jax.io import bufr, netcdf
 from hy2jax.io.atomic import PathLike, check_output
 from hy2jax.io.cells import CELLS, ROWS, VIEWS, cells_dataset, write_cells
 from hy2jax.io.level1b import Columns
-from hy2jax.io.timescales import SECOND, to_utc
+from hy2jax.io.timescales import SECOND, iso, to_utc
 from hy2jax.products import swath
 from hy2jax.products.batch import Progress, check_alike, name_of_all, provenance, readable
 from hy2jax.products.pulses import Survey, joined_track, pulses_between, survey
@@ -121,7 +121,14 @@ class _Flight:
         track = GroundTrack((points["time"] - epoch) / SECOND, *place)
         flown = swath.orbits_of(name, track)
         beside = {number + step: orbit.later(step) for number, orbit in flown.items() for step in (-1, 1)}
-        return cls(name, surveys, epoch, track, dict(sorted((beside | flown).items())))
+        orbits = dict(sorted((beside | flown).items()))
+        known = np.zeros(len(track.time), bool)
+        for orbit in orbits.values():
+            known[slice(*np.searchsorted(track.time, [orbit.start - 1, orbit.stop + 1]))] = True
+        if not known.all():
+            moment = iso(to_utc(points["time"][~known])[0])
+            warn(name, f"a lone stretch of pulses, at {moment}, is too short to give its orbit, and is left out")
+        return cls(name, surveys, epoch, track, orbits)
 
     def rows(self, max_land: float, progress: Progress) -> Iterator[Columns]:
         """The rows of each orbit that has any pulse; the first such orbit is number 0."""

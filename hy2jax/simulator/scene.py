@@ -14,12 +14,12 @@ from hy2jax.io.gmf import GmfLike, beam_tables
 from hy2jax.io.landmask import read_mask
 from hy2jax.io.netcdf import Source
 from hy2jax.io.targets import Region, TargetsLike, load_targets
-from hy2jax.level1b.landmap import coarsened_to, raster_of
+from hy2jax.level1b.blurring import coarsened_to, raster_of
 from hy2jax.model import gmf
 from hy2jax.model.ellipsoid import east_north, latitude_longitude
 from hy2jax.model.grid import Raster
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.parameters import Instrument, from_decibels
 from hy2jax.model.quadrature import Ground
 
@@ -70,18 +70,21 @@ class Maps(NamedTuple):
     def sea(self, beam: Value, ground: Ground) -> Array:
         """The sigma0 of the sea, with its rain and ice."""
         place, incidence = _place_and_incidence(ground)
-        wind = keep((self.wind_east.at(*place), self.wind_north.at(*place)))
+        wind = self.wind_east.at(*place), self.wind_north.at(*place)
         speed, direction = gmf.relative_wind(*wind, *east_north(ground.normal, ground.direction))
-        return keep(gmf.sea_sigma0(self.gmf, beam, incidence, direction, speed)) + keep(self.cover.at(*place))
+        return gmf.sea_sigma0(self.gmf, beam, incidence, direction, speed) + self.cover.at(*place)
 
     def sigma0(self, beam: Value, morning: Value, ground: Ground) -> Array:
         place, incidence = _place_and_incidence(ground)
         sea = self.sea(beam, ground)
-        kind = keep(self.kind.nearest(*place))
+        level = self.level_db(self.kind.nearest(*place), beam, morning, incidence)
+        land = from_decibels(level + self.land_db.at(*place))
+        return sea + (land - sea) * self.land.at(*place) / 255
+
+    @stored
+    def level_db(self, kind: Array, beam: Value, morning: Value, incidence: Array) -> Array:
         level, reference, slope, daily = (jnp.asarray(self.levels)[:, beam, item][kind] for item in range(4))
-        level = keep(level + slope * (jnp.degrees(incidence) - reference) + daily * (morning - 0.5))
-        land = from_decibels(level + keep(self.land_db.at(*place)))
-        return sea + (land - sea) * keep(self.land.at(*place)) / 255
+        return level + slope * (jnp.degrees(incidence) - reference) + daily * (morning - 0.5)
 
     def warmth(self, latitude: Value, longitude: Value) -> tuple[Array, Array]:
         """The share of land here; and that of the way from the sea's emission to the land's, with rain and ice."""
@@ -89,9 +92,10 @@ class Maps(NamedTuple):
         return land, land + (1 - land) * jnp.minimum(self.cover.at(latitude, longitude) / _ICE, 1)
 
 
+@stored
 def _place_and_incidence(ground: Ground) -> tuple[tuple[Array, Array], Array]:
     incidence = arctan2(safe_sqrt(1 - ground.cos_incidence**2), ground.cos_incidence)
-    return keep((latitude_longitude(ground.normal), incidence))
+    return latitude_longitude(ground.normal), incidence
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,6 @@ NOT_RUN = {
     "what test_check_device.py runs": r"^hy2jax check-device",
     "a GPU": r"--device gpu",
     "long campaigns and benchmarks": r"^python (calibration|experiments)/",
-    "a form to fill in": r"\b(FILE|OUT)\b",
 }
 TESTED_ELSEWHERE = ["docs/losses.md"]
 
@@ -151,7 +150,7 @@ CHECKS = {"docs/tutorial.md": check_tutorial, "docs/ssmi.md": check_ssmi, "docs/
 def test_the_commands_and_code_run(page, scratch, capsys, monkeypatch):
     if page == "docs/ssmi.md":
         shutil.copy(shared(SSMI_SOURCE), ".")
-    if page == HELP:
+    if page in (HELP, "docs/importing.md"):
         write_quikscat_layout("agency.h5", xr.load_dataset("granule.nc"))
     found = run_page(page, capsys, monkeypatch)
     if page in CHECKS:

@@ -59,7 +59,7 @@ def test_a_surface_is_stored_and_the_cells_are_compared_on_it(tmp_path, source):
 
 @pytest.mark.slow
 def test_info_knows_wind_cells_and_images(capsys, tmp_path, steady, steady_product):
-    cells = hy2jax.wind_cells(steady_product, max_land_fraction=1.0)
+    cells = hy2jax.cells(steady_product, max_land=1.0)
     cells.to_netcdf(tmp_path / "cells.nc")
     assert hy2jax.info(cells)["pulses"] == cells.pulse_count.sum() > 0
     status, out, _ = run(capsys, "info", tmp_path / "cells.nc")

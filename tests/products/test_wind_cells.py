@@ -265,6 +265,12 @@ def test_another_decoder_reads_the_bufr_to_its_precision(tmp_path):
         hy2jax.plot(tmp_path / "cut.bufr")
 
 
+def test_a_lone_fragment_is_named_and_stops_nothing():
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="lone stretch of pulses, at 2024-03-01T17:"):
+        cells = hy2jax.cells([level1b(), level1b(3).isel(pulse=slice(3))])
+    np.testing.assert_array_equal(cells.pulse_count, hy2jax.cells(level1b()).pulse_count)
+
+
 @pytest.mark.parametrize(
     ("granules", "cause"),
     [

@@ -47,10 +47,9 @@ def _normal_logit_series() -> list[float]:
 
 _NORMAL_REACH = 6.5
 _NORMAL_LOGIT = _normal_logit_series()
-_TAN_EIGHTH = float(np.tan(np.pi / 8))
 _SINE = even_series(lambda x: np.sin(x) / x, np.pi, 10)
 _COSINE = even_series(np.cos, np.pi, 10)
-_ARCTANGENT = even_series(lambda x: np.arctan(x) / x, _TAN_EIGHTH, 9)
+_ARCTANGENT = {size: even_series(lambda x: np.arctan(x) / x, 1.0, terms) for size, terms in ((4, 10), (8, 18))}
 
 
 def _native_sincos(angle: Array) -> tuple[Array, Array]:
@@ -64,13 +63,9 @@ def _polynomial_sincos(angle: Array) -> tuple[Array, Array]:
 
 
 def _polynomial_arctan2(y: Array, x: Array) -> Array:
-    small, large = jnp.minimum(abs(x), abs(y)), jnp.maximum(abs(x), abs(y))
-    upper = small > _TAN_EIGHTH * large
-    below = jnp.where(upper, small + large, large)
-    ratio = jnp.where(upper, small - large, small) / jnp.where(below == 0, 1, below)
-    angle = ratio * horner(_ARCTANGENT, ratio * ratio)
-    angle = jnp.where(upper, angle + np.pi / 4, angle)
-    angle = jnp.where(abs(y) > abs(x), np.pi / 2 - angle, angle)
+    """From the diagonal of the quadrant. A longer series costs less than the choice of an octant would."""
+    ratio = keep((abs(y) - abs(x)) / (abs(y) + abs(x) + 1e-37))
+    angle = jnp.where(y == 0, 0, np.pi / 4 + ratio * horner(_ARCTANGENT[ratio.dtype.itemsize], ratio * ratio))
     angle = jnp.where(x < 0, np.pi - angle, angle)
     return jnp.where(y < 0, -angle, angle)
 

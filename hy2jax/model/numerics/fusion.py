@@ -49,9 +49,14 @@ def _same(value: Array) -> Array:
     return value
 
 
+def _apart(value: Array) -> Array:
+    """Stored in another shape, so that no loop writes its result over it: XLA does not vectorise such a loop."""
+    return lax.squeeze(lax.optimization_barrier(lax.expand_dims(value, [0])), [0])
+
+
 def _barrier(value: Array, like: Array) -> Array:
     if _BARRIERS_HOLD.get() or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
-        return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=_same)
+        return lax.platform_dependent(value, cpu=_apart, default=_same)
     # XLA never repeats a division, and cannot tell that this one does nothing. It costs a little more than a barrier.
     one = jnp.where(jnp.isnan(like), 2, jnp.ones_like(like))
     return lax.platform_dependent(value, cpu=lambda same: same / one, default=_same)

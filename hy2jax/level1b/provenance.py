@@ -1,0 +1,43 @@
+"""The global attributes that say where a product came from, and how to make it again."""
+
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import tomli_w
+
+from hy2jax.granule.prepared import Granule
+from hy2jax.io import netcdf
+from hy2jax.io.corrections import corrections_table
+from hy2jax.io.instrument import instrument_table
+from hy2jax.level1b.inputs import Settings
+
+_CREDITS = ("institution", "project", "license", "acknowledgement", "naming_authority", "comment")
+
+
+def lineage(given: Mapping[str, Any], step: str) -> dict[str, Any]:
+    """An input's credits, and its history with one more step."""
+    credits = {
+        key: value for key, value in given.items() if key in _CREDITS or key.startswith(("creator_", "publisher_"))
+    }
+    history = "\n".join(filter(None, [str(given.get("history", "")), f"hy2jax {_version()} {step}"]))
+    return credits | {"history": history, "hy2jax_version": _version()}
+
+
+def run_attributes(granule: Granule, settings: Settings) -> dict[str, Any]:
+    """Enough to repeat the run: `hy2jax_instrument` and `hy2jax_corrections` are the text of those TOML files."""
+    return {
+        "hy2jax_model": settings.model,
+        "hy2jax_precision": settings.precision,
+        "hy2jax_instrument": tomli_w.dumps(instrument_table(granule.instrument)),
+        "hy2jax_corrections": tomli_w.dumps(corrections_table(granule.corrections, ("roll_deg",))),
+        **{f"hy2jax_{key.removeprefix('built_in_')}": netcdf.source_name(item) for key, item in settings.files.items()},
+        "hy2jax_surface": netcdf.source_name(granule.surface_source),
+        **({"hy2jax_time_scale": settings.time_scale} if settings.time_scale else {}),
+    }
+
+
+@cache
+def _version() -> str:
+    return version("hy2jax")
