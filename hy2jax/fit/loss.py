@@ -151,7 +151,8 @@ def _predicted(
     index = np.resize(np.arange(len(sample)), (-(-len(sample) // _BATCH), _BATCH))
     data = sample.pulses, prediction.columns | {"height": sample.columns["height"]}
     batches = jax.tree.map(lambda values: values[index], data)
-    found = jax.lax.map(jax.checkpoint(lambda batch: jax.vmap(one_pulse)(*batch)), batches)
+    # The loop itself keeps the two passes apart; a barrier as well would triple the time that a Hessian compiles in.
+    found = jax.lax.map(jax.checkpoint(lambda batch: jax.vmap(one_pulse)(*batch), prevent_cse=False), batches)
     return jax.tree.map(lambda values: values.reshape(index.size, *values.shape[2:])[: len(sample)], found)
 
 

@@ -14,10 +14,12 @@ from jax import Array
 from hy2jax.fit.request import Request
 from hy2jax.fit.sample import Sample
 from hy2jax.io.level1b import Columns
+from hy2jax.level1b.landmap import land_map
 from hy2jax.model import ellipsoid
 from hy2jax.model.corrections import KEYS, Corrections, keys
-from hy2jax.model.geolocation import Cell, Pulse, locate
+from hy2jax.model.geolocation import Cell, Pulse, coasting_pose, locate
 from hy2jax.model.labels import Selection, with_room_for
+from hy2jax.model.land import LandMap
 from hy2jax.model.parameters import Instrument
 from hy2jax.model.track import Track
 
@@ -73,6 +75,10 @@ class Problem:
         shapes = {key: np.shape(getattr(held, key)) for key in KEYS}
         return Selection(tuple((key, at) for key in KEYS for at in (range(*shapes[key]) if shapes[key] else [None])))
 
+    @cached_property
+    def land(self) -> LandMap:
+        return land_map(self.request.settings.land_mask, self.size)
+
     def predict(self, prediction: Prediction, corrections: Corrections, sample: Sample) -> Columns:
         """The asides, and `value` (pulse, output), `valid`, `jacobian` and `by_nudge` (pulse, output, any)."""
         runtime = self.request.settings.runtime
@@ -98,7 +104,8 @@ def state_of(
     instrument: Instrument, corrections: Corrections, track: Track, pulse: Pulse, height: Array, model: str
 ) -> State:
     """With the cell on level ground at a `height` that was looked up once, so that the terrain adds no kinks."""
-    cell = locate(instrument, corrections, track, pulse, model)
+    pose = coasting_pose(instrument, corrections, track, pulse, model)
+    cell = locate(instrument, corrections, track, pulse, model, pose)
     nearer = height / jnp.maximum(cell.cos_incidence, 0.1)
     point = cell.point - cell.axes.z * nearer
     normal = ellipsoid.surface_normal(point, height)

@@ -109,16 +109,30 @@ def locate(
         azimuth = at_tag + pulse.spin_rate * delay
         return cell_of(pose_of(pulse.offset + delay), beam, azimuth, pulse.valid, height)
 
-    def delay_to(slant_range: Value) -> Value:
-        return radar_of(instrument).pulse_width_s / 2 + slant_range * (1 / SPEED_OF_LIGHT)
-
-    in_flight = model == "full" and instrument.radar is not None
+    in_flight, delay_to = _has_flight(instrument, model), partial(_delay_to, instrument)
     first = aim(delay_to(beam.reference_range) if in_flight else 0.0)
     if surface is None:
         return aim(delay_to(first.slant_range)) if in_flight else first
     rise, height, sure = meet(surface, *(_swept_ray(first, pulse) if in_flight else (first.point, first.axes.z)))
     cell = aim(delay_to(first.slant_range - rise) if in_flight else 0.0, height)
     return cell._replace(valid=cell.valid & sure, off_surface=cell.valid & ~sure)
+
+
+def coasting_pose(instrument: Instrument, corrections: Corrections, track: Track, pulse: Pulse, model: str) -> PoseAt:
+    """A `pose` for `locate` that is found once, not in each pass. Cells move by under a metre, even in yaw steering."""
+    reference = true_beam(instrument, Corrections(), pulse.beam).reference_range
+    moment = pulse.offset + (_delay_to(instrument, reference) if _has_flight(instrument, model) else 0.0)
+    pose = stored(pose_at)(instrument, corrections, track, pulse.knot, moment)
+    return lambda offset: pose._replace(position=pose.position + pose.velocity * (offset - moment))
+
+
+def _has_flight(instrument: Instrument, model: str) -> bool:
+    return model == "full" and instrument.radar is not None
+
+
+def _delay_to(instrument: Instrument, slant_range: Value) -> Value:
+    """From the time tag until the middle of the pulse has gone this far."""
+    return radar_of(instrument).pulse_width_s / 2 + slant_range * (1 / SPEED_OF_LIGHT)
 
 
 @stored

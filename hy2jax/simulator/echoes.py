@@ -20,8 +20,8 @@ from hy2jax.model.footprint import doppler_shift
 from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.grid import Raster
 from hy2jax.model.land import COAST, SEA, UNMAPPED
-from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fastmath import Value, sincos
+from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.point import point_response
 from hy2jax.model.quadrature import Ground, Nodes, integrate
@@ -35,6 +35,7 @@ _COASTAL = Nodes(27, 17, 4.2)
 _SIDELOBES = Nodes(61, 33, 10.0)
 _DOPPLER_STEP = 2000.0  # Hz; assumed
 _PART = 4096
+_WORTH_COMPILING = 50_000  # inland pulses; fewer are done sooner with the coast's finer nodes
 _CACHED_NODES = 8192
 
 
@@ -66,6 +67,8 @@ def echoes(granule: Granule, scene: Scene | float, points: list[Transponder], mo
     world = World(instrument, granule.corrections, granule.track, maps, np.reshape(rows, (-1, 4)), granule.surface)
     slices = radar_of(instrument).slice_count
     results = np.zeros((count, slices), np.float32), np.zeros((count, slices), np.float32), np.zeros(count, np.float32)
+    if isinstance(scene, Scene) and np.count_nonzero(~coastal & ~open_sea) < _WORTH_COMPILING:
+        coastal = ~open_sea
     kinds = [(_OPEN, True, open_sea), (_OPEN, False, ~coastal & ~open_sea), (_COASTAL, False, coastal)]
     for nodes, at_sea, chosen in kinds if instrument.beams.patterns is None else [(_SIDELOBES, False, True)]:
         if (index := np.flatnonzero(chosen & granule.usable)).size:
@@ -104,19 +107,19 @@ def _seen_around(shared: tuple[Raster, Maps], footprints: tuple[Array, Array, Ar
     latitude, longitude, size = footprints
     north, east = (axis.reshape(-1, 1) for axis in np.meshgrid(*[np.linspace(-2.75, 2.75, 6)] * 2))
     weights = np.exp(-(north**2 + east**2) / 2)
-    land, warmth = shared[1].warmth(latitude + north * size, longitude + east * keep(size / jnp.cos(latitude)))
+    land, warmth = shared[1].warmth(latitude + north * size, longitude + east * size / sincos(latitude)[1])
     return shared[0].nearest(latitude, longitude), land.max(axis=0), (warmth * weights).sum(axis=0) / weights.sum()
 
 
 def _open_sea(maps: Maps, beam: Value, ground: Ground) -> Array:
     """The sea is smooth, so a few of the `_OPEN` nodes give its sigma0 at them all."""
     shape, strides = (_OPEN.azimuth, _OPEN.elevation), (2, 4)
-    few = jax.tree.map(lambda values: values.reshape(shape)[:: strides[0], :: strides[1]], ground)
+    few = jax.tree.map(stored(lambda values: values.reshape(shape)[:: strides[0], :: strides[1]]), ground)
     across, along = (
         np.maximum(1 - abs(np.arange(count)[:, None] - np.arange(0, count, stride)) / stride, 0)
         for count, stride in zip(shape, strides, strict=True)
     )
-    return jnp.exp(jnp.log(maps.sea(beam, keep(few))).ravel() @ np.kron(across, along).T)
+    return jnp.exp(jnp.log(maps.sea(beam, few)).ravel() @ np.kron(across, along).T)
 
 
 def _echoes(world: World, pulses: Pulse, model: str, nodes: Nodes, at_sea: bool) -> tuple[Array, Array, Array]:

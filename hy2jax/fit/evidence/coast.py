@@ -20,7 +20,6 @@ from hy2jax.fit.residuals import Common, Patches, Residuals, robust_deviation
 from hy2jax.fit.sample import CAPTURE, Sample, Survey, passes, regions, thinned
 from hy2jax.fit.structure import Misfit
 from hy2jax.io.level1b import Columns
-from hy2jax.level1b.landmap import land_map
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import east_north
 from hy2jax.model.footprint import slice_integrals
@@ -171,7 +170,7 @@ def _tried(
     windowed: bool,
 ) -> tuple[Prediction, Columns, Weights]:
     settings, (index, present) = problem.request.settings, slots
-    shared = land_map(settings.land_mask, problem.size), learnt.blur, sea_slopes(problem.instrument)[:, 0], windowed
+    shared = problem.land, learnt.blur, sea_slopes(problem.instrument)[:, 0], windowed
     prediction = Prediction(_fraction, sample.measurement, shared, nudges=5)
     at = problem.predict(prediction, corrections, sample)
     pulses = Patch(
