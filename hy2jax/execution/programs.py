@@ -11,10 +11,8 @@ import hashlib
 import pickle
 import re
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +22,9 @@ import numpy as np
 
 from hy2jax.errors import InputError
 from hy2jax.execution.cache import cache_folder
+from hy2jax.execution.source import source_digest
 from hy2jax.io.atomic import atomic_path
 
-_PACKAGE = Path(__file__).parent.parent
-_IMPORTED = time.time()
 _SETTINGS = sorted(jax.config.values)  # later imports add more, which would change the key
 _CHECKSUM = 32  # bytes
 
@@ -92,25 +89,11 @@ def _is_wanted() -> bool:
 def _path_for(name: str, described: str) -> Path | None:
     """None for a function from outside hy2jax, and for anything that has no lasting name, such as a closure."""
     unnamed = not re.fullmatch(r"hy2jax\.[\w.]+", name) or re.search(r"(?i)<function| at 0x|array\(", described)
-    if unnamed or (source := _source_digest()) is None:
+    if unnamed or not (source := source_digest()).is_running:
         return None
     libraries = jax.__version__, jaxlib.__version__, np.__version__, list(map(jax.config.values.get, _SETTINGS))
-    digest = hashlib.sha256(f"{source}{libraries}{described}".encode()).hexdigest()
+    digest = hashlib.sha256(f"{source.value}{libraries}{described}".encode()).hexdigest()
     return cache_folder() / "programs" / f"{name}-{digest}"
-
-
-@cache
-def _source_digest() -> str | None:
-    """None if the source cannot be read, or may have changed under this process."""
-    digest, paths = hashlib.sha256(), sorted(_PACKAGE.rglob("*.py"))
-    try:
-        for path in paths:
-            digest.update(path.read_bytes())
-            if _IMPORTED - 2 < path.stat().st_mtime <= time.time():
-                return None
-    except OSError:
-        return None
-    return digest.hexdigest() if paths else None
 
 
 def _read(path: Path) -> bytes | None:

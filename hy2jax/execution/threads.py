@@ -8,6 +8,6 @@ def core_count() -> int:
 
 
 def thread_count() -> int:
-    """`$HY2JAX_THREADS`, or else the cores that this process may use, up to eight."""
+    """`$HY2JAX_THREADS`, or else one more than the cores, up to eight: a block's thread often waits for Python."""
     asked = os.environ.get("HY2JAX_THREADS", "")
-    return max(1, int(asked)) if asked.isdecimal() else min(core_count(), 8)
+    return max(1, int(asked)) if asked.isdecimal() else min(core_count() + 1, 8)

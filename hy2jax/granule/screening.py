@@ -1,6 +1,5 @@
 """From Level 1A to a `Granule`: the pulses screened and put in order, and the slow series put on knots."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -49,23 +48,20 @@ def prepare_granule(data: Level1A, instrument: Instrument, corrections: Correcti
     mark(flags, Flag.BAD_BEAM, (data.beam < 0) | (data.beam >= instrument.beam_count))
     mark(flags, Flag.BAD_AZIMUTH, bad_azimuths(data.antenna_azimuth))
     mark(flags, Flag.BAD_SIGNAL, (data.pulse_type < 0) | (data.pulse_type > NOISE))
+    data = screened_signals(data, instrument, corrections)
+    for values in (data.doppler_command, data.signal if data.sigma0 is None else data.sigma0):
+        mark(flags, Flag.BAD_SIGNAL, None if values is None else ~np.isfinite(values) & (data.pulse_type == ECHO))
     timed = lacking(flags, Flag.BAD_TIME | Flag.NO_EPHEMERIS)
     if timed is not None:
         seconds = np.maximum.accumulate(np.where(timed, seconds, seconds[timed.argmax()]))
+    spin_rate = _scan(data, seconds, flags, needs_rate=model == "full" and instrument.radar is not None)
     bounds = row_bounds(seconds, step)
     knots = knots_around(data.source, seconds[bounds[:-1]], seconds[bounds[1:] - 1], step, time_s)
-    with ThreadPoolExecutor(1) as aside:  # the geometry and the signals have nothing to tell each other
-        scan_flags, needs_rate = flags.copy(), model == "full" and instrument.radar is not None
-        spin_rate = aside.submit(_scan, data, seconds, scan_flags, needs_rate)
-        on_knots = aside.submit(track_on, knots, epoch, orbit, attitude)
-        data = screened_signals(data, instrument, corrections)
-        for values in (data.doppler_command, data.signal if data.sigma0 is None else data.sigma0):
-            mark(flags, Flag.BAD_SIGNAL, None if values is None else ~np.isfinite(values) & (data.pulse_type == ECHO))
-        record = screened_record(data, seconds, flags, timed, knots) if data.read_power else None
-    flags |= scan_flags
-    track, receiver = on_knots.result(), record and receiver_of(record)
+    record = screened_record(data, seconds, flags, timed, knots) if data.read_power else None
+    receiver = record and receiver_of(record)
+    track = track_on(knots, epoch, orbit, attitude)
     return Granule(
-        instrument, corrections, track, receiver, order, data, flags, seconds, spin_rate.result(), knots, bounds, record
+        instrument, corrections, track, receiver, order, data, flags, seconds, spin_rate, knots, bounds, record
     )
 
 

@@ -17,7 +17,7 @@ from hy2jax.io.atomic import PathLike
 from hy2jax.io.batch import Batch, output_paths
 from hy2jax.io.corrections import CorrectionsLike
 from hy2jax.io.instrument import InstrumentLike
-from hy2jax.io.level1a import build_level1a, navigation_variables
+from hy2jax.io.level1a_dataset import build_level1a, navigation_variables
 from hy2jax.io.netcdf import Source, write_dataset
 from hy2jax.io.tally import tally_of_import
 from hy2jax.level1b.inputs import Options, Settings, instrument_of, with_own_navigation

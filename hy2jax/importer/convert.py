@@ -17,7 +17,8 @@ from hy2jax.io import netcdf
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.fills import is_usual_fill
 from hy2jax.io.instrument import InstrumentLike, built_in_name, instrument_from_table, instrument_table, load_instrument
-from hy2jax.io.level1a import ATTITUDE_PRECISION_S, Ephemeris, build_level1a, from_decibels
+from hy2jax.io.level1a import ATTITUDE_PRECISION_S, Ephemeris, from_decibels
+from hy2jax.io.level1a_dataset import build_level1a
 from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
 from hy2jax.io.timescales import NAT, SECOND
 

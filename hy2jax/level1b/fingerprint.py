@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 
 from hy2jax.errors import InputError
+from hy2jax.execution.source import source_digest
 from hy2jax.io.attributes import attribute
 from hy2jax.io.settings import parse_toml
 from hy2jax.level1b.inputs import Settings
@@ -21,8 +21,8 @@ _ONLY_SPEED = ("device", "block_size")  # every other setting can change the out
 
 
 def of_run(settings: Settings, instrument: Any, corrections: Any, uncertainty: Any) -> bytes:
-    """The digest of what all granules of a run share."""
-    digest = hashlib.sha256(_code_digest())
+    """The digest of what all granules of a run share. The code counts, so that an upgrade skips nothing."""
+    digest = hashlib.sha256(source_digest().value.encode())
     chosen = {item.name: getattr(settings, item.name) for item in fields(settings) if item.name not in _ONLY_SPEED}
     for value in (instrument, corrections, getattr(uncertainty, "uncertainty", uncertainty), chosen):
         _absorb(digest, value)
@@ -64,10 +64,3 @@ def _absorb(digest: Any, value: Any) -> None:
             _absorb(digest, {str(name): (item.values, repr(item.attrs)) for name, item in leaf.variables.items()})
         else:
             digest.update(leaf.tobytes() if isinstance(leaf, np.ndarray) else repr(leaf).encode())
-
-
-@cache
-def _code_digest() -> bytes:
-    """Of the installed package, so that a rerun after an upgrade or an edit skips nothing."""
-    files = sorted(path for path in Path(__file__).parents[1].rglob("*") if path.suffix in (".py", ".toml"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).digest()

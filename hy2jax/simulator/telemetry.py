@@ -12,7 +12,8 @@ from hy2jax.execution.runtime import choose_runtime
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.corrections import CorrectionsLike, corrections_table, load_corrections
 from hy2jax.io.instrument import BUILT_IN, InstrumentLike, instrument_table, load_instrument
-from hy2jax.io.level1a import CALIBRATION, MODES, build_level1a
+from hy2jax.io.level1a import CALIBRATION, MODES
+from hy2jax.io.level1a_dataset import build_level1a
 from hy2jax.io.netcdf import Source
 from hy2jax.io.orbits import tle as elements_io
 from hy2jax.io.targets import Transponder, load_targets

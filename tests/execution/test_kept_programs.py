@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from hy2jax.execution import programs
+from hy2jax.execution import programs, source
 from hy2jax.model.vector import Vector
 
 pytest.importorskip("flatbuffers")
@@ -16,7 +16,7 @@ def run(monkeypatch, tmp_path):
     """Calls a new program, as a new process would. Returns the result, and whether the function was traced."""
     monkeypatch.setenv("HY2JAX_CACHE", str(tmp_path))
     monkeypatch.setattr(programs, "_is_wanted", lambda: True)
-    monkeypatch.setattr(programs, "_source_digest", lambda: "one")
+    monkeypatch.setattr(programs, "source_digest", lambda: source.SourceDigest("one", True))
 
     def call(vector=ONES, scale=2, name=Vector.dot):
         traces = []
@@ -36,7 +36,7 @@ def test_a_program_is_traced_once_and_again_after_any_change(monkeypatch, run):
     assert run(Vector(*np.ones((3, 5), np.float32))) == run(Vector(*np.ones((3, 4), np.int32))) == (6, True)
     with jax.enable_x64(True):
         assert run() == (6, True)
-    monkeypatch.setattr(programs, "_source_digest", lambda: "another")
+    monkeypatch.setattr(programs, "source_digest", lambda: source.SourceDigest("another", True))
     assert run() == (6, True)
 
 
@@ -59,11 +59,12 @@ def test_closures_and_derivatives_are_not_kept(tmp_path, run):
 
 
 def test_the_source_is_named_by_its_content_unless_it_has_just_changed(monkeypatch, tmp_path):
-    monkeypatch.setattr(programs, "_PACKAGE", tmp_path)
-    digest = programs._source_digest.__wrapped__
-    (source := tmp_path / "model.py").write_text("a = 1")
-    assert digest() is None
-    monkeypatch.setattr(programs, "_IMPORTED", source.stat().st_mtime + 100)
+    monkeypatch.setattr(source, "_PACKAGE", tmp_path)
+    digest = source.source_digest.__wrapped__
+    (file := tmp_path / "model.py").write_text("a = 1")
+    assert not digest().is_running
+    monkeypatch.setattr(source, "_IMPORTED", file.stat().st_mtime + 100)
     first = digest()
-    source.write_text("a = 2")
-    assert digest() not in (first, None)
+    file.write_text("a = 2")
+    assert first.is_running
+    assert digest().value != first.value

@@ -17,6 +17,7 @@ from hy2jax import Corrections, Flag
 from hy2jax.model import Pulse, Track, locate
 from hy2jax.model.antenna import HALF_POWER
 from hy2jax.model.footprint import footprint_of
+from hy2jax.model.geolocation import coasting_pose
 from hy2jax.model.numerics import fastmath
 
 A, FLATTENING = 6378137.0, 1 / 298.257223563
@@ -171,6 +172,19 @@ def test_near_and_far_ranges_are_those_of_exact_rays(x64, uniform):
 
     expanded, exact = jax.jit(jax.vmap(ranges))(ready.pulses())
     np.testing.assert_allclose(expanded, exact, atol=8)
+
+
+def test_a_coasting_pose_moves_no_cell_by_a_metre(x64):
+    seconds = np.linspace(0, 20, 1000)
+    steering = measured(seconds, -95 * seconds % 360, attitude=lambda time: (0.3, -0.2, 0.15 * time))
+    ready = hy2jax.prepare(steering, "HY-2C", {"reference_range_m": [3000, 0]})
+
+    def apart(pulse):
+        given = ready.instrument, ready.corrections, ready.track, pulse
+        step = locate(*given, pose=coasting_pose(*given, "full")).point - locate(*given).point
+        return step.dot(step) ** 0.5
+
+    assert 0 < jax.jit(jax.vmap(apart))(ready.pulses()).max() < 1
 
 
 @given(st.floats(-100, 100), st.floats(-1e7, 1e7), st.floats(-1e7, 1e7))

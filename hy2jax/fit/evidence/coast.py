@@ -3,34 +3,26 @@
 It starts with a blurred footprint, sharpens it as the cells come to rest, and then learns its weights.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from hy2jax.fit.evidence.echo import PER_RADIAN, sea_slopes
+from hy2jax.fit.evidence.fraction import LAND_SLOPE, coastal_reading
 from hy2jax.fit.evidence.patches import SIZE, START, Patch, Weights, slots_of, updated_variances, weigh_patches
 from hy2jax.fit.evidence.shore import shore_heights
 from hy2jax.fit.kind import CoastView, Kind, Weighed
-from hy2jax.fit.problem import Prediction, Problem, State
+from hy2jax.fit.problem import Prediction, Problem
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import Common, Patches, Residuals, robust_deviation
 from hy2jax.fit.sample import CAPTURE, Sample, Survey, passes, regions, thinned
 from hy2jax.fit.structure import Misfit
 from hy2jax.io.level1b import Columns
 from hy2jax.model.corrections import Corrections
-from hy2jax.model.ellipsoid import east_north
-from hy2jax.model.footprint import slice_integrals
-from hy2jax.model.geolocation import Pulse, locate
-from hy2jax.model.land import ground_ellipse, land_fraction
-from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.parameters import radar_of
-from hy2jax.model.radiometry import attenuation_of, nominal_of, radar_constant, summed, window_of
 
 POLAR = 60.0  # degrees of latitude, beyond which sea ice hides the coast
-_LAND_SLOPE, _LAND_SLOPE_ERROR = -0.1 * PER_RADIAN, 0.05 * PER_RADIAN
+_LAND_SLOPE_ERROR = 0.05 * PER_RADIAN
 _TERRAIN_ERROR = 100.0  # m; assumed: how far the shore's height moves all coasts along the look, without a surface
 _SKEW_ERROR = 400.0  # m per unit of skew: the ellipse's own error, where the outermost slice cuts the footprint
 _CUT_SKEW, _CUT_LENGTH = 0.5, 0.15  # the same for its skew, and for its length as a share, per unit of skew
@@ -171,7 +163,7 @@ def _tried(
 ) -> tuple[Prediction, Columns, Weights]:
     settings, (index, present) = problem.request.settings, slots
     shared = problem.land, learnt.blur, sea_slopes(problem.instrument)[:, 0], windowed
-    prediction = Prediction(_fraction, sample.measurement, shared, nudges=5)
+    prediction = Prediction(coastal_reading, sample.measurement, shared, nudges=5)
     at = problem.predict(prediction, corrections, sample)
     pulses = Patch(
         present=at["valid"],
@@ -207,62 +199,11 @@ def _shared_errors(problem: Problem, sample: Sample, at: Columns, learnt: Learnt
     unsure = 1.0 if learnt.blur else _SHARPNESS_ERROR / 2  # cells that are still far off would pass for a wider beam
     for beam, (sea_slope, _) in enumerate(sea_slopes(problem.instrument)):
         own = sample.pulses.beam == beam
-        errors[f"land slope {beam}"] = own * along * at["sea_shift"] * _LAND_SLOPE_ERROR / (sea_slope - _LAND_SLOPE)
+        errors[f"land slope {beam}"] = own * along * at["sea_shift"] * _LAND_SLOPE_ERROR / (sea_slope - LAND_SLOPE)
         errors[f"cut skew {beam}"] = own * leaning * at["skew"] * _CUT_SKEW
         errors[f"cut length {beam}"] = own * longer * at["skew"] * _CUT_LENGTH
         errors |= {f"length {beam}": own * longer * unsure, f"width {beam}": own * wider * unsure}
     return errors
-
-
-def _as_sliced(state: State, measured: Array, windowed: Array) -> tuple[Pulse, tuple[Array, Array], Array]:
-    """The pulse, its slices and its sigma0, if the producer summed the slices that nominal pointing suggests.
-
-    Those slices see the ground at the range that the producer believed, and hold another share of the true echo.
-    """
-    instrument, _, track, pulse, cell, model = state
-    radar, believed = radar_of(instrument), locate(instrument, Corrections(), track, pulse, model)
-    pulse = pulse._replace(doppler_command=nominal_of(instrument, believed, pulse, "full").doppler_command)
-    window = window_of(instrument, believed, pulse, "full")
-    true = summed(radar, slice_integrals(instrument, cell, pulse), window)
-    first, count = jnp.where(windowed, window.first, -99), jnp.where(windowed, radar.slices_summed, 999)
-    rescaled = measured * window.integral / jnp.maximum(true, 0.01 * window.integral)
-    return pulse, (first, first + count), jnp.where(windowed, rescaled, measured)
-
-
-def _fraction(state: State, columns: dict[str, Array], shared: Any, nudge: Array) -> tuple[Array, dict[str, Array]]:
-    """The land fraction that the pulse should read. The nudges move, stretch and skew its footprint."""
-    land, blur, sea_slope, windowed = shared
-    instrument, corrections, track, pulse, cell, _ = state
-    slices: tuple[Value, Value] | None = None
-    if "echo" in columns:  # sigma0 from all slices, which see the whole footprint and not an off-centre part of it
-        attenuation = attenuation_of(instrument, corrections, cell, pulse)
-        measured = radar_constant(instrument, corrections, track, pulse, attenuation) * columns["echo"].sum()
-        measured /= jnp.maximum(slice_integrals(instrument, cell, pulse).sum(), 1e-30)
-        slices = 0, len(columns["echo"])
-    elif instrument.radar is not None:
-        pulse, slices, measured = _as_sliced(state, columns["measured"], windowed)
-    else:
-        measured = columns["measured"]
-    ellipse = ground_ellipse(instrument, cell, pulse, slices, _LAND_SLOPE)
-    at_sea = ground_ellipse(instrument, cell, pulse, slices, sea_slope[pulse.beam]).centre - ellipse.centre
-    right = (cell.axes.z.cross(cell.normal) + cell.axes.y * 1e-9).unit()
-    ahead = cell.normal.cross(right)
-    nudged = ellipse._replace(
-        centre=ellipse.centre + ahead * nudge[0] + right * nudge[1],
-        along=ellipse.along * (1 + nudge[2]),
-        across=ellipse.across * (1 + nudge[3]),
-        skew=ellipse.skew + nudge[4],
-    )
-    asides = {
-        "measured": measured,
-        "sea_shift": at_sea.dot(ahead),  # the sea is brighter at the near end, so its part of the weight lies nearer
-        "skew": ellipse.skew,
-        "place": cell.point.stacked(),
-        "look": jnp.stack(east_north(cell.normal, ahead)),
-        "latitude": jnp.degrees(cell.latitude),
-        "longitude": jnp.degrees(cell.longitude),
-    }
-    return land_fraction(land, nudged, extra_blur=blur)[None], asides
 
 
 KIND = Kind(

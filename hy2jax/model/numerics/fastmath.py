@@ -64,7 +64,7 @@ def _polynomial_sincos(angle: Array) -> tuple[Array, Array]:
 
 def _polynomial_arctan2(y: Array, x: Array) -> Array:
     """From the diagonal of the quadrant. A longer series costs less than the choice of an octant would."""
-    ratio = keep((abs(y) - abs(x)) / (abs(y) + abs(x) + 1e-37))
+    ratio = keep((abs(y) - abs(x)) / (abs(y) + abs(x) + jnp.finfo(x.dtype).tiny))
     angle = jnp.where(y == 0, 0, np.pi / 4 + ratio * horner(_ARCTANGENT[ratio.dtype.itemsize], ratio * ratio))
     angle = jnp.where(x < 0, np.pi - angle, angle)
     return jnp.where(y < 0, -angle, angle)

@@ -1,7 +1,6 @@
 """Many samples of a raster of bytes around each of many places, in float32 and integers. It has no derivative.
 
-Places are good to 20 m in cells of 5 km, everywhere on Earth. Each step's result has another type than its inputs
-where it can, since XLA's CPU code does not vectorise a loop that writes over its input.
+Places are good to 20 m in cells of 5 km, everywhere on Earth.
 """
 
 from typing import Any, NamedTuple
