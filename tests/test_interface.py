@@ -6,12 +6,15 @@ tests/interface.py wrote tests/data/version1/interface.json from that release. N
 import dataclasses
 import inspect
 import json
+import pickle
 import re
 
+import jax
 import pytest
 from interface import commands, describe, describe_command, parameters, public_objects
 from support import DATA
 
+from hy2jax import model
 from hy2jax.level1b.inputs import Options, Settings
 
 RELEASED = json.loads((DATA / "version1" / "interface.json").read_text())
@@ -63,6 +66,20 @@ def test_a_released_name_keeps_its_interface(name):
     for part in ("bases", "attributes"):
         assert set(released.get(part, ())) <= set(now.get(part, ()))
     assert released.get("values", {}).items() <= now.get("values", {}).items()
+
+
+@pytest.mark.parametrize("name", [name for name, own in RELEASED["python"].items() if "tuple" in own.get("bases", ())])
+def test_a_released_tuple_unpacks_as_it_did(name):
+    values = list(range(len(RELEASED["python"][name]["parameters"])))
+    assert list(PUBLIC[name](*values)) == values
+
+
+def test_a_tuple_keeps_its_named_fields_through_jax_and_pickle():
+    powers = model.Powers(1.0, 2.0)._replace(noise_factor=3.0)._replace(agc_gain_db=4.0)
+    doubled = pickle.loads(pickle.dumps(jax.tree.map(lambda value: 2 * value, powers)))
+    assert (*doubled, doubled.noise_factor, doubled.noise_variance) == (2.0, 8.0, 6.0, None)
+    with pytest.raises(ValueError, match="Powers has no field noise"):
+        powers._replace(noise=1.0)
 
 
 def test_the_released_options_keep_their_defaults():

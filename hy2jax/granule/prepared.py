@@ -85,12 +85,12 @@ class Granule:
         Returns:
             The slice powers, the AGC settings and the scene's noise. That is estimated when it is first asked for.
         """
-        return Powers(*self._reported(index), *(self.scene_noise(index) if self.scene_noise else ()))
+        return _powers(self._reported(index), self.scene_noise(index) if self.scene_noise else None)
 
     def deferred_powers(self, pulses: slice) -> Callable[[], Powers]:
         """`powers` of a run of pulses. They are read now; any thread may call the result, which estimates the noise."""
         reported, noise = self._reported(pulses), self.scene_noise and self.scene_noise.deferred(pulses)
-        return lambda: Powers(*reported, *(noise() if noise else ()))
+        return lambda: _powers(reported, noise() if noise else None)
 
     def echo_and_noise(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each slice's power, split into echo and noise.
@@ -150,3 +150,8 @@ class Granule:
             if values is not None:
                 columns[name] = np.where(np.isfinite(values[index]), values[index], 0).astype(np.float64, copy=False)
         return columns
+
+
+def _powers(reported: tuple[np.ndarray, np.ndarray], noise: np.ndarray | None) -> Powers:
+    powers = Powers(*reported)
+    return powers if noise is None else powers._replace(noise_factor=noise[0], noise_variance=noise[1])

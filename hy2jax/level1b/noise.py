@@ -122,7 +122,7 @@ class _SceneNoise:
 
     def _noise_in(self, span: slice, own: slice, powers: Powers) -> np.ndarray:
         granule, data = self.granule, self.granule.level1a
-        power, gain = (np.asarray(values, np.float32) for values in powers[:2])
+        power, gain = (np.asarray(values, np.float32) for values in powers)
         evidence = _is_sound(power, gain) & (granule.flags[span] & _NO_EVIDENCE == 0)
         knots, longest = _nearest_knots(granule, span), WIDE * len(self.beams) / radar_of(granule.instrument).prf_hz
         found = np.repeat(np.array([[1], [0]], np.float32), len(gain), axis=1)

@@ -14,6 +14,7 @@ from hy2jax.model.harmonics import has_terms, series
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.parameters import MODELS, SPEED_OF_LIGHT, Beam, Instrument, radar_of, true_beam
+from hy2jax.model.records import Extended
 from hy2jax.model.surface import Surface, meet
 from hy2jax.model.track import Pose, PoseAt, Track, pose_at
 from hy2jax.model.vector import Vector
@@ -32,9 +33,7 @@ class Pulse(NamedTuple):
     zenith_attenuation_db: Value | None = None  # in place of the instrument's constant
 
 
-class Cell(NamedTuple):
-    """Where the boresight meets the ground, and the geometry at that moment. Angles are in radians."""
-
+class _Geometry(NamedTuple):
     point: Vector
     normal: Vector
     slant_range: Array
@@ -43,6 +42,11 @@ class Cell(NamedTuple):
     scan_azimuth: Array  # of the beam, about the antenna's spin axis
     pose: Pose
     beam: Beam
+
+
+class Cell(Extended, _Geometry):  # type: ignore[misc]
+    """Where the boresight meets the ground, and the geometry at that moment. Angles are in radians."""
+
     height: Value = 0.0  # above the ellipsoid, m
     off_surface: Value = False  # the ray meets the Earth, but grazes a ridge or lands where the surface has no height
 
@@ -158,4 +162,4 @@ def cell_of(pose: Pose, beam: Beam, azimuth: Value, valid: Value = True, height:
     slant_range, hit = ellipsoid.ray_range(pose.position, axes.z, height)
     point = ellipsoid.point_on_ray(pose.position, axes.z, slant_range)
     normal = ellipsoid.surface_normal(point, height)
-    return Cell(point, normal, slant_range, hit & valid, axes, azimuth, pose, beam, height)
+    return Cell(point, normal, slant_range, hit & valid, axes, azimuth, pose, beam)._replace(height=height)

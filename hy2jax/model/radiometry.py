@@ -14,6 +14,7 @@ from hy2jax.model.harmonics import series
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import stored
 from hy2jax.model.parameters import Instrument, Radar, from_decibels, of_beam, radar_of, true_value
+from hy2jax.model.records import Extended
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
 
@@ -29,11 +30,14 @@ class Receiver(NamedTuple):
     calibration: Value  # (knot,): Pcal
 
 
-class Powers(NamedTuple):
-    """What the receiver reported for one pulse."""
-
+class _Reported(NamedTuple):
     slice_power: Value
     agc_gain_db: Value
+
+
+class Powers(Extended, _Reported):  # type: ignore[misc]
+    """What the receiver reported for one pulse: `slice_power` and `agc_gain_db`."""
+
     noise_factor: Value | None = None  # this pulse's noise, with its beam and scene, over the receiver's record
     noise_variance: Value | None = None  # the relative variance that the scene leaves in that noise
 

@@ -177,7 +177,7 @@ def test_the_real_altimeter_file_by_commands_alone(capsys, tmp_path):
         )
     apart = distance(xr.load_dataset(tmp_path / "l1b.nc"), theirs)
     assert np.isfinite(apart).sum() > 0.998 * np.isfinite(theirs.latitude).sum()
-    assert np.nanmax(apart) < 0.25
+    assert np.nanmax(apart) < 0.24
 
 
 def test_an_import_with_no_usable_pulse_is_a_failure(capsys, tmp_path):

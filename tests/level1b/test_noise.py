@@ -60,7 +60,7 @@ def errors_db(product, offshore, nearest=0):
 def test_a_calm_sea_reads_right_beside_warm_ground_and_far_from_it(calm, brighter, nearest):
     granule, offshore = with_warm_stripes(*calm, brighter)
     product = hy2jax.process(granule)
-    assert np.abs(errors_db(product, offshore, nearest)).max() < 0.15
+    assert np.abs(errors_db(product, offshore, nearest)).max() < 0.14
     assert np.array_equal(product.quality_flag, calm[1].quality_flag)
     inland = decibels(product.sigma0[offshore < -60].mean() / brighter)
     assert inland == pytest.approx(-25, abs=0.05)
