@@ -93,7 +93,8 @@ def show_fit(fit: Any, truth: dict[str, float] | None = None) -> None:
     used = ", ".join(f"{count:,} {kind}" for kind, count in fit.pulses.items())
     print(f"{'Converged' if fit.converged else 'Did NOT converge'} in {fit.iterations} iterations. Pulses: {used}.")
     if fit.location_error_m:
-        print(f"Cells moved {fit.location_shift_m:,.0f} m rms; the fit leaves {fit.location_error_m:,.0f} m rms.")
+        moved, left = fit.location_shift_m, fit.location_error_m
+        print(f"Cells moved {moved:,.0f} m rms; the fit leaves {left:,.0f} m rms, by its own estimate.")
     for window in fit.windows:
         print(
             f"From {window.span[0].astype('M8[s]')}:",

@@ -64,9 +64,9 @@ class ConventionCheck:
             f"Best match: {', '.join(decided) or 'none stands out'}.",
             f"It leaves {best.residual_m:,.0f} m after constant offsets ({offsets or 'none'}).",
         ]
-        return "\n".join(
-            lines + ([f"This granule cannot decide: {', '.join(self.undecided)}."] if self.undecided else [])
-        )
+        if self.undecided:
+            lines.append(f"This granule cannot decide: {', '.join(self.undecided)}. Keep what you have for those.")
+        return "\n".join(lines)
 
 
 def check_conventions(

@@ -19,7 +19,17 @@ from hy2jax.io.level1b import Columns
 from hy2jax.level1b.inputs import Options
 from hy2jax.plots.cells import cells_figure
 from hy2jax.plots.images import image_figure
-from hy2jax.plots.maps import MOST_BEAMS, Box, box_around, colour_range, decibels, draw_cells, literal, save
+from hy2jax.plots.maps import (
+    MOST_BEAMS,
+    Box,
+    box_around,
+    colour_range,
+    decibels,
+    draw_cells,
+    literal,
+    save,
+    scale_label,
+)
 from hy2jax.plots.sensitivity import sensitivity_figure, sweep_figure
 
 
@@ -62,7 +72,9 @@ def plot(
             figure.suptitle(_title(dataset))
         else:
             columns, about = granule_columns(dataset, instrument, corrections, **options)
-            figure = _granule_figure(name, columns, about, region, options.get("land_mask"))
+            figure = _granule_figure(
+                name, columns, about | {"scale": scale_label(dataset)}, region, options.get("land_mask")
+            )
             figure.suptitle(_title(dataset))
     if output is not None:
         save(figure, output)
@@ -86,7 +98,7 @@ def _granule_figure(
     figure = Figure((12, sum(heights) + 0.4), layout="constrained")
     parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     if mapped.any():
-        _draw_maps(parts[0], columns, mapped, about["quantity"], region, mask)
+        _draw_maps(parts[0], columns, mapped, about, region, mask)
     if health:
         time = columns["time"][columns["timed"]]
         step = max(1, len(time) // 5000) | 1
@@ -105,10 +117,16 @@ def _granule_figure(
 
 
 def _draw_maps(
-    part: SubFigure, columns: Columns, mapped: np.ndarray, quantity: str, region: Box | None, mask: netcdf.Source | None
+    part: SubFigure,
+    columns: Columns,
+    mapped: np.ndarray,
+    about: dict[str, str],
+    region: Box | None,
+    mask: netcdf.Source | None,
 ) -> None:
     latitude, longitude, values = (columns[name][mapped] for name in ("latitude", "longitude", "measurement"))
     beam = columns["beam"][mapped] if "beam" in columns else np.zeros(len(values))
+    quantity = about["quantity"]
     shown = decibels if quantity == "sigma0" else np.asarray
     low, high = colour_range(values, quantity)
     beams, box = np.unique(beam)[:MOST_BEAMS], region or box_around(latitude, longitude)
@@ -118,4 +136,4 @@ def _draw_maps(
         own = beam == index
         image = draw_cells(axes, latitude[own], longitude[own], values[own], box, mask, shown, vmin=low, vmax=high)
         axes.set_title(f"beam {index:.0f}")
-    part.colorbar(image, ax=panels, shrink=0.8, label="sigma0 (dB)" if quantity == "sigma0" else "signal")
+    part.colorbar(image, ax=panels, shrink=0.8, label=about["scale"], panchor=False)

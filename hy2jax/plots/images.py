@@ -1,5 +1,6 @@
 """Images drawn under the coastline, in their own projection."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.ndimage import map_coordinates
 from hy2jax.errors import InputError
 from hy2jax.io import netcdf
 from hy2jax.io.images import quantity_of
-from hy2jax.plots.maps import MOST_BEAMS, Box, colour_range, decibels, mask_of
+from hy2jax.plots.maps import MOST_BEAMS, Box, colour_range, decibels, mask_of, scale_label
 
 _MOST_PIXELS = 1500  # across a drawn image
 _COAST_POINTS = 900  # across it, at which the land mask is read
@@ -62,7 +63,7 @@ def image_figure(image: xr.Dataset, region: Box | None, land_mask: netcdf.Source
     for beam, axes, item in zip(image["beam"].values, panels, drawn, strict=False):
         item.set_clim(np.min(ranges), np.max(ranges))
         axes.set_title(f"beam {beam}, {str(image.attrs.get('hy2jax_method', 'image')).upper()}")
-    figure.colorbar(drawn[0], ax=panels, shrink=0.8, label="sigma0 (dB)" if "sigma0" in image else "signal")
+    figure.colorbar(drawn[0], ax=panels, shrink=0.8, label=scale_label(image))
     return figure
 
 
@@ -96,10 +97,16 @@ def _land_at(land_mask: netcdf.Source | None, latitude: np.ndarray, longitude: n
 def _draw_graticule(axes: Axes, x: np.ndarray, y: np.ndarray, latitude: np.ndarray, longitude: np.ndarray) -> None:
     if np.ptp(longitude % 360) < np.ptp(longitude) - 1:
         longitude = longitude % 360
-    for angle, side in ((latitude, "N"), (longitude, "E")):
+    for angle, sides in ((latitude, "NS"), (longitude, "EW")):
         coarse = np.ma.asarray(angle)[::6, ::6]
         if min(coarse.shape) > 1 and np.ptp(coarse.compressed()) > 0:
             seam = np.hypot(*np.gradient(coarse.filled(0))) > 60  # where longitude starts again
             coarse = np.ma.masked_where(seam, coarse)
             lines = axes.contour(x[::6], y[::6], coarse, 4, colors="0.6", linewidths=0.4, linestyles="solid")
-            axes.clabel(lines, fmt=f"%g°{side}", fontsize=7)
+            for label in axes.clabel(lines, fmt=partial(_degrees, sides), fontsize=8, colors="black"):
+                label.set(bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}, clip_on=False)
+
+
+def _degrees(sides: str, angle: float) -> str:
+    angle = 180 - (180 - angle) % 360
+    return f"{abs(angle):g}°{sides[int(angle < 0)]}"

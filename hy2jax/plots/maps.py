@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
@@ -12,7 +13,7 @@ from scipy.ndimage import gaussian_filter
 from hy2jax.errors import InputError
 from hy2jax.io.atomic import PathLike, atomic_path
 from hy2jax.io.landmask import Mask, read_mask
-from hy2jax.io.netcdf import Source
+from hy2jax.io.netcdf import Source, attribute
 
 Box = tuple[float, float, float, float]  # west, east, south, north; east may pass 180
 MOST_BEAMS = 4  # in one figure
@@ -41,6 +42,14 @@ def colour_range(values: np.ndarray, quantity: str = "sigma0") -> np.ndarray:
     known = values[values > 0 if quantity == "sigma0" else np.isfinite(values)]
     ends = np.quantile(known, [0.03, 0.998]) if known.size else np.zeros(2)
     return decibels(ends) if quantity == "sigma0" else ends
+
+
+def scale_label(dataset: xr.Dataset) -> str:
+    """What the colours of a granule's or an image's map mean."""
+    if "signal" not in dataset:
+        return "sigma0 (dB)"
+    units = attribute(dataset["signal"].attrs, "units")
+    return "signal" if units in (None, "", "1") else literal(f"signal ({units})")
 
 
 def mask_of(land_mask: Source | None) -> Mask:
