@@ -9,8 +9,8 @@ from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM, J2
 
 _SPIN = np.array([0, 0, EARTH_RATE])
 _BASELINE = 60.0  # s between the fixes that give an acceleration
-_FEW = 16  # fixes, too few to show their own noise or a good velocity
-_UNMODELLED = 0.03  # m/s2: more than any thruster, or any force but those below
+FEW = 16  # fixes, too few to show their own noise or a good velocity
+UNMODELLED = 0.03  # m/s2: more than any thruster, or any force but those below
 _JUMP = 1000.0  # m
 _LONGEST_COAST = 2000.0  # s
 
@@ -60,7 +60,7 @@ def motion_fault(time: np.ndarray, position: np.ndarray, noise: float) -> str:
     pull = np.linalg.norm(gravity(place), axis=1, keepdims=True)
     turn = np.sqrt(pull / np.linalg.norm(place, axis=1, keepdims=True))  # radians a second
     truncation = pull * turn * (turn * np.maximum(before, after) ** 2 / 6 + np.abs(after - before) / 2)
-    allowed = _UNMODELLED + truncation + 10 * _likely_noise(noise, len(time)) / (before * after)
+    allowed = UNMODELLED + truncation + 10 * _likely_noise(noise, len(time)) / (before * after)
     fixed, inertial = (
         np.linalg.norm(seen - force, axis=1, keepdims=True) for force in (acceleration(place, velocity), gravity(place))
     )
@@ -91,7 +91,7 @@ def _followed(arcs: list[Arc]) -> tuple[list[Arc], float]:
         if not _same_orbit(arcs[0], arc):
             continue
         if jump := _jump(kept[-1], arc):
-            brief = arc.fixes < arcs[0].fixes / 10 and (arc.duration < _BASELINE or arc.fixes < _FEW)
+            brief = arc.fixes < arcs[0].fixes / 10 and (arc.duration < _BASELINE or arc.fixes < FEW)
             if brief or (following and _jump(arc, following) and not _jump(kept[-1], following)):
                 continue
         kept.append(arc)
@@ -121,12 +121,12 @@ def _jump(one: Arc, other: Arc) -> float:
 
 
 def _likely_noise(noise: float, fixes: int) -> float:
-    return max(noise, 50.0 if fixes < _FEW else 5.0)
+    return max(noise, 50.0 if fixes < FEW else 5.0)
 
 
 def _speed_error(arc: Arc) -> float:
     """The most that the velocity at an arc's end may be off, in m/s."""
-    return (50 if arc.fixes < _FEW else 5) + 50 * _likely_noise(arc.noise, arc.fixes) / arc.duration
+    return (50 if arc.fixes < 4 else 5) + 50 * _likely_noise(arc.noise, arc.fixes) / arc.duration
 
 
 def _coast(state: np.ndarray, seconds: float) -> np.ndarray:

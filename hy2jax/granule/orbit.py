@@ -8,7 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import BSpline
 
 from hy2jax.errors import InputError, warn
-from hy2jax.granule.dynamics import Arc, motion_fault, without_strays
+from hy2jax.granule.dynamics import FEW, Arc, motion_fault, without_strays
+from hy2jax.granule.freefall import in_free_fall, too_few_to_judge
 from hy2jax.granule.series import Piece, gap_limit, seconds_since, split
 from hy2jax.granule.splines import fitted_path, least_squares
 from hy2jax.io.level1a import Ephemeris
@@ -115,12 +116,13 @@ def _from_fixes(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> 
     time, fixes = time[near], fixes[near]
     limit = min(gap_limit(step), LONGEST_GAP)
     order = 4 if step <= 5 else 8
-    arcs, contradicted, speeds = [], set(), []
-    for run in split(time, limit):
+    arcs, contradicted, unjudged, speeds = [], set(), set(), []
+    runs = split(time, limit)
+    for run in (part + own.start for own in runs for part in in_free_fall(time[own], fixes[own, :3])):
         sound, noise = _screened(time[run], fixes[run, :3], order)
         for part in sound:
             for stretch in split(time[run][part], limit):
-                if len(index := part[stretch] + run.start) < 2:
+                if len(index := run[part[stretch]]) < 2:
                     continue
                 moves = np.linalg.norm(np.diff(fixes[index, :3], axis=0), axis=1)
                 speeds.append(np.median(moves / np.diff(time[index])))
@@ -128,20 +130,24 @@ def _from_fixes(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> 
                     piece, agreed = _arc(time[index], fixes[index], noise, step)
                     arcs.append(Arc(piece, len(index), noise, motion_fault(time[index], fixes[index, :3], noise)))
                     contradicted |= set() if agreed else {piece.start}
+                    unjudged |= {piece.start} if too_few_to_judge(time[index], fixes[index, :3]) else set()
     if speeds and not arcs:
         cause = f"the positions move at {speeds[0]:.4g} m/s, which is no orbit; check their times' unit"
         raise InputError(ephemeris.source, cause)
     arcs, jump = without_strays(arcs)
     doubts = [f"the orbit jumps by {jump / 1e3:,.1f} km, so it is wrong on one side of the jump"] if jump else []
-    if any(arc.noise > _MOST_NOISE for arc in arcs):
+    if any(arc.noise > _MOST_NOISE or (arc.piece.start in unjudged and not arc.fault) for arc in arcs):
         doubts.append("the fixes scatter so much that wild ones cannot be told from the rest")
+    kept, spanned = sum(arc.fixes for arc in arcs), sum(np.diff(time[run]).sum() for run in runs)
+    if 0 < kept < FEW and sum(arc.duration for arc in arcs) < spanned - step / 2:
+        doubts.append(f"the fixes contradict each other, and the {kept} that are kept are too few to be sure of")
     if any(arc.piece.start in contradicted for arc in arcs):
         doubts.append(
             "the velocities contradict the positions (a wrong unit, or an inertial frame?), "
             "so they are ignored and the positions' own rate is used"
         )
     certain = sum(arc.fixes for arc in arcs if arc.fault and arc.noise <= _MOST_NOISE)
-    impossible = certain >= max(_FEWEST_TO_REFUSE, 0.9 * sum(arc.fixes for arc in arcs))
+    impossible = certain >= max(_FEWEST_TO_REFUSE, 0.9 * kept)
     return Orbit([arc.piece for arc in arcs], max((arc.fault for arc in arcs), default=""), doubts, impossible)
 
 

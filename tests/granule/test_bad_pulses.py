@@ -9,7 +9,9 @@ from support import EPOCH, at, bad, distance, measured, polar_orbit, quiet_pass,
 
 import hy2jax
 from hy2jax import Flag
+from hy2jax.granule.orbit import fitted_orbit, states_at
 from hy2jax.granule.timing import out_of_order
+from hy2jax.io.level1a import Ephemeris
 
 SECOND = np.timedelta64(1, "s")
 
@@ -153,6 +155,30 @@ def test_a_gap_in_the_fixes_or_a_jump_is_never_bridged(tmp_path):
     jumped = hy2jax.process(holed, scanner(tmp_path))
     assert np.nanmax(distance(jumped, whole)) < 1000
     assert 0 < np.count_nonzero(jumped.quality_flag) - uncovered.sum() <= 6
+
+
+def flown(seconds, position):
+    """The orbit that is made of these fixes, and its distance from `polar_orbit` throughout; NaN where it has none."""
+    orbit = fitted_orbit(Ephemeris("fixes", np.round(seconds * 1e9).astype("i8"), position), 0, (0, seconds[-1]))
+    times = np.linspace(0, seconds[-1], 200)
+    return orbit, np.linalg.norm(states_at(orbit.pieces, times)[:, :3] - polar_orbit(times), axis=1)
+
+
+@given(st.sampled_from([1, 10, 30, 60]), st.integers(4, 12), st.integers(0, 11), st.floats(2.7, 5), st.integers(0, 2))
+def test_a_wild_fix_among_few_is_dropped_or_warned_of(step, count, fix, power, axis):
+    seconds = step * np.arange(float(count))
+    position = polar_orbit(seconds) + np.random.default_rng(count).normal(0, 1, (count, 3))
+    clean, miss = flown(seconds, position)
+    assert (clean.fault, clean.doubts, miss.max() < 30) == ("", [], True)
+    position[fix % count, axis] += 10**power
+    spiked, miss = flown(seconds, position)
+    assert spiked.fault or spiked.doubts or not (miss > 30).any()
+
+
+def test_one_wild_fix_of_seven_costs_nothing():
+    seconds = 30 * np.arange(7.0)
+    orbit, miss = flown(seconds, polar_orbit(seconds) + np.outer(seconds == 90, [0, 17e3, 0]))
+    assert (orbit.doubts, miss.max() < 0.1) == ([], True)
 
 
 def test_a_gap_in_the_attitude_is_flagged(steady, steady_product):
