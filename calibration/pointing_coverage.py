@@ -29,7 +29,7 @@ def hidden_errors(rng: np.random.Generator) -> dict:
 if __name__ == "__main__":
     given = options(
         __doc__,
-        first=(int, 300, "the first seed"),
+        first=(int, 400, "the first seed"),
         seeds=(int, 24, "how many granules"),
         orbits=(float, 0.2, "the length of each"),
     )
