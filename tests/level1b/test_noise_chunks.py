@@ -15,10 +15,14 @@ def speckled():
     return quiet_pass(speckle=True)
 
 
+def noise_of(powers):
+    return np.array([powers.noise_factor, powers.noise_variance])
+
+
 @pytest.mark.parametrize("long", [False, True])
 def test_any_way_of_asking_gives_the_same_noise(monkeypatch, speckled, long):
     monkeypatch.setattr(noise, "_CHUNK", 3000)
-    whole = np.array(hy2jax.prepare(speckled).powers()[2:])
+    whole = noise_of(hy2jax.prepare(speckled).powers())
     assert np.ptp(whole, axis=1).all()
     if long:
         monkeypatch.setattr(noise, "READ_WHOLE", 0)
@@ -26,5 +30,5 @@ def test_any_way_of_asking_gives_the_same_noise(monkeypatch, speckled, long):
     runs = [slice(*np.sort(rng.integers(0, 20_000, 2))) for _ in range(8)]
     odd = [slice(2999, 3001), slice(5, 5), slice(None, None, -7), slice(-10, None), np.zeros(0, int)]
     for index in (*runs, *odd, rng.integers(-9000, 9000, (5, 40)), rng.random(whole.shape[1]) < 0.01):
-        np.testing.assert_array_equal(ready.powers(index)[2:], whole[:, index])
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(ready)).powers()[2:], whole)
+        np.testing.assert_array_equal(noise_of(ready.powers(index)), whole[:, index])
+    np.testing.assert_array_equal(noise_of(pickle.loads(pickle.dumps(ready)).powers()), whole)
