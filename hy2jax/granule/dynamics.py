@@ -22,6 +22,8 @@ class Arc(NamedTuple):
     fixes: int
     noise: float
     fault: str
+    contradicted: bool  # by its own velocities
+    unjudged: bool  # some fix is off, and they are too few to show which
 
     @property
     def duration(self) -> float:

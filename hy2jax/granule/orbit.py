@@ -116,7 +116,7 @@ def _from_fixes(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> 
     time, fixes = time[near], fixes[near]
     limit = min(gap_limit(step), LONGEST_GAP)
     order = 4 if step <= 5 else 8
-    arcs, contradicted, unjudged, speeds = [], set(), set(), []
+    arcs, speeds = [], []
     runs = split(time, limit)
     for run in (part + own.start for own in runs for part in in_free_fall(time[own], fixes[own, :3])):
         sound, noise = _screened(time[run], fixes[run, :3], order)
@@ -127,21 +127,18 @@ def _from_fixes(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> 
                 moves = np.linalg.norm(np.diff(fixes[index, :3], axis=0), axis=1)
                 speeds.append(np.median(moves / np.diff(time[index])))
                 if 1 <= speeds[-1] <= 12e3:
-                    piece, agreed = _arc(time[index], fixes[index], noise, step)
-                    arcs.append(Arc(piece, len(index), noise, motion_fault(time[index], fixes[index, :3], noise)))
-                    contradicted |= set() if agreed else {piece.start}
-                    unjudged |= {piece.start} if too_few_to_judge(time[index], fixes[index, :3]) else set()
+                    arcs.append(_arc(time[index], fixes[index], noise, step))
     if speeds and not arcs:
         cause = f"the positions move at {speeds[0]:.4g} m/s, which is no orbit; check their times' unit"
         raise InputError(ephemeris.source, cause)
     arcs, jump = without_strays(arcs)
     doubts = [f"the orbit jumps by {jump / 1e3:,.1f} km, so it is wrong on one side of the jump"] if jump else []
-    if any(arc.noise > _MOST_NOISE or (arc.piece.start in unjudged and not arc.fault) for arc in arcs):
+    if any(arc.noise > _MOST_NOISE or (arc.unjudged and not arc.fault) for arc in arcs):
         doubts.append("the fixes scatter so much that wild ones cannot be told from the rest")
     kept, spanned = sum(arc.fixes for arc in arcs), sum(np.diff(time[run]).sum() for run in runs)
     if 0 < kept < FEW and sum(arc.duration for arc in arcs) < spanned - step / 2:
         doubts.append(f"the fixes contradict each other, and the {kept} that are kept are too few to be sure of")
-    if any(arc.piece.start in contradicted for arc in arcs):
+    if any(arc.contradicted for arc in arcs):
         doubts.append(
             "the velocities contradict the positions (a wrong unit, or an inertial frame?), "
             "so they are ignored and the positions' own rate is used"
@@ -206,8 +203,8 @@ def _screened(time: np.ndarray, position: np.ndarray, order: int) -> tuple[list[
     return [part[int(n > 0) * 2 : len(part) - int(n < len(parts) - 1) * 2] for n, part in enumerate(parts)], noise
 
 
-def _arc(time: np.ndarray, fixes: np.ndarray, noise: float, step: float) -> tuple[Piece, bool]:
-    """One arc, and whether its velocities, if it has any, agree with its positions."""
+def _arc(time: np.ndarray, fixes: np.ndarray, noise: float, step: float) -> Arc:
+    """One arc, which uses its velocities if it has any and they agree with its positions."""
     path = fitted_path(time, fixes[:, :3], noise, step)
     rate = path(time, 1)
     agreed = True
@@ -224,4 +221,5 @@ def _arc(time: np.ndarray, fixes: np.ndarray, noise: float, step: float) -> tupl
         velocity = path(at, 1) + (0 if departure is None else departure(np.clip(at, departure.t[0], departure.t[-1])))
         return np.hstack([path(at), velocity])
 
-    return Piece(time[0], time[-1], state), agreed
+    fault, unjudged = motion_fault(time, fixes[:, :3], noise), too_few_to_judge(time, fixes[:, :3])
+    return Arc(Piece(time[0], time[-1], state), len(time), noise, fault, not agreed, unjudged)
