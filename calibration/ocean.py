@@ -8,7 +8,7 @@ from campaign import ORBIT, START, options, orbits, show
 from scipy.ndimage import gaussian_filter
 
 import hy2jax
-from hy2jax.io.gmf import beam_tables
+from hy2jax.io.earth.gmf import beam_tables
 from hy2jax.model.gmf import DIRECTIONS, SPEEDS
 
 TRUTH = {"gain_db": [0.5, -0.3]}  # one way: sigma0 is off by 1.0 and 0.6 dB

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from hy2jax.io import itu
+from hy2jax.io.earth import itu
 
 
 def other_terrain(folder: Path) -> Path:

@@ -10,7 +10,7 @@ from scipy.interpolate import RegularGridInterpolator
 from setting import options, rms, table
 
 import hy2jax
-from hy2jax.io.gmf import beam_tables
+from hy2jax.io.earth.gmf import beam_tables
 from hy2jax.model.gmf import DIRECTIONS, INCIDENCES, SPEEDS
 
 GMF = os.environ.get("HY2JAX_GMF")

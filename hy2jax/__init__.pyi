@@ -18,8 +18,8 @@ from .importer.batch import import_files as import_files
 from .importer.conventions import check_conventions as check_conventions
 from .importer.convert import import_granule as import_granule
 from .io.batch import Batch as Batch
-from .io.corrections import load_corrections as load_corrections
-from .io.instrument import load_instrument as load_instrument
+from .io.config.corrections import load_corrections as load_corrections
+from .io.config.instrument import load_instrument as load_instrument
 from .io.level1a_dataset import open_level1a as open_level1a
 from .level1b.batch import process_files as process_files
 from .level1b.inputs import Options as Options

@@ -14,8 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import map_coordinates
 
 from hy2jax.errors import InputError
-from hy2jax.io import netcdf
-from hy2jax.io.level1b import Columns, read_columns
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.outputs.level1b import Columns, read_columns
 from hy2jax.level1b.landmap import land_map
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.grid import Raster

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hy2jax.errors import InputError
-from hy2jax.io import netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
 
 

@@ -10,12 +10,13 @@ from hy2jax.flags import Flag
 from hy2jax.granule import timing
 from hy2jax.importer.starter import starter_mapping
 from hy2jax.importer.survey import survey
-from hy2jax.io import netcdf, products
-from hy2jax.io.containers.opening import open_containers
-from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.instrument import InstrumentLike
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.arrays.containers.opening import open_containers
+from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.instrument import InstrumentLike
 from hy2jax.io.level1a import MODES, PULSE_TYPES, is_level1a, read_level1a
-from hy2jax.io.level1b import Columns, is_level1b, read_columns
+from hy2jax.io.outputs import products
+from hy2jax.io.outputs.level1b import Columns, is_level1b, read_columns
 from hy2jax.io.timescales import iso, to_utc
 from hy2jax.level1b.inputs import Options
 from hy2jax.level1b.processor import process

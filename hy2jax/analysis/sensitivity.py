@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from hy2jax.errors import InputError
-from hy2jax.io import netcdf
-from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.instrument import InstrumentLike
-from hy2jax.io.level1b import FIELDS, Columns
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.instrument import InstrumentLike
+from hy2jax.io.config.uncertainty import Uncertainty, load_uncertainty
+from hy2jax.io.outputs.level1b import FIELDS, Columns
 from hy2jax.io.timescales import to_utc
-from hy2jax.io.uncertainty import Uncertainty, load_uncertainty
 from hy2jax.level1b.inputs import Options, Settings, open_granule
 from hy2jax.level1b.jacobians import AXES, covariance_root, jacobian_pieces, per_pulse_errors, ready_for
 from hy2jax.level1b.kernels import collect

@@ -11,9 +11,9 @@ from jax import Array
 
 from hy2jax.errors import InputError
 from hy2jax.granule.prepared import Granule
-from hy2jax.io import netcdf
-from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.instrument import InstrumentLike
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.instrument import InstrumentLike
 from hy2jax.level1b.inputs import Options, Settings, open_granule
 from hy2jax.level1b.jacobians import observed, ready_for
 from hy2jax.level1b.kernels import Outputs, Rows, Shared, shared_of

@@ -28,8 +28,8 @@ def sensitivity(
     """Per-pulse Jacobians of sigma0 and position, their ranking and error budget; or a sweep."""
     import numpy as np
 
+    from hy2jax.io.arrays.netcdf import write_dataset
     from hy2jax.io.atomic import check_output
-    from hy2jax.io.netcdf import write_dataset
 
     check_output(output, [granule, uncertainty, *shared.values()])
     ranges = {

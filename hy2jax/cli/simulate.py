@@ -46,8 +46,8 @@ def simulate(
     device: Annotated[str | None, Option(metavar="cpu|gpu|gpu:N", help="Where to compute.")] = None,
 ) -> None:
     """Simulate Level 1A telemetry from a real orbit over real coastlines."""
+    from hy2jax.io.arrays.netcdf import write_dataset
     from hy2jax.io.atomic import check_output
-    from hy2jax.io.netcdf import write_dataset
 
     for path in filter(None, (output, winds)):
         check_output(path, [instrument, corrections, tle, land_mask, surface, *(targets or ()), *(gmf or ())])

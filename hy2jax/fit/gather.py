@@ -13,8 +13,8 @@ from hy2jax.fit.evidence import KINDS
 from hy2jax.fit.request import Progress, Request, absolute
 from hy2jax.fit.sample import CAPTURE, Sample, Survey, merged, thinned
 from hy2jax.granule.prepared import Granule
-from hy2jax.io import netcdf
-from hy2jax.io.instrument import instrument_table
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.config.instrument import instrument_table
 from hy2jax.level1b.inputs import Settings, open_granule
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.landmap import footprint_size, land_map

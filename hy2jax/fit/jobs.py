@@ -9,11 +9,11 @@ from hy2jax.fit.request import Progress, Request, gain_request, pointing_request
 from hy2jax.fit.result import Fit
 from hy2jax.fit.run import judged, solved
 from hy2jax.fit.windows import check_window, with_windows
-from hy2jax.io import netcdf
-from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.gmf import GmfLike
-from hy2jax.io.instrument import InstrumentLike
-from hy2jax.io.targets import TargetsLike
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.instrument import InstrumentLike
+from hy2jax.io.config.targets import TargetsLike
+from hy2jax.io.earth.gmf import GmfLike
 from hy2jax.level1b.inputs import Options
 from hy2jax.model.labels import Names
 

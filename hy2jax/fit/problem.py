@@ -13,7 +13,7 @@ from jax import Array
 
 from hy2jax.fit.request import Request
 from hy2jax.fit.sample import Sample
-from hy2jax.io.level1b import Columns
+from hy2jax.io.outputs.level1b import Columns
 from hy2jax.level1b.landmap import land_map
 from hy2jax.model import ellipsoid
 from hy2jax.model.corrections import KEYS, Corrections, keys

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from hy2jax.errors import InputError, suggest
-from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.gmf import GmfLike
-from hy2jax.io.instrument import InstrumentLike
-from hy2jax.io.netcdf import Source
-from hy2jax.io.targets import TargetsLike
+from hy2jax.io.arrays.netcdf import Source
+from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.instrument import InstrumentLike
+from hy2jax.io.config.targets import TargetsLike
+from hy2jax.io.earth.gmf import GmfLike
 from hy2jax.level1b.inputs import Options, Settings
 from hy2jax.model.labels import GAIN, POINTING, RADAR, Names, key_of, split_names
 

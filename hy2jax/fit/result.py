@@ -11,10 +11,10 @@ import hy2jax
 from hy2jax.fit.kind import CoastView
 from hy2jax.fit.quality import Quality
 from hy2jax.fit.structure import Curve
+from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.atomic import PathLike, check_output, write_text
-from hy2jax.io.corrections import corrections_table
-from hy2jax.io.netcdf import Source
-from hy2jax.io.uncertainty import Uncertainty, uncertainty_tables
+from hy2jax.io.config.corrections import corrections_table
+from hy2jax.io.config.uncertainty import Uncertainty, uncertainty_tables
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.parameters import Instrument
 

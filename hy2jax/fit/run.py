@@ -19,8 +19,8 @@ from hy2jax.fit.structure import curves_of
 from hy2jax.fit.swath import Effects, effects_of
 from hy2jax.fit.system import system_of
 from hy2jax.fit.unknowns import Unknowns, candidates_of, default_free, unknowns_of
+from hy2jax.io.config.uncertainty import Uncertainty, stated_uncertainty
 from hy2jax.io.timescales import to_utc
-from hy2jax.io.uncertainty import Uncertainty, stated_uncertainty
 from hy2jax.model.labels import key_of, with_room_for
 
 _FAR = 4.0  # priors

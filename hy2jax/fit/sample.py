@@ -10,7 +10,7 @@ from scipy.ndimage import maximum_filter1d
 
 from hy2jax.granule.knots import MARGIN
 from hy2jax.granule.prepared import Granule
-from hy2jax.io.level1b import Columns
+from hy2jax.io.outputs.level1b import Columns
 from hy2jax.io.timescales import SECOND
 from hy2jax.model.geolocation import Pulse
 from hy2jax.model.land import LandMap

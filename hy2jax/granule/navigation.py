@@ -6,9 +6,9 @@ import numpy as np
 
 from hy2jax.errors import warn
 from hy2jax.granule.orbit import fitted_orbit, states_at
-from hy2jax.io import netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.instrument import built_in_name
+from hy2jax.io.config.instrument import built_in_name
 from hy2jax.io.level1a import Ephemeris, Level1A
 from hy2jax.io.orbits.published import PublishedOrbit
 from hy2jax.io.timescales import NAT, SECOND, check_leap_seconds

@@ -3,9 +3,9 @@
 import numpy as np
 
 from hy2jax.errors import InputError, warn
-from hy2jax.io.attributes import attribute
-from hy2jax.io.fills import is_usual_fill
-from hy2jax.io.instrument import built_in_name
+from hy2jax.io.arrays.attributes import attribute
+from hy2jax.io.arrays.fills import is_usual_fill
+from hy2jax.io.config.instrument import built_in_name
 from hy2jax.io.level1a import Level1A
 from hy2jax.io.timescales import NAT, SECOND
 from hy2jax.model.parameters import Instrument

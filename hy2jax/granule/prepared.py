@@ -11,8 +11,8 @@ from hy2jax.flags import NOT_LOCATABLE
 from hy2jax.granule.knots import Knots
 from hy2jax.granule.receiver import Record, powers_before_agc
 from hy2jax.granule.rows import Block, blocks
+from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.level1a import Level1A
-from hy2jax.io.netcdf import Source
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Pulse
 from hy2jax.model.parameters import Instrument

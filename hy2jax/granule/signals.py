@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hy2jax.errors import InputError
-from hy2jax.io.fills import is_usual_fill, outlying_fills
+from hy2jax.io.arrays.fills import is_usual_fill, outlying_fills
 from hy2jax.io.level1a import CALIBRATION, ECHO, NOISE, READ_WHOLE, Level1A
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.parameters import PER_DB, SPEED_OF_LIGHT, Instrument, radar_of

@@ -5,7 +5,7 @@ from scipy.ndimage import median_filter
 
 from hy2jax.errors import InputError
 from hy2jax.granule.azimuths import short_way
-from hy2jax.io.fills import is_usual_fill
+from hy2jax.io.arrays.fills import is_usual_fill
 from hy2jax.io.level1a import Attitude
 
 _LARGEST = np.array([360, 360, 7200])  # degrees of roll, pitch and yaw; yaw may count whole turns

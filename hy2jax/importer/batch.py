@@ -13,12 +13,12 @@ from hy2jax.granule.navigation import with_navigation
 from hy2jax.importer.conventions import ConventionCheck, check_conventions
 from hy2jax.importer.convert import import_granule
 from hy2jax.importer.mapping import load_mapping
+from hy2jax.io.arrays.netcdf import Source, write_dataset
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.batch import Batch, output_paths
-from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.instrument import InstrumentLike
+from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.instrument import InstrumentLike
 from hy2jax.io.level1a_dataset import build_level1a, navigation_variables
-from hy2jax.io.netcdf import Source, write_dataset
 from hy2jax.io.tally import tally_of_import
 from hy2jax.level1b.inputs import Options, Settings, instrument_of, with_own_navigation
 from hy2jax.level1b.surface import name_of, surface_for

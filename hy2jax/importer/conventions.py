@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from hy2jax.errors import InputError
-from hy2jax.io import netcdf
-from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.instrument import InstrumentLike
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.instrument import InstrumentLike
 from hy2jax.io.level1a import REFERENCE
 from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
 from hy2jax.level1b.inputs import Options, Settings, open_granule

@@ -13,10 +13,16 @@ from hy2jax.granule.orbit import usable_fixes
 from hy2jax.granule.plausible import bad_azimuths
 from hy2jax.importer import mapping as schema
 from hy2jax.importer.source import SourceFile, open_source
-from hy2jax.io import netcdf
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.arrays.fills import is_usual_fill
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.fills import is_usual_fill
-from hy2jax.io.instrument import InstrumentLike, built_in_name, instrument_from_table, instrument_table, load_instrument
+from hy2jax.io.config.instrument import (
+    InstrumentLike,
+    built_in_name,
+    instrument_from_table,
+    instrument_table,
+    load_instrument,
+)
 from hy2jax.io.level1a import ATTITUDE_PRECISION_S, Ephemeris, from_decibels
 from hy2jax.io.level1a_dataset import build_level1a
 from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed

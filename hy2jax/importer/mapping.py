@@ -7,8 +7,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from hy2jax.errors import InputError, suggest
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.instrument import DATA
-from hy2jax.io.settings import Number, Schema, Whole, listed, read_toml, validated
+from hy2jax.io.config.instrument import DATA
+from hy2jax.io.text.settings import Number, Schema, Whole, listed, read_toml, validated
 
 SHIPPED = {path.stem: path for path in sorted((DATA / "mappings").glob("*.toml"))}
 _NumberOrName = Annotated[Number | str, Field(union_mode="left_to_right")]

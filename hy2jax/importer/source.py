@@ -13,13 +13,13 @@ import xarray as xr
 from hy2jax import limits
 from hy2jax.errors import InputError, suggest, warn
 from hy2jax.importer import mapping
-from hy2jax.io import netcdf, packing
+from hy2jax.io.arrays import netcdf, packing
+from hy2jax.io.arrays.attributes import c_text
+from hy2jax.io.arrays.cftimes import summed_times
+from hy2jax.io.arrays.containers.opening import Container, open_containers
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.attributes import c_text
-from hy2jax.io.cftimes import summed_times
-from hy2jax.io.containers.opening import Container, open_containers
 from hy2jax.io.level1a import TIME_PRECISION_S
-from hy2jax.io.times import FORMS, parse_times
+from hy2jax.io.text.dates import FORMS, parse_times
 from hy2jax.io.timescales import NAT, SECOND
 
 _PASSED_ON = (*packing.RANGES, "_Unsigned", "calendar", "time_scale")

@@ -10,8 +10,8 @@ import xarray as xr
 
 from hy2jax.errors import Hy2jaxWarning, InputError
 from hy2jax.importer.source import texts_of
-from hy2jax.io import netcdf
-from hy2jax.io.containers.opening import Container
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.arrays.containers.opening import Container
 
 _VALUES_READ = 20_000_000  # in all, from the smallest variable up
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from hy2jax.errors import Hy2jaxError, InputError
+from hy2jax.io.arrays.containers.opening import global_attributes, sheltered
 from hy2jax.io.atomic import PathLike, check_output
 from hy2jax.io.compression import plain_name
-from hy2jax.io.containers.opening import global_attributes, sheltered
 from hy2jax.io.tally import Tally
 
 

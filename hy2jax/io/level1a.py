@@ -10,8 +10,8 @@ import xarray as xr
 
 from hy2jax import limits
 from hy2jax.errors import InputError
-from hy2jax.io import netcdf
-from hy2jax.io.fills import is_usual_fill, outlying_fills
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.arrays.fills import is_usual_fill, outlying_fills
 
 FORMAT_VERSION = 1
 ECHO, CALIBRATION, NOISE = 0, 1, 2

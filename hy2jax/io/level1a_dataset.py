@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hy2jax.io import netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.level1a import ANGLES, FORMAT_VERSION, REFERENCE, Level1A, read_level1a
 from hy2jax.io.timescales import NAT, SECOND, to_utc
 

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from hy2jax.granule.prepared import Granule
-from hy2jax.io.netcdf import Source
+from hy2jax.io.arrays.netcdf import Source
 from hy2jax.level1b.landmap import land_map_for
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.land import LAND

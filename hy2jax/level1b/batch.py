@@ -11,12 +11,12 @@ from typing import Any, Unpack
 
 from hy2jax.errors import InputError
 from hy2jax.execution.pool import expand, run_each
-from hy2jax.io import netcdf
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.arrays.containers.opening import global_attributes
 from hy2jax.io.atomic import PathLike, atomic_path
 from hy2jax.io.batch import Batch, output_paths
-from hy2jax.io.containers.opening import global_attributes
-from hy2jax.io.corrections import CorrectionsLike, load_corrections
-from hy2jax.io.instrument import InstrumentLike, load_instrument
+from hy2jax.io.config.corrections import CorrectionsLike, load_corrections
+from hy2jax.io.config.instrument import InstrumentLike, load_instrument
 from hy2jax.io.tally import Tally, tally_of_product
 from hy2jax.level1b import fingerprint
 from hy2jax.level1b.inputs import Options, Settings

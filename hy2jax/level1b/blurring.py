@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hy2jax.io.landmask import Mask
+from hy2jax.io.earth.landmask import Mask
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.grid import Raster
 from hy2jax.model.land import COAST, LAND, SEA, UNMAPPED, LandMap

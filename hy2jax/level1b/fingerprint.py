@@ -13,8 +13,8 @@ import numpy as np
 
 from hy2jax.errors import InputError
 from hy2jax.execution.source import source_digest
-from hy2jax.io.attributes import attribute
-from hy2jax.io.settings import parse_toml
+from hy2jax.io.arrays.attributes import attribute
+from hy2jax.io.text.settings import parse_toml
 from hy2jax.level1b.inputs import Settings
 
 _ONLY_SPEED = ("device", "block_size")  # every other setting can change the output

@@ -14,12 +14,12 @@ from hy2jax.flags import Flag
 from hy2jax.granule.navigation import with_navigation
 from hy2jax.granule.prepared import Granule
 from hy2jax.granule.screening import prepare_granule
-from hy2jax.io import netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.climatology import is_climatology, zenith_attenuation_db
-from hy2jax.io.corrections import CorrectionsLike, load_corrections
-from hy2jax.io.gridded import open_field
-from hy2jax.io.instrument import BUILT_IN, InstrumentLike, built_in_name, instrument_from_text, load_instrument
+from hy2jax.io.config.corrections import CorrectionsLike, load_corrections
+from hy2jax.io.config.instrument import BUILT_IN, InstrumentLike, built_in_name, instrument_from_text, load_instrument
+from hy2jax.io.earth.climatology import is_climatology, zenith_attenuation_db
+from hy2jax.io.earth.gridded import open_field
 from hy2jax.io.level1a import Level1A, read_angles, read_fixes, read_level1a
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.advice import mention_terrain

@@ -11,8 +11,8 @@ import tomli_w
 from jax import Array
 
 from hy2jax.granule.prepared import Granule
-from hy2jax.io.level1b import Columns, Piece
-from hy2jax.io.uncertainty import Uncertainty, load_uncertainty
+from hy2jax.io.config.uncertainty import Uncertainty, load_uncertainty
+from hy2jax.io.outputs.level1b import Columns, Piece
 from hy2jax.level1b.inputs import Settings
 from hy2jax.level1b.kernels import Outputs, Rows, Shared, nominal_rows, run_blocks, shared_of
 from hy2jax.model.ellipsoid import east_north, latitude_longitude

@@ -14,7 +14,7 @@ from hy2jax.flags import Flag
 from hy2jax.granule.knots import padded
 from hy2jax.granule.prepared import Granule
 from hy2jax.granule.rows import Block, blocks
-from hy2jax.io.level1b import FIELDS, Columns, Piece
+from hy2jax.io.outputs.level1b import FIELDS, Columns, Piece
 from hy2jax.level1b.bands import Ground, centroid_of, flag_where, slice_outputs
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import latitude_longitude

@@ -12,9 +12,9 @@ import xarray as xr
 from hy2jax.errors import InputError
 from hy2jax.execution.cache import aligned, cache_folder, read_arrays
 from hy2jax.granule.prepared import Granule
+from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.atomic import atomic_path
-from hy2jax.io.landmask import read_mask
-from hy2jax.io.netcdf import Source
+from hy2jax.io.earth.landmask import read_mask
 from hy2jax.level1b.blurring import build_map
 from hy2jax.model.antenna import STANDARD
 from hy2jax.model.ellipsoid import MEAN_RADIUS

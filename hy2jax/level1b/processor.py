@@ -11,12 +11,14 @@ import xarray as xr
 from hy2jax.errors import InputError
 from hy2jax.execution.runtime import CPU_STEP
 from hy2jax.granule.prepared import Granule
-from hy2jax.io import landmask, level1b, netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike, check_output
-from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.instrument import POLARIZATIONS, InstrumentLike
-from hy2jax.io.level1b import Piece
-from hy2jax.io.level1b_writer import Product
+from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.instrument import POLARIZATIONS, InstrumentLike
+from hy2jax.io.earth import landmask
+from hy2jax.io.outputs import level1b
+from hy2jax.io.outputs.level1b import Piece
+from hy2jax.io.outputs.level1b_writer import Product
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.inputs import Options, Settings, open_granule
 from hy2jax.level1b.jacobians import with_uncertainty

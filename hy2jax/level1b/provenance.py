@@ -8,9 +8,9 @@ from typing import Any
 import tomli_w
 
 from hy2jax.granule.prepared import Granule
-from hy2jax.io import netcdf
-from hy2jax.io.corrections import corrections_table
-from hy2jax.io.instrument import instrument_table
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.config.corrections import corrections_table
+from hy2jax.io.config.instrument import instrument_table
 from hy2jax.level1b.inputs import Settings
 
 _CREDITS = ("institution", "project", "license", "acknowledgement", "naming_authority", "comment")

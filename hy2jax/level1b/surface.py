@@ -11,10 +11,11 @@ from scipy import ndimage
 
 from hy2jax.errors import InputError, require_extra, suggest, warn
 from hy2jax.execution.cache import cache_folder
-from hy2jax.io import itu, netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import atomic_path
-from hy2jax.io.gridded import Axes
-from hy2jax.io.heights import read_heights
+from hy2jax.io.earth import itu
+from hy2jax.io.earth.gridded import Axes
+from hy2jax.io.earth.heights import read_heights
 from hy2jax.io.level1a import Level1A
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.grid import Raster

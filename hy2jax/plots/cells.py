@@ -5,8 +5,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from hy2jax.errors import InputError
-from hy2jax.io import netcdf
-from hy2jax.io.cells import VIEWS
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.outputs.cells import VIEWS
 from hy2jax.plots.maps import Box, box_around, colour_range, decibels, draw_cells
 
 

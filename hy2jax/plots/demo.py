@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from hy2jax.analysis.distance import location_difference
 from hy2jax.fit.jobs import fit_pointing
 from hy2jax.fit.result import Fit
+from hy2jax.io.arrays.netcdf import write_dataset
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.netcdf import write_dataset
 from hy2jax.level1b.processor import process
 from hy2jax.plots.images import draw_image
 from hy2jax.plots.maps import save

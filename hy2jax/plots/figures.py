@@ -9,13 +9,14 @@ from matplotlib.figure import Figure, SubFigure
 
 from hy2jax.analysis.inspection import granule_columns, health_series
 from hy2jax.errors import InputError
-from hy2jax.io import netcdf, products
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike, check_output
-from hy2jax.io.cells import is_cells
-from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.images import quantity_of
-from hy2jax.io.instrument import InstrumentLike
-from hy2jax.io.level1b import Columns
+from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.instrument import InstrumentLike
+from hy2jax.io.outputs import products
+from hy2jax.io.outputs.cells import is_cells
+from hy2jax.io.outputs.images import quantity_of
+from hy2jax.io.outputs.level1b import Columns
 from hy2jax.level1b.inputs import Options
 from hy2jax.plots.cells import cells_figure
 from hy2jax.plots.images import image_figure

@@ -12,8 +12,8 @@ from matplotlib.image import AxesImage
 from scipy.ndimage import map_coordinates
 
 from hy2jax.errors import InputError
-from hy2jax.io import netcdf
-from hy2jax.io.images import quantity_of
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.outputs.images import quantity_of
 from hy2jax.plots.maps import MOST_BEAMS, Box, colour_range, decibels, mask_of, scale_label
 
 _MOST_PIXELS = 1500  # across a drawn image

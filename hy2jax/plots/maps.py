@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from hy2jax.errors import InputError
+from hy2jax.io.arrays.netcdf import Source, attribute
 from hy2jax.io.atomic import PathLike, atomic_path
-from hy2jax.io.landmask import Mask, read_mask
-from hy2jax.io.netcdf import Source, attribute
+from hy2jax.io.earth.landmask import Mask, read_mask
 
 Box = tuple[float, float, float, float]  # west, east, south, north; east may pass 180
 MOST_BEAMS = 4  # in one figure

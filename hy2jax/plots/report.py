@@ -12,7 +12,7 @@ from hy2jax.fit.result import Details, Fit
 from hy2jax.fit.sample import regions
 from hy2jax.fit.structure import AXES
 from hy2jax.io.atomic import PathLike, check_output, write_text
-from hy2jax.io.instrument import DATA
+from hy2jax.io.config.instrument import DATA
 from hy2jax.io.timescales import iso
 from hy2jax.plots.maps import draw_cells
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hy2jax.errors import InputError, warn
-from hy2jax.io import netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.level1b.provenance import lineage
 
 Progress = Callable[[str, float, float], None]  # of the stage, the work done, and the work in all

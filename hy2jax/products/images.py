@@ -8,11 +8,11 @@ import xarray as xr
 
 from hy2jax.errors import InputError, suggest
 from hy2jax.execution.pool import expand
-from hy2jax.io import netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike, check_output
-from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.images import image_dataset
-from hy2jax.io.instrument import InstrumentLike
+from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.instrument import InstrumentLike
+from hy2jax.io.outputs.images import image_dataset
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.inputs import Options, Settings
 from hy2jax.products import reconstruction

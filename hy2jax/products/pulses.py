@@ -10,9 +10,9 @@ import xarray as xr
 
 from hy2jax import limits
 from hy2jax.errors import InputError
-from hy2jax.io import netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.level1a import is_level1a
-from hy2jax.io.level1b import Columns, is_level1b, read_columns
+from hy2jax.io.outputs.level1b import Columns, is_level1b, read_columns
 from hy2jax.io.timescales import NAT, SECOND
 from hy2jax.products.batch import SAME_PULSE_NS
 

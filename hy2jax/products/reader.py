@@ -9,9 +9,9 @@ import numpy as np
 
 from hy2jax import limits
 from hy2jax.granule.prepared import Granule
-from hy2jax.io import netcdf
-from hy2jax.io.corrections import CorrectionsLike
-from hy2jax.io.instrument import InstrumentLike
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.instrument import InstrumentLike
 from hy2jax.io.timescales import SECOND
 from hy2jax.level1b.inputs import Settings, open_granule
 from hy2jax.level1b.provenance import run_attributes

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hy2jax.errors import InputError
-from hy2jax.io.cells import CELL_WIDTH, CELLS, ROWS
+from hy2jax.io.outputs.cells import CELL_WIDTH, CELLS, ROWS
 from hy2jax.model.ellipsoid import EARTH_RATE, ECCENTRICITY_SQUARED, EQUATORIAL_RADIUS, GM, J2
 
 TURN = 2 * np.pi

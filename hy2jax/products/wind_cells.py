@@ -11,10 +11,11 @@ import xarray as xr
 
 from hy2jax.errors import InputError, warn
 from hy2jax.execution.pool import expand
-from hy2jax.io import bufr, netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike, check_output
-from hy2jax.io.cells import CELLS, ROWS, VIEWS, cells_dataset, write_cells
-from hy2jax.io.level1b import Columns
+from hy2jax.io.outputs import bufr
+from hy2jax.io.outputs.cells import CELLS, ROWS, VIEWS, cells_dataset, write_cells
+from hy2jax.io.outputs.level1b import Columns
 from hy2jax.io.timescales import SECOND, iso, to_utc
 from hy2jax.products import swath
 from hy2jax.products.batch import Progress, check_alike, name_of_all, provenance, readable

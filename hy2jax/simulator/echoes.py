@@ -10,7 +10,7 @@ from jax import Array
 
 from hy2jax.execution.runtime import Runtime
 from hy2jax.granule.prepared import Granule
-from hy2jax.io.targets import Transponder
+from hy2jax.io.config.targets import Transponder
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.landmap import land_map_for
 from hy2jax.model.antenna import STANDARD

@@ -6,10 +6,10 @@ from sgp4.api import Satrec
 from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.instrument import built_in_name
+from hy2jax.io.config.instrument import built_in_name
 from hy2jax.io.level1a import CALIBRATION, ECHO, NOISE
 from hy2jax.io.orbits import tle
-from hy2jax.io.text import read_text
+from hy2jax.io.text.reading import read_text
 from hy2jax.io.timescales import SECOND
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import Instrument, radar_of

@@ -10,10 +10,10 @@ import xarray as xr
 from jax import Array
 from scipy import ndimage
 
-from hy2jax.io.gmf import GmfLike, beam_tables
-from hy2jax.io.landmask import read_mask
-from hy2jax.io.netcdf import Source
-from hy2jax.io.targets import Region, TargetsLike, load_targets
+from hy2jax.io.arrays.netcdf import Source
+from hy2jax.io.config.targets import Region, TargetsLike, load_targets
+from hy2jax.io.earth.gmf import GmfLike, beam_tables
+from hy2jax.io.earth.landmask import read_mask
 from hy2jax.level1b.blurring import coarsened_to, raster_of
 from hy2jax.model import gmf
 from hy2jax.model.ellipsoid import east_north, latitude_longitude

@@ -9,15 +9,15 @@ import xarray as xr
 
 from hy2jax.errors import InputError, suggest
 from hy2jax.execution.runtime import choose_runtime
+from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.corrections import CorrectionsLike, corrections_table, load_corrections
-from hy2jax.io.instrument import BUILT_IN, InstrumentLike, instrument_table, load_instrument
+from hy2jax.io.config.corrections import CorrectionsLike, corrections_table, load_corrections
+from hy2jax.io.config.instrument import BUILT_IN, InstrumentLike, instrument_table, load_instrument
+from hy2jax.io.config.targets import Transponder, load_targets
 from hy2jax.io.level1a import CALIBRATION, MODES
 from hy2jax.io.level1a_dataset import build_level1a
-from hy2jax.io.netcdf import Source
 from hy2jax.io.orbits import tle as elements_io
-from hy2jax.io.targets import Transponder, load_targets
-from hy2jax.io.times import parse_moment
+from hy2jax.io.text.dates import parse_moment
 from hy2jax.level1b.inputs import prepare
 from hy2jax.level1b.surface import name_of
 from hy2jax.model.parameters import Radar

@@ -9,7 +9,7 @@ import pytest
 from support import DATA, ROOT, errors_of, run, shared
 
 import hy2jax
-from hy2jax.io.gmf import read_gmf
+from hy2jax.io.earth.gmf import read_gmf
 
 GAIN = {"gain_db": [0.5, -0.3]}
 ROTARY = {"rotary_cos_db": [0.2, 0.0]}

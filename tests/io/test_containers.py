@@ -16,9 +16,9 @@ from support import DATA, shared
 
 import hy2jax
 from hy2jax import limits
-from hy2jax.io import netcdf
-from hy2jax.io.containers import isolation
-from hy2jax.io.containers.opening import open_containers, sheltered
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.arrays.containers import isolation
+from hy2jax.io.arrays.containers.opening import open_containers, sheltered
 
 FORMATS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4_CLASSIC", "NETCDF4"]
 

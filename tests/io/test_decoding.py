@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hy2jax
-from hy2jax.io import netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.timescales import to_utc
 
 NAN = np.nan

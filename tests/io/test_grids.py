@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 
 import hy2jax
-from hy2jax.io.landmask import read_mask
+from hy2jax.io.earth.landmask import read_mask
+from hy2jax.io.earth.winds import sample_winds
 from hy2jax.io.timescales import to_tai
-from hy2jax.io.winds import sample_winds
 
 NOON = np.datetime64("2025-10-03T12:00", "ns")
 HOUR = np.timedelta64(1, "h")

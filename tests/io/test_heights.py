@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates
 from support import DATA, shared
 
 import hy2jax
-from hy2jax.io.heights import read_heights
+from hy2jax.io.earth.heights import read_heights
 from hy2jax.level1b.surface import surface_for
 
 LATITUDE, LONGITUDE = np.arange(0, 10.1, 0.5), np.arange(-4, 4.1, 0.5)

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 import hy2jax
-from hy2jax.io.heights import read_heights
-from hy2jax.io.landmask import read_mask
+from hy2jax.io.earth.heights import read_heights
+from hy2jax.io.earth.landmask import read_mask
 from hy2jax.io.level1a import from_decibels
 
 

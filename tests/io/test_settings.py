@@ -14,13 +14,13 @@ from support import EPOCH, ROOT
 import hy2jax
 from hy2jax.granule.orbit import orbit_arcs
 from hy2jax.importer.mapping import load_mapping
+from hy2jax.io.config.pattern import _gain
+from hy2jax.io.config.targets import load_targets
+from hy2jax.io.config.uncertainty import load_uncertainty
 from hy2jax.io.orbits.attitude import read_attitude
 from hy2jax.io.orbits.ephemeris import read_ephemeris
-from hy2jax.io.pattern import _gain
-from hy2jax.io.targets import load_targets
-from hy2jax.io.times import parse_times
+from hy2jax.io.text.dates import parse_times
 from hy2jax.io.timescales import to_tai, to_utc
-from hy2jax.io.uncertainty import load_uncertainty
 
 SHIPPED = ROOT / "hy2jax" / "data"
 INSTRUMENT = (SHIPPED / "instruments" / "hy2a.toml").read_text()

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import DATA, EPOCH, decibels, distance, run
 
 import hy2jax
-from hy2jax.io.compact import rounded
+from hy2jax.io.outputs.compact import rounded
 
 
 @pytest.fixture(scope="module")

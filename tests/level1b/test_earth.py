@@ -9,7 +9,7 @@ import xarray as xr
 from support import DATA, decibels, distance, quiet_pass, run, shared
 
 import hy2jax
-from hy2jax.io.climatology import zenith_attenuation_db
+from hy2jax.io.earth.climatology import zenith_attenuation_db
 
 HIGHLAND = DATA / "highland_l1a.nc", None, DATA / "highland_corrections.toml"
 

@@ -11,7 +11,7 @@ from support import DATA, bad, decibels, quiet_pass
 
 import hy2jax
 from hy2jax import Flag
-from hy2jax.io.instrument import instrument_table
+from hy2jax.io.config.instrument import instrument_table
 from hy2jax.model import Nodes, integrate, locate, slice_integrals
 
 WIDTH = 1.5

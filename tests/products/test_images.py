@@ -12,8 +12,8 @@ from cf import cf_failures
 from support import DATA, decibels, measured, quiet_pass, run, scanner, shared
 
 import hy2jax
-from hy2jax.io.landmask import read_mask
-from hy2jax.io.products import summary
+from hy2jax.io.earth.landmask import read_mask
+from hy2jax.io.outputs.products import summary
 
 PLACES = {"dateline": (-15, 179), "pole": (88, 20), "greenwich": (40, 0)}
 REGIONS = {"dateline": (172, -14, -174, -5), "pole": (-180, 82, 180, 90), "greenwich": (355, 44, 5, 50)}

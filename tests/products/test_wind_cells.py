@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from support import DATA, at, quiet_pass, run, shared
 
 import hy2jax
-from hy2jax.io.bufr import read_bufr
-from hy2jax.io.products import summary
+from hy2jax.io.outputs.bufr import read_bufr
+from hy2jax.io.outputs.products import summary
 from hy2jax.products import swath
 
 A, GM, J2, EARTH_RATE = 6_378_137.0, 3.986004418e14, 1.08263e-3, 7.292115e-5

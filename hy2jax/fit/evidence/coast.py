@@ -18,7 +18,7 @@ from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import Common, Patches, Residuals, robust_deviation
 from hy2jax.fit.sample import CAPTURE, Sample, Survey, passes, regions, thinned
 from hy2jax.fit.structure import Misfit
-from hy2jax.io.level1b import Columns
+from hy2jax.io.outputs.level1b import Columns
 from hy2jax.model.corrections import Corrections
 
 POLAR = 60.0  # degrees of latitude, beyond which sea ice hides the coast

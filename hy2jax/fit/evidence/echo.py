@@ -17,7 +17,7 @@ from hy2jax.fit.residuals import Common, Residuals, robust_deviation
 from hy2jax.fit.sample import Sample, Survey, regions, thinned
 from hy2jax.fit.structure import Misfit
 from hy2jax.io.level1a import NOISE
-from hy2jax.io.level1b import Columns
+from hy2jax.io.outputs.level1b import Columns
 from hy2jax.io.timescales import SECOND
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.footprint import echo_of, footprint_of, lean_with, slice_integrals

@@ -19,9 +19,9 @@ from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import Residuals, robust_deviation
 from hy2jax.fit.sample import Sample, Survey, regions, thinned
 from hy2jax.fit.structure import Misfit, levels_of
-from hy2jax.io.gmf import beam_tables
-from hy2jax.io.level1b import Columns
-from hy2jax.io.winds import sample_winds
+from hy2jax.io.earth.gmf import beam_tables
+from hy2jax.io.earth.winds import sample_winds
+from hy2jax.io.outputs.level1b import Columns
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import east_north
 from hy2jax.model.gmf import relative_wind, sea_sigma0

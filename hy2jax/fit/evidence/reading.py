@@ -5,7 +5,7 @@ from jax import Array
 from hy2jax.errors import InputError
 from hy2jax.fit.problem import Prediction, State
 from hy2jax.fit.sample import Survey
-from hy2jax.io.level1b import Columns
+from hy2jax.io.outputs.level1b import Columns
 from hy2jax.model.footprint import slice_integrals
 from hy2jax.model.parameters import radar_of
 from hy2jax.model.radiometry import attenuation_of, radar_constant, recalibration, summed, window_of

@@ -15,7 +15,7 @@ from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import Common, Residuals, robust_deviation
 from hy2jax.fit.sample import Sample, Survey, regions, thinned
 from hy2jax.fit.structure import Misfit, levels_of
-from hy2jax.io.targets import Region, load_targets
+from hy2jax.io.config.targets import Region, load_targets
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import PER_DB, Instrument, from_decibels, radar_of

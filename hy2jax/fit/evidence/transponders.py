@@ -15,7 +15,7 @@ from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import Common, Residuals
 from hy2jax.fit.sample import Sample, Survey, passes
 from hy2jax.fit.structure import Misfit, levels_of
-from hy2jax.io.targets import Transponder
+from hy2jax.io.config.targets import Transponder
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import MEAN_RADIUS, surface_point
 from hy2jax.model.footprint import slice_edge, slice_integrals

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from hy2jax.errors import InputError, warn
+from hy2jax.io.arrays.netcdf import plain
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.level1a import Attitude
-from hy2jax.io.netcdf import plain
-from hy2jax.io.table import TIME_COLUMNS, Table, read_table
+from hy2jax.io.text.table import TIME_COLUMNS, Table, read_table
 
 _ANGLES = ("roll", "pitch", "yaw")
 _COLUMNS = {

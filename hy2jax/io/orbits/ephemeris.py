@@ -7,15 +7,15 @@ import numpy as np
 
 from hy2jax import limits
 from hy2jax.errors import InputError
-from hy2jax.io import netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.level1a import Ephemeris, read_fixes
 from hy2jax.io.orbits import omm, tle
 from hy2jax.io.orbits.oem import parse_oem
 from hy2jax.io.orbits.published import PublishedOrbit
 from hy2jax.io.orbits.sp3 import FIRST_LINE, parse_sp3
-from hy2jax.io.table import TIME_COLUMNS, read_table
-from hy2jax.io.text import is_netcdf, plain_punctuation, read_text
+from hy2jax.io.text.reading import is_netcdf, plain_punctuation, read_text
+from hy2jax.io.text.table import TIME_COLUMNS, read_table
 from hy2jax.io.timescales import DAY, NAT, SECOND, to_utc
 
 _COLUMNS = {

@@ -10,7 +10,7 @@ from hy2jax.io.level1a import Ephemeris
 from hy2jax.io.orbits import ccsds
 from hy2jax.io.orbits.frames import check_orientation, earth_fixed, frame_named
 from hy2jax.io.orbits.published import PublishedOrbit, Segment, check_system, system_times
-from hy2jax.io.times import FORMS, with_joined_times
+from hy2jax.io.text.dates import FORMS, with_joined_times
 from hy2jax.io.timescales import NAT
 
 _STATE = ("EPOCH", "X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")

@@ -9,9 +9,9 @@ from sgp4.api import WGS72, Satrec
 
 from hy2jax.errors import InputError
 from hy2jax.io.orbits import ccsds
-from hy2jax.io.settings import Number, Schema, parse_json, validated
-from hy2jax.io.table import read_table
-from hy2jax.io.times import FORMS, parse_times
+from hy2jax.io.text.dates import FORMS, parse_times
+from hy2jax.io.text.settings import Number, Schema, parse_json, validated
+from hy2jax.io.text.table import read_table
 from hy2jax.io.timescales import DAY, NAT, to_utc
 
 _Angle = Annotated[Number, Field(ge=-360, le=360)]

@@ -10,7 +10,7 @@ import numpy as np
 from hy2jax.errors import InputError, warn
 from hy2jax.io.level1a import Ephemeris
 from hy2jax.io.orbits.frames import TT_MINUS_TAI, orientation, polar_motion
-from hy2jax.io.times import parse_times
+from hy2jax.io.text.dates import parse_times
 from hy2jax.io.timescales import NAT, SECOND, julian_dates
 
 # Each time system as one of hy2jax's scales and the nanoseconds to add. TDB and UT1 then need a small varying term.

@@ -9,9 +9,9 @@ from sgp4.api import SGP4_ERRORS, Satrec
 from sgp4.io import compute_checksum
 
 from hy2jax.errors import InputError
-from hy2jax.io.instrument import DATA, built_in_name
+from hy2jax.io.config.instrument import DATA, built_in_name
 from hy2jax.io.orbits import omm
-from hy2jax.io.text import plain_punctuation
+from hy2jax.io.text.reading import plain_punctuation
 from hy2jax.io.timescales import DAY, julian_dates
 
 _CATALOGUE = {37781: "HY-2A", 43655: "HY-2B", 46469: "HY-2C", 48621: "HY-2D"}

@@ -17,11 +17,11 @@ from support import at, distance, measured, polar_orbit, quiet_pass
 
 import hy2jax
 from hy2jax.granule.navigation import with_navigation
-from hy2jax.io import netcdf
+from hy2jax.io.arrays import netcdf
 from hy2jax.io.level1a import read_level1a
 from hy2jax.io.level1a_dataset import build_level1a, navigation_variables
 from hy2jax.io.orbits.ephemeris import read_ephemeris
-from hy2jax.io.times import parse_times
+from hy2jax.io.text.dates import parse_times
 from hy2jax.io.timescales import NAT, to_tai, to_utc
 
 GRANULE = CASES / "granule.nc"

@@ -1,0 +1,1 @@
+"""Files of arrays: their containers, attributes, packing, fills, units and CF times."""

@@ -1,0 +1,117 @@
+"""Corrections files, with the uncertainty and covariance that a fit adds."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, create_model, model_validator
+
+from hy2jax import limits
+from hy2jax.errors import InputError, warn
+from hy2jax.io.atomic import PathLike
+from hy2jax.io.text.settings import Number, Numbers, Schema, listed, read_toml, validated
+from hy2jax.model.corrections import KEYS, Corrections, Key, keys
+from hy2jax.model.labels import nominal_value
+from hy2jax.model.parameters import Instrument
+
+CorrectionsLike = Corrections | Mapping[str, Any] | PathLike | None
+_ORIGIN = datetime(2000, 1, 1, tzinfo=UTC)
+
+
+class _Covariance(Schema):
+    parameters: list[str]
+    matrix: list[list[Number]]
+
+    @model_validator(mode="after")
+    def _is_square(self) -> Self:
+        if {len(self.matrix), *map(len, self.matrix)} != {len(self.parameters)}:
+            raise ValueError("the matrix needs one row and one column for each parameter")
+        return self
+
+
+class _Tables(Schema):
+    """What a corrections file may hold beside the declared keys."""
+
+    drift_epoch: datetime | date | None = None
+    uncertainty: dict[str, Numbers] = {}
+    covariance: _Covariance | None = None
+    fit: dict[str, Any] = {}
+    quality: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _drift_has_an_epoch(self) -> Self:
+        if vars(self)["drift_db_per_day"] and self.drift_epoch is None:
+            raise ValueError("'drift_db_per_day' needs 'drift_epoch', the time at which the drift is zero")
+        return self
+
+
+def _field(key: Key) -> Any:
+    number: Any = Annotated[Number, Field(ge=-key.limit, le=key.limit)]
+    most = Field(max_length=limits.HARMONICS if key.shape == "harmonics" else None)
+    return (number if key.shape == "scalar" else Annotated[list[number], BeforeValidator(listed), most]) | None, None
+
+
+_File = create_model("_File", __base__=_Tables, **{name: _field(key) for name, key in KEYS.items()})
+
+
+def read_corrections_file(source: Mapping[str, Any] | PathLike) -> _Tables:
+    if isinstance(source, Mapping):
+        content = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in source.items()}
+        return validated(_File, content, "corrections")
+    return validated(_File, read_toml(source), source)
+
+
+def load_corrections(source: CorrectionsLike, instrument: Instrument | None = None) -> Corrections:
+    """Read and check corrections.
+
+    Args:
+        source: A TOML file, a mapping of its keys, or a `Corrections`. None means zeros.
+        instrument: If given, the lists are checked against its beams, and every value becomes a float64 array.
+
+    Returns:
+        The corrections, as a pytree.
+    """
+    if source is None or isinstance(source, Corrections):
+        corrections = source or Corrections()
+    else:
+        file = read_corrections_file(source)
+        if not file.model_fields_set and not isinstance(source, Mapping) and not Path(source).stat().st_size:
+            warn(source, "is empty, as a failed copy leaves a file; no corrections are applied")
+        values = {key: np.array(value) for key in KEYS if (value := getattr(file, key)) is not None}
+        corrections = Corrections(**values, drift_epoch_day=_day(file.drift_epoch))
+    if instrument is None:
+        return corrections
+    name = "corrections" if isinstance(source, Corrections | Mapping) else source
+    for key in keys(shape="beam"):
+        if (shape := np.shape(getattr(corrections, key))) not in ((), (instrument.beam_count,)):
+            raise InputError(
+                name, f"'{key}' has {shape[0]} value(s), but '{instrument.name}' has {instrument.beam_count} beam(s)"
+            )
+    for key in keys("radar", shape="beam"):
+        nominal = nominal_value(key, instrument)
+        if ((nominal > 0) & (nominal + np.asarray(getattr(corrections, key)) <= 0)).any():
+            raise InputError(
+                name, f"'{key}' is added to the instrument's {nominal.tolist()}, and must leave it positive"
+            )
+    return corrections.expanded(instrument.beam_count)
+
+
+def corrections_table(corrections: Corrections, always: tuple[str, ...] = ()) -> dict[str, Any]:
+    """The keys that are not zero, and those in `always`, as the content of a TOML file."""
+    values = {item.name: np.asarray(getattr(corrections, item.name), float) for item in fields(corrections)}
+    epoch = float(values.pop("drift_epoch_day"))
+    values |= {key: np.atleast_1d(values[key]) for key in keys(shape="harmonics")}
+    table: dict[str, Any] = {key: value.tolist() for key, value in values.items() if value.any() or key in always}
+    if epoch or "drift_db_per_day" in table:
+        table["drift_epoch"] = _ORIGIN + timedelta(milliseconds=round(epoch * 86_400e3))
+    return table
+
+
+def _day(epoch: datetime | date | None) -> float:
+    if epoch is None:
+        return 0.0
+    moment = epoch if isinstance(epoch, datetime) else datetime(epoch.year, epoch.month, epoch.day)
+    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _ORIGIN) / timedelta(days=1)

@@ -1,0 +1,90 @@
+"""The uncertainty of named parameters: a fit's covariance, or a table of tolerances."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import RootModel
+from scipy.linalg import block_diag
+
+from hy2jax.errors import InputError, warn
+from hy2jax.io.config.corrections import read_corrections_file
+from hy2jax.io.text.settings import Number, read_toml, validated
+from hy2jax.model.corrections import Corrections, keys
+from hy2jax.model.labels import select, with_room_for
+from hy2jax.model.parameters import Instrument
+
+
+class Uncertainty(NamedTuple):
+    labels: tuple[str, ...]
+    covariance: np.ndarray
+
+    def updated(self, newer: "Uncertainty") -> "Uncertainty":
+        """`newer`, and independently of it the parameters that only this one has."""
+        kept = [index for index, label in enumerate(self.labels) if label not in newer.labels]
+        labels = (*newer.labels, *(self.labels[index] for index in kept))
+        return Uncertainty(labels, block_diag(newer.covariance, self.covariance[np.ix_(kept, kept)]))
+
+
+class _Tolerances(RootModel[dict[str, list[Number]]]):
+    pass
+
+
+def stated_uncertainty(source: Any) -> Uncertainty | None:
+    """The covariance in a fit's file, if `source` is one."""
+    if (
+        source is None
+        or isinstance(source, Corrections)
+        or (stated := read_corrections_file(source).covariance) is None
+    ):
+        return None
+    matrix = np.array(stated.matrix).reshape(len(stated.parameters), len(stated.parameters))
+    scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+    correlation = matrix / np.outer(scale, scale)
+    if not np.allclose(correlation, correlation.T, atol=1e-4) or np.linalg.eigvalsh(correlation).min(initial=0) < -1e-4:
+        raise InputError(source, "[covariance] is not symmetric and positive")
+    return Uncertainty(tuple(stated.parameters), matrix)
+
+
+def load_uncertainty(source: Any, instrument: Instrument, corrections: Corrections) -> Uncertainty:
+    """From a `Fit` or its file; or from tolerances, in a mapping or a TOML file, at the top or under [uncertainty].
+
+    A tolerance is one standard deviation of an independent error. One number serves all of a key's elements.
+    """
+    if isinstance(getattr(source, "uncertainty", None), Uncertainty):
+        return source.uncertainty
+    name = "uncertainty" if isinstance(source, Mapping) else source
+    content = source if isinstance(source, Mapping) else read_toml(source)
+    if isinstance(verdict := content.get("quality"), Mapping) and verdict.get("consistent") is False:
+        warn(name, "is from a fit that was not consistent; its covariance lacks whatever the model was missing")
+    if "covariance" in content and (stated := stated_uncertainty(source)):
+        return stated
+    table = content.get("uncertainty", content)
+    if not isinstance(table, Mapping):
+        raise InputError(name, "'uncertainty' must be a table of keys and deviations")
+    lists = {key: np.asarray(value, object).ravel().tolist() for key, value in table.items()}
+    deviations: dict[str, float] = {}
+    for key, values in validated(_Tolerances, lists, name).root.items():
+        held = with_room_for(corrections, [key, f"{key}[{len(values) - 1}]"])
+        labels = select(key, instrument, held, source=name).labels
+        if key in keys(shape="harmonics"):
+            labels = labels[: len(values)] if isinstance(table[key], list) else labels
+        if len(values) not in (1, len(labels)) or min(values) < 0:
+            raise InputError(name, f"'{key}' needs one deviation, or {len(labels)}, and none negative")
+        deviations |= zip(labels, np.broadcast_to(values, len(labels)), strict=True)
+    if not deviations:
+        raise InputError(name, "states no uncertainty")
+    return Uncertainty(tuple(deviations), np.diag(np.square(list(deviations.values()))))
+
+
+def uncertainty_tables(uncertainty: Uncertainty, corrections: Corrections) -> dict[str, Any]:
+    """[uncertainty], with the keys and shapes of the corrections and zero for a fixed element; and [covariance]."""
+    table: dict[str, Any] = {}
+    for label, variance in zip(uncertainty.labels, np.diag(uncertainty.covariance), strict=True):
+        key, *index = re.findall(r"\w+", label)
+        table.setdefault(key, np.zeros(np.shape(getattr(corrections, key))))[tuple(map(int, index))] = np.sqrt(variance)
+    return {
+        "uncertainty": {key: values.tolist() for key, values in table.items()},
+        "covariance": {"parameters": list(uncertainty.labels), "matrix": uncertainty.covariance.tolist()},
+    }

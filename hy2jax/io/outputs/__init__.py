@@ -1,0 +1,1 @@
+"""The products' files: Level 1B, wind cells, BUFR and images."""

@@ -1,0 +1,128 @@
+"""Level 1B: one registry of its variables, and the reading of them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hy2jax import limits
+from hy2jax.errors import InputError
+from hy2jax.flags import Flag
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.config.instrument import POLARIZATIONS
+from hy2jax.io.level1a import MODES, PULSE_TYPES
+from hy2jax.io.timescales import to_utc
+
+FORMAT_VERSION = 1
+VERSION_KEY = "hy2jax_level1b_version"
+COORDINATES = ("time", "latitude", "longitude")
+Columns = dict[str, np.ndarray]
+Piece = tuple[slice, Columns]
+
+_MEASURED, _QUALITY, _AUXILIARY = "physicalMeasurement", "qualityInformation", "auxiliaryInformation"
+_LAND = {"standard_name": "land_area_fraction"}
+SIGMA0_NAME = "surface_backwards_scattering_coefficient_of_radar_wave"
+
+
+def _field(
+    dtype: str, meaning: str, units: str | None, kind: str = _AUXILIARY, **more: Any
+) -> tuple[str, dict[str, Any]]:
+    return dtype, {"long_name": meaning, **({"units": units} if units else {}), "coverage_content_type": kind, **more}
+
+
+def _choice(meaning: str, names: Iterable[str]) -> tuple[str, dict[str, Any]]:
+    words = list(names)
+    return _field("i1", meaning, None, flag_values=np.arange(len(words), dtype="i1"), flag_meanings=" ".join(words))
+
+
+def _flags(flags: Iterable[Flag]) -> tuple[str, dict[str, Any]]:
+    masks = {str(flag.name).lower(): flag.value for flag in flags}
+    described = {"flag_masks": np.array(list(masks.values()), "i2"), "flag_meanings": " ".join(masks)}
+    return _field(
+        "i2", "bit 0: do not use; the other bits: why", None, _QUALITY, standard_name="quality_flag", **described
+    )
+
+
+FIELDS = {
+    "time": _field("M8[ns]", "leading edge of the transmitted pulse, UTC", None, "coordinate", standard_name="time"),
+    "latitude": _field("f8", "geodetic latitude of the cell", "degrees_north", "coordinate", standard_name="latitude"),
+    "longitude": _field("f8", "longitude of the cell", "degrees_east", "coordinate", standard_name="longitude"),
+    "height": _field(
+        "f4", "height of the cell above the ellipsoid", "m", standard_name="height_above_reference_ellipsoid"
+    ),
+    "beam": _field("i1", "index into the instrument's beams", "1"),
+    "polarization": _choice("polarisation", POLARIZATIONS),
+    "pulse_type": _choice("kind of pulse", PULSE_TYPES),
+    "mode": _choice("operating mode", MODES),
+    "incidence_angle": _field("f8", "incidence angle", "degree", standard_name="angle_of_incidence"),
+    "azimuth_angle": _field("f8", "look direction at the cell, clockwise from north", "degree"),
+    "slant_range": _field("f8", "distance from the antenna to the cell", "m"),
+    "antenna_azimuth": _field("f4", "reported antenna azimuth, clockwise from the body's x axis", "degree"),
+    "subsatellite_latitude": _field("f4", "geodetic latitude of the sub-satellite point", "degree"),
+    "subsatellite_longitude": _field("f4", "longitude of the sub-satellite point", "degree"),
+    "land_fraction": _field("f4", "land in the footprint, by antenna weight", "1", **_LAND),
+    "sigma0": _field("f8", "backscatter coefficient, linear and signed", "1", _MEASURED, standard_name=SIGMA0_NAME),
+    "signal": _field("f4", "the measured granule's signal", "1", _MEASURED),
+    "snr": _field("f4", "echo over noise in the summed slices, linear and signed", "1", _QUALITY),
+    "kp": _field("f4", "relative standard deviation of sigma0", "1", _QUALITY),
+    "kp_a": _field("f4", "A in kp^2 = A + B/snr + C/snr^2", "1", _QUALITY),
+    "kp_b": _field("f4", "B in kp^2 = A + B/snr + C/snr^2", "1", _QUALITY),
+    "kp_c": _field("f4", "C in kp^2 = A + B/snr + C/snr^2", "1", _QUALITY),
+    # UDUNITS, and so CF, has no plain "dB"; it spells a ratio in decibels as below.
+    "attenuation_db": _field("f4", "two-way atmospheric attenuation applied, in dB", "0.1 lg(re 1)"),
+    "first_slice": _field("i2", "lowest of the summed slices, or -1", "1"),
+    "total_power": _field("f4", "this pulse's power in all slices, before the AGC", "1"),
+    "calibration_power": _field("f4", "smoothed calibration power Pcal, before the AGC", "1"),
+    "noise_power": _field("f4", "noise subtracted from this pulse, in all slices, before the AGC", "1"),
+    "sigma0_uncertainty_db": _field(
+        "f4", "standard deviation of sigma0 from the parameters, in dB", "0.1 lg(re 1)", _QUALITY
+    ),
+    "position_uncertainty": _field("f4", "root mean square location error from the parameters", "m", _QUALITY),
+    "quality_flag": _flags(flag for flag in Flag if flag != Flag.WEAK_SLICE),
+    "centroid_latitude": _field("f8", "geodetic latitude of the mean ground point of the measurement", "degree"),
+    "centroid_longitude": _field("f8", "longitude of the mean ground point of the measurement", "degree"),
+    "centroid_land_fraction": _field("f4", "land in the ground of the measurement, by its weight", "1", **_LAND),
+    "slice_latitude": _field(
+        "f4", "geodetic latitude of the slice's centroid", "degrees_north", "coordinate", standard_name="latitude"
+    ),
+    "slice_longitude": _field(
+        "f4", "longitude of the slice's centroid", "degrees_east", "coordinate", standard_name="longitude"
+    ),
+    "slice_sigma0": _field(
+        "f4", "the slice's backscatter, linear and signed", "1", _MEASURED, standard_name=SIGMA0_NAME
+    ),
+    "slice_kp": _field("f4", "relative standard deviation of slice_sigma0", "1", _QUALITY),
+    "slice_incidence_angle": _field("f4", "incidence angle of the slice", "degree", standard_name="angle_of_incidence"),
+    "slice_land_fraction": _field("f4", "land in the slice's ground, by its weight", "1", **_LAND),
+    "slice_echo_share": _field("f4", "the slice's share of the echo from a uniform scene", "1"),
+    "slice_quality_flag": _flags(Flag),
+}
+BY_SLICE = tuple(name for name in FIELDS if name.startswith("slice_"))  # over (pulse, slice)
+
+
+def is_level1b(dataset: xr.Dataset) -> bool:
+    return all(netcdf.find(dataset, name) is not None for name in ("latitude", "longitude", "quality_flag"))
+
+
+def read_columns(dataset: xr.Dataset, *names: str) -> Columns:
+    """These variables of any Level 1B, where it has them; `measurement` is its sigma0 or else its signal.
+
+    `usable` is always there: it is true for pulses that are located and not flagged.
+    """
+    source = netcdf.source_name(dataset)
+    latitude = netcdf.require(dataset, "latitude")
+    if latitude.ndim != 1:
+        raise InputError(source, f"is not Level 1B: 'latitude' has the dimensions {latitude.dims}")
+    limits.check(source, "pulses", latitude.size, limits.PULSES)
+    columns = {}
+    for name in {"latitude", "longitude", "quality_flag", *names}:
+        found = netcdf.find(dataset, *(("signal", "sigma0") if name == "measurement" else (name,)))
+        if found is None and name in ("longitude", "measurement"):
+            netcdf.require(dataset, "sigma0" if name == "measurement" else name)
+        if found is not None and found.dims == latitude.dims:
+            columns[name] = to_utc(netcdf.tai_times(source, found)) if name == "time" else netcdf.numbers(source, found)
+        elif found is not None:
+            raise InputError(source, f"is not Level 1B: '{found.name}' has the dimensions {found.dims}")
+    flagged = np.nan_to_num(columns.get("quality_flag", 0), nan=1).astype(int) & 1
+    return columns | {"usable": np.isfinite(columns["latitude"] + columns["longitude"]) & (flagged == 0)}

@@ -1,0 +1,34 @@
+"""Telling wind cells and images from other files, and opening them."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import xarray as xr
+
+from hy2jax.errors import InputError
+from hy2jax.io.arrays import netcdf
+from hy2jax.io.outputs.bufr import is_bufr, read_bufr
+from hy2jax.io.outputs.cells import cells_summary, is_cells
+from hy2jax.io.outputs.images import image_summary, quantity_of
+
+
+@contextmanager
+def opened(source: netcdf.Source) -> Iterator[xr.Dataset]:
+    """As `netcdf.opened`, but wind cells in BUFR are read too."""
+    with netcdf.opened(read_bufr(netcdf.source_name(source)) if is_bufr(source) else source) as dataset:
+        yield dataset
+
+
+def summary(source: netcdf.Source) -> dict[str, Any] | None:
+    """What `info` says of wind cells or an image; None for any other file."""
+    if is_bufr(source):
+        return cells_summary(read_bufr(netcdf.source_name(source))) | {"kind": "wind cells, BUFR"}
+    with ExitStack() as stack:
+        try:
+            dataset = stack.enter_context(netcdf.opened(source))
+        except InputError:  # no netCDF, so the caller's own readers say what it is
+            return None
+        if is_cells(dataset):
+            return cells_summary(dataset)
+        return image_summary(dataset) if quantity_of(dataset) else None

@@ -1,0 +1,1 @@
+"""Text files: encodings, tables, dates, and TOML or JSON checked against a schema."""
