@@ -7,7 +7,7 @@ import xarray as xr
 
 from hy2jax.errors import InputError
 from hy2jax.flags import Flag
-from hy2jax.granule import timing
+from hy2jax.granule.scan import timing
 from hy2jax.importer.starter import starter_mapping
 from hy2jax.importer.survey import survey
 from hy2jax.io.arrays import netcdf

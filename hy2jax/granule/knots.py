@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hy2jax import limits
-from hy2jax.granule.series import Piece, sample
+from hy2jax.granule.navigation.series import Piece, sample
 from hy2jax.io.timescales import SECOND, days_since_2000, to_utc
 from hy2jax.model.track import Track
 

@@ -9,7 +9,7 @@ import numpy as np
 from hy2jax.errors import InputError
 from hy2jax.flags import NOT_LOCATABLE
 from hy2jax.granule.knots import Knots
-from hy2jax.granule.receiver import Record, powers_before_agc
+from hy2jax.granule.receiver.record import Record, powers_before_agc
 from hy2jax.granule.rows import Block, blocks
 from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.level1a import Level1A

@@ -7,17 +7,17 @@ import numpy as np
 
 from hy2jax.errors import InputError
 from hy2jax.flags import Flag
-from hy2jax.granule import timing
-from hy2jax.granule.azimuths import wild_azimuths
 from hy2jax.granule.knots import knots_around, track_on
 from hy2jax.granule.marks import lacking, mark
-from hy2jax.granule.orbit import LONGEST_GAP, orbit_arcs, usable_fixes
+from hy2jax.granule.navigation.orbit import LONGEST_GAP, orbit_arcs, usable_fixes
+from hy2jax.granule.navigation.series import Piece, attitude_pieces, outside, seconds_since
 from hy2jax.granule.plausible import bad_azimuths, check_attitude, check_clock, check_match, check_units
 from hy2jax.granule.prepared import Granule
-from hy2jax.granule.receiver import receiver_of, screened_record
+from hy2jax.granule.receiver.record import receiver_of, screened_record
+from hy2jax.granule.receiver.signals import screened_signals
 from hy2jax.granule.rows import row_bounds
-from hy2jax.granule.series import Piece, attitude_pieces, outside, seconds_since
-from hy2jax.granule.signals import screened_signals
+from hy2jax.granule.scan import timing
+from hy2jax.granule.scan.azimuths import wild_azimuths
 from hy2jax.io.level1a import ECHO, NOISE, Ephemeris, Level1A
 from hy2jax.io.timescales import NAT, SECOND, iso, to_utc
 from hy2jax.model.corrections import Corrections

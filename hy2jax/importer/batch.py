@@ -9,7 +9,7 @@ import xarray as xr
 
 from hy2jax.errors import InputError, warn
 from hy2jax.execution.pool import expand, run_each
-from hy2jax.granule.navigation import with_navigation
+from hy2jax.granule.navigation.external import with_navigation
 from hy2jax.importer.conventions import ConventionCheck, check_conventions
 from hy2jax.importer.convert import import_granule
 from hy2jax.importer.mapping import load_mapping

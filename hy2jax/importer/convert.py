@@ -9,7 +9,7 @@ import xarray as xr
 
 from hy2jax import limits
 from hy2jax.errors import InputError, warn
-from hy2jax.granule.orbit import usable_fixes
+from hy2jax.granule.navigation.orbit import usable_fixes
 from hy2jax.granule.plausible import bad_azimuths
 from hy2jax.importer import mapping as schema
 from hy2jax.importer.source import SourceFile, open_source

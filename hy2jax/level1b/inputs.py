@@ -11,7 +11,7 @@ import xarray as xr
 from hy2jax.errors import InputError, require_extra, suggest
 from hy2jax.execution.runtime import Runtime, choose_runtime
 from hy2jax.flags import Flag
-from hy2jax.granule.navigation import with_navigation
+from hy2jax.granule.navigation.external import with_navigation
 from hy2jax.granule.prepared import Granule
 from hy2jax.granule.screening import prepare_granule
 from hy2jax.io.arrays import netcdf

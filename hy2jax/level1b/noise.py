@@ -11,9 +11,9 @@ import numpy as np
 
 from hy2jax.execution.threads import thread_count
 from hy2jax.flags import Flag
-from hy2jax.granule.emission import REACH, WIDE, Estimator, estimator_for, scene_noise
 from hy2jax.granule.prepared import Granule, Index
-from hy2jax.granule.receiver import Record, beam_noise, powers_before_agc
+from hy2jax.granule.receiver.emission import REACH, WIDE, Estimator, estimator_for, scene_noise
+from hy2jax.granule.receiver.record import Record, beam_noise, powers_before_agc
 from hy2jax.io.level1a import ECHO, READ_WHOLE
 from hy2jax.model.antenna import STANDARD
 from hy2jax.model.ellipsoid import MEAN_RADIUS

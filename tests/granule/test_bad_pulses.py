@@ -9,8 +9,8 @@ from support import EPOCH, at, bad, distance, measured, polar_orbit, quiet_pass,
 
 import hy2jax
 from hy2jax import Flag
-from hy2jax.granule.orbit import fitted_orbit, states_at
-from hy2jax.granule.timing import out_of_order
+from hy2jax.granule.navigation.orbit import fitted_orbit, states_at
+from hy2jax.granule.scan.timing import out_of_order
 from hy2jax.io.level1a import Ephemeris
 
 SECOND = np.timedelta64(1, "s")

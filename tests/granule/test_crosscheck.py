@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from support import OMEGA, at, distance, measured, polar_orbit
 
 import hy2jax
-from hy2jax.granule.orbit import orbit_arcs, states_at
+from hy2jax.granule.navigation.orbit import orbit_arcs, states_at
 from hy2jax.io.level1a import Ephemeris
 
 ANGLES = "time,roll,pitch,yaw"

@@ -11,7 +11,7 @@ from support import bad, distance, measured, scanner
 
 import hy2jax
 from hy2jax import Flag
-from hy2jax.granule.series import attitude_pieces, outside
+from hy2jax.granule.navigation.series import attitude_pieces, outside
 from hy2jax.io.level1a import Attitude
 
 FILLS = [-9999, 65535, -99, 255, -999, 32767, 1e20]

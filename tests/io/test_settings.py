@@ -12,7 +12,7 @@ from orbit_files import CASES, FIXES, oem, oem_xml, omm_forms, sp3, table
 from support import EPOCH, ROOT
 
 import hy2jax
-from hy2jax.granule.orbit import orbit_arcs
+from hy2jax.granule.navigation.orbit import orbit_arcs
 from hy2jax.importer.mapping import load_mapping
 from hy2jax.io.config.pattern import _gain
 from hy2jax.io.config.targets import load_targets

@@ -16,7 +16,7 @@ from orbit_files import CASES, FIXES, POSITION, SECONDS, VELOCITY, cells, messag
 from support import at, distance, measured, polar_orbit, quiet_pass
 
 import hy2jax
-from hy2jax.granule.navigation import with_navigation
+from hy2jax.granule.navigation.external import with_navigation
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.level1a import read_level1a
 from hy2jax.io.level1a_dataset import build_level1a, navigation_variables

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hy2jax.errors import warn
-from hy2jax.granule.orbit import fitted_orbit, states_at
+from hy2jax.granule.navigation.orbit import fitted_orbit, states_at
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.config.instrument import built_in_name
@@ -29,7 +29,7 @@ def with_navigation(
         check_leap_seconds(data.source, int(moments[len(moments) // 2]))
     if ephemeris is None and attitude is None:
         return data
-    from hy2jax.granule.crosscheck import best_reading, check_attitude, check_orbit
+    from hy2jax.granule.navigation.crosscheck import best_reading, check_attitude, check_orbit
     from hy2jax.io.orbits.attitude import read_attitude
     from hy2jax.io.orbits.ephemeris import read_ephemeris
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hy2jax.granule.series import Piece
+from hy2jax.granule.navigation.series import Piece
 from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM, J2
 
 _SPIN = np.array([0, 0, EARTH_RATE])

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from hy2jax.errors import InputError
-from hy2jax.granule.azimuths import short_way
+from hy2jax.granule.scan.azimuths import short_way
 from hy2jax.io.arrays.fills import is_usual_fill
 from hy2jax.io.level1a import Attitude
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hy2jax.granule.dynamics import FEW, UNMODELLED, gravity
+from hy2jax.granule.navigation.dynamics import FEW, UNMODELLED, gravity
 from hy2jax.model.ellipsoid import EARTH_RATE, GM
 
 _ENOUGH = 32  # fixes, whose own smoothness is a finer test

@@ -8,10 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import BSpline
 
 from hy2jax.errors import InputError, warn
-from hy2jax.granule.dynamics import FEW, Arc, motion_fault, without_strays
-from hy2jax.granule.freefall import in_free_fall, too_few_to_judge
-from hy2jax.granule.series import Piece, gap_limit, seconds_since, split
-from hy2jax.granule.splines import fitted_path, least_squares
+from hy2jax.granule.navigation.dynamics import FEW, Arc, motion_fault, without_strays
+from hy2jax.granule.navigation.freefall import in_free_fall, too_few_to_judge
+from hy2jax.granule.navigation.series import Piece, gap_limit, seconds_since, split
+from hy2jax.granule.navigation.splines import fitted_path, least_squares
 from hy2jax.io.level1a import Ephemeris
 from hy2jax.io.orbits.published import PublishedOrbit, Segment
 from hy2jax.io.timescales import NAT, SECOND

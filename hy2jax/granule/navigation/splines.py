@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline, make_lsq_spline
 
-from hy2jax.granule.dynamics import acceleration
+from hy2jax.granule.navigation.dynamics import acceleration
 
 _EXACT = 2e-4  # m/s: fixes whose noise over their spacing is less are interpolated, not smoothed
 

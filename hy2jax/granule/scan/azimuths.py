@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hy2jax.granule.timing import CHUNK, Scan
+from hy2jax.granule.scan.timing import CHUNK, Scan
 
 _LONGEST_PAIR = 1.0  # s between two pulses, beyond which the step between their azimuths is not judged
 _FEWEST = 32  # steps, to know the scan by

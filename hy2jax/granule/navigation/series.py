@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import Akima1DInterpolator, make_interp_spline
 
 from hy2jax.errors import InputError
-from hy2jax.granule.spikes import possible_angles, without_spikes
+from hy2jax.granule.navigation.spikes import possible_angles, without_spikes
 from hy2jax.io.level1a import Attitude
 from hy2jax.io.timescales import NAT, SECOND
 

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 
 from hy2jax.errors import InputError, warn
-from hy2jax.granule.azimuths import short_way
-from hy2jax.granule.dynamics import inclination_deg
-from hy2jax.granule.orbit import fitted_orbit, states_at
-from hy2jax.granule.series import gap_limit, seconds_since
+from hy2jax.granule.navigation.dynamics import inclination_deg
+from hy2jax.granule.navigation.orbit import fitted_orbit, states_at
+from hy2jax.granule.navigation.series import gap_limit, seconds_since
+from hy2jax.granule.scan.azimuths import short_way
 from hy2jax.io.config.instrument import built_in_name
 from hy2jax.io.level1a import Attitude, Ephemeris
 from hy2jax.io.orbits import tle

@@ -1,0 +1,1 @@
+"""The receiver: its powers screened, and its noise and calibration record."""
