@@ -7,12 +7,12 @@ from .analysis.sweeps import sweep as sweep
 from .errors import Hy2jaxError as Hy2jaxError
 from .errors import Hy2jaxWarning as Hy2jaxWarning
 from .errors import InputError as InputError
-from .fit.jobs import fit_gain as fit_gain
-from .fit.jobs import fit_pointing as fit_pointing
+from .fit.api import fit_gain as fit_gain
+from .fit.api import fit_pointing as fit_pointing
 from .fit.loss import gain_loss as gain_loss
 from .fit.loss import pointing_loss as pointing_loss
-from .fit.quality import Quality as Quality
 from .fit.result import Fit as Fit
+from .fit.verdict.quality import Quality as Quality
 from .flags import Flag as Flag
 from .importer.batch import import_files as import_files
 from .importer.conventions import check_conventions as check_conventions

@@ -15,7 +15,7 @@ from hy2jax.fit.problem import Prediction, Problem, state_of
 from hy2jax.fit.request import Request, gain_request, pointing_request
 from hy2jax.fit.run import Solved, solved
 from hy2jax.fit.sample import Sample
-from hy2jax.fit.system import system_of
+from hy2jax.fit.solve.system import system_of
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.config.corrections import CorrectionsLike
 from hy2jax.io.config.instrument import InstrumentLike

@@ -9,8 +9,8 @@ import tomli_w
 
 import hy2jax
 from hy2jax.fit.kind import CoastView
-from hy2jax.fit.quality import Quality
 from hy2jax.fit.structure import Curve
+from hy2jax.fit.verdict.quality import Quality
 from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.atomic import PathLike, check_output, write_text
 from hy2jax.io.config.corrections import corrections_table

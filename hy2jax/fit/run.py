@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from hy2jax.errors import InputError
-from hy2jax.fit.covariance import covariance_of, entangled, inseparable
 from hy2jax.fit.evidence import KINDS
 from hy2jax.fit.gather import Gathered
 from hy2jax.fit.problem import Problem
-from hy2jax.fit.quality import Case, Finding, Quality, findings_of, goodness_of
 from hy2jax.fit.request import Progress, Request
 from hy2jax.fit.result import Details, Fit
 from hy2jax.fit.sample import Sample
-from hy2jax.fit.solver import MOST_ITERATIONS, Solution, solve
+from hy2jax.fit.solve.solver import MOST_ITERATIONS, Solution, solve
+from hy2jax.fit.solve.system import system_of
+from hy2jax.fit.solve.unknowns import Unknowns, candidates_of, default_free, unknowns_of
 from hy2jax.fit.structure import curves_of
-from hy2jax.fit.swath import Effects, effects_of
-from hy2jax.fit.system import system_of
-from hy2jax.fit.unknowns import Unknowns, candidates_of, default_free, unknowns_of
+from hy2jax.fit.verdict.covariance import covariance_of, entangled, inseparable
+from hy2jax.fit.verdict.quality import Case, Finding, Quality, findings_of, goodness_of
+from hy2jax.fit.verdict.swath import Effects, effects_of
 from hy2jax.io.config.uncertainty import Uncertainty, stated_uncertainty
 from hy2jax.io.timescales import to_utc
 from hy2jax.model.labels import key_of, with_room_for

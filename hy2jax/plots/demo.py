@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hy2jax.analysis.distance import location_difference
-from hy2jax.fit.jobs import fit_pointing
+from hy2jax.fit.api import fit_pointing
 from hy2jax.fit.result import Fit
 from hy2jax.io.arrays.netcdf import write_dataset
 from hy2jax.io.atomic import PathLike

@@ -7,10 +7,10 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from hy2jax.fit.covariance import correlation_of
 from hy2jax.fit.result import Details, Fit
 from hy2jax.fit.sample import regions
 from hy2jax.fit.structure import AXES
+from hy2jax.fit.verdict.covariance import correlation_of
 from hy2jax.io.atomic import PathLike, check_output, write_text
 from hy2jax.io.config.instrument import DATA
 from hy2jax.io.timescales import iso

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from hy2jax.fit.system import Normal
+from hy2jax.fit.solve.system import Normal
 
 _UNSEEN = 0.3  # of its prior: a combination whose deviation stays above this is not measured
 _ENTANGLED = 0.995

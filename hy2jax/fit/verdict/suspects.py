@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hy2jax.fit.covariance import covariance_of
+from hy2jax.fit.solve.system import Normal
 from hy2jax.fit.structure import CHANCE
-from hy2jax.fit.system import Normal
+from hy2jax.fit.verdict.covariance import covariance_of
 
 Group = tuple[str, ...]
 

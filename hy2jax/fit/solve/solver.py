@@ -14,8 +14,8 @@ from hy2jax.fit.kind import Weighed
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Progress
 from hy2jax.fit.sample import Sample
-from hy2jax.fit.system import system_of
-from hy2jax.fit.unknowns import Unknowns
+from hy2jax.fit.solve.system import system_of
+from hy2jax.fit.solve.unknowns import Unknowns
 from hy2jax.model.corrections import KEYS, Corrections
 
 MOST_ITERATIONS = 40

@@ -1,0 +1,1 @@
+"""From evidence to a solution: the unknowns, the normal equations and the solvers."""
