@@ -6,7 +6,7 @@ from setting import decibels, options, still_orbit, table
 
 import hy2jax
 from hy2jax.model import locate
-from hy2jax.model.footprint import footprint_of, squint_of, whole_integral
+from hy2jax.model.footprint import footprint_of, scan_offset_of, whole_integral
 from hy2jax.model.radiometry import window_of
 
 if __name__ == "__main__":
@@ -20,7 +20,7 @@ if __name__ == "__main__":
         )
         footprint = footprint_of(full)
         still, turning = (
-            whole_integral(full, footprint, squint) for squint in (0.0, squint_of(full, pulse, footprint))
+            whole_integral(full, footprint, squint) for squint in (0.0, scan_offset_of(full, pulse, footprint))
         )
         in_window = window_of(ready.instrument, full, pulse, "full").integral
         apart = full.point - paper.point

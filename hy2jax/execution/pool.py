@@ -14,7 +14,7 @@ from hy2jax.errors import Hy2jaxError, Hy2jaxWarning, InputError, warn
 from hy2jax.execution.cards import usable_cards
 from hy2jax.execution.threads import core_count
 from hy2jax.io import compression
-from hy2jax.io.arrays.containers.opening import format_of, sheltered
+from hy2jax.io.arrays.containers.opening import format_of, isolated_readers
 
 _SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".he5", ".hdf", ".h4", ".hdf4", ".cdf")
 _NO_GRANULES = ".toml .json .geojson .txt .md .log .html .png .pdf .xml .csv .md5 .sha256 .sp3 .oem .omm .tle .tar .py"
@@ -96,7 +96,7 @@ def run_each(
         raise InputError("workers", "give a positive number of local workers, or a scheduler's address, but not both")
     if not scheduler and (workers or 1) == 1:
         for place, item in enumerate(items):
-            with sheltered() if len(items) > 1 else nullcontext():
+            with isolated_readers() if len(items) > 1 else nullcontext():
                 outcome = Outcome(place, *_attempt(job, item, names[place]))
             yield outcome
         return
@@ -153,7 +153,7 @@ def _attempt(job: Callable[[Any], Any], item: Any, name: str) -> tuple[Any, Hy2j
 def _on_worker(job: Callable[[Any], Any], item: Any, name: str) -> tuple[Any, Hy2jaxError | None, list[str]]:
     from hy2jax.execution.runtime import enable_compilation_cache
 
-    with _ONE_AT_A_TIME, sheltered(), warnings.catch_warnings(record=True) as caught:
+    with _ONE_AT_A_TIME, isolated_readers(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", Hy2jaxWarning)
         enable_compilation_cache()
         result, error = _attempt(job, item, name)

@@ -27,7 +27,7 @@ CPU_STEP = 8192  # pulses whose intermediate values fit a core's cache
 _BLOCK = {"cpu": 65_536, "other": 1_048_576}
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cse_barrier_expander",  # lets `fusion.keep` reach the fusion pass
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # lets `fusion_barrier` reach the fusion pass
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # so that few values are alive at a time
     "xla_cpu_use_fusion_emitters": False,  # the older emitters vectorise this model's loops far better
 }

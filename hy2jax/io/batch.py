@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hy2jax.errors import Hy2jaxError, InputError
-from hy2jax.io.arrays.containers.opening import global_attributes, sheltered
+from hy2jax.io.arrays.containers.opening import global_attributes, isolated_readers
 from hy2jax.io.atomic import PathLike, check_output
 from hy2jax.io.compression import plain_name
 from hy2jax.io.tally import Tally
@@ -83,5 +83,5 @@ def _identity(path: object) -> tuple[int, int] | None:
 
 def _is_ours(path: Path, level: str) -> bool:
     """Whether hy2jax wrote this file at that level."""
-    with sheltered():
+    with isolated_readers():
         return f"hy2jax_level{level.removeprefix('_l')}_version" in global_attributes(path)

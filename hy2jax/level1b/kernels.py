@@ -29,8 +29,8 @@ from hy2jax.model.land import (
     nested_land_fractions,
 )
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.numerics.fusion import stored
-from hy2jax.model.numerics.sampling import single
+from hy2jax.model.numerics.fusion import with_fusion_barrier
+from hy2jax.model.numerics.sampling import to_float32
 from hy2jax.model.parameters import Instrument, from_decibels
 from hy2jax.model.radiometry import (
     Backscatter,
@@ -139,7 +139,7 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
         cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None, nominal: Nominal | None
     ) -> tuple[Outputs, Ground, Ground, Ground | None]:
         outputs = _geometry(cell)
-        below = (jnp.degrees(angle) for angle in latitude_longitude(single(cell.pose.up)))
+        below = (jnp.degrees(angle) for angle in latitude_longitude(to_float32(cell.pose.up)))
         for name, angle in zip(("subsatellite_latitude", "subsatellite_longitude"), below, strict=True):
             outputs[name] = jnp.where(pulse.valid, angle, jnp.nan)
         flags |= jnp.where(
@@ -218,7 +218,7 @@ def _radiometry(
     return flags, outputs
 
 
-@stored
+@with_fusion_barrier
 def _with_faults_of(result: Backscatter, flags: Array) -> Array:
     missed = (flags == 0) & ~result.window.holds_echo
     return flags | flag_where(Flag.BAD_SIGNAL, ~result.signal_valid) | flag_where(Flag.ECHO_OUTSIDE_SLICES, missed)

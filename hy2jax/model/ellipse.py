@@ -8,10 +8,10 @@ from jax import Array
 
 from hy2jax.model import antenna
 from hy2jax.model.ellipsoid import AXES_SQUARED, EQUATORIAL_RADIUS, upward
-from hy2jax.model.footprint import Footprint, echo_of, footprint_of, lean_with, slice_edge
+from hy2jax.model.footprint import Footprint, echo_of, footprint_of, log_weight_gradient, slice_edge
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, normal_cdf, safe_sqrt
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.vector import Vector
 
@@ -30,7 +30,7 @@ class Ellipse(NamedTuple):
     skew: Value  # in the direction of `along`
 
 
-@stored
+@with_fusion_barrier
 def ground_ellipse(
     instrument: Instrument,
     cell: Cell,
@@ -56,7 +56,7 @@ def ground_ellipse(
     if instrument.radar is None:
         variance_x, variance_y = 2 * variance_x, 2 * variance_y
     else:
-        lean_x, lean_y = lean_with(footprint, sigma0_slope)
+        lean_x, lean_y = log_weight_gradient(footprint, sigma0_slope)
         mean_x, mean_y = mean_x + lean_x * variance_x, mean_y + lean_y * variance_y
     skew: Value = 0.0
     if slices is not None:
@@ -83,7 +83,7 @@ def mean_point(cell: Cell, footprint: Footprint, mean: Angles, xx: Value, xy: Va
     return cell.point + cell.axes.vector(*_mean_along_beam_axes(footprint, mean, xx, xy, yy))
 
 
-@stored
+@with_fusion_barrier
 def _mean_along_beam_axes(footprint: Footprint, mean: Angles, xx: Value, xy: Value, yy: Value) -> tuple[Array, ...]:
     (x, y), distance, width_x, width_y = mean, footprint.slant_range, footprint.width_x, footprint.width_y
     farther = distance.x * x + distance.y * y + distance.xx * xx + 2 * distance.xy * xy + distance.yy * yy
@@ -121,7 +121,7 @@ def normal_moments(low: Array, high: Array) -> tuple[Array, Array, Array, Array]
     return mass, first, mass + low * at_low - high * at_high, 2 * first + low**2 * at_low - high**2 * at_high
 
 
-@stored
+@with_fusion_barrier
 def _normal_between(low: Array, high: Array) -> tuple[Array, Array, Array]:
     at_low, at_high = (jnp.exp(bound * bound * -0.5) * (2 * np.pi) ** -0.5 for bound in (low, high))
     return normal_cdf(high) - normal_cdf(low), at_low, at_high

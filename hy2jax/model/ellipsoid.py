@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.vector import Vector
 
 EQUATORIAL_RADIUS = 6_378_137.0
@@ -18,7 +18,7 @@ ECCENTRICITY_SQUARED = 1 - 1 / AXES_SQUARED
 _STRETCH_PER_METRE = AXES_SQUARED * (AXES_SQUARED - 1) / (EQUATORIAL_RADIUS + 15e3)  # as at 45 degrees, 4 km up
 
 
-@stored
+@with_fusion_barrier
 def ray_range(origin: Vector, direction: Vector, height: Value = 0.0) -> tuple[Array, Array]:
     """Eqs. 3-6: the nearer root, and whether the ray meets the ground at all. A miss gets a harmless range.
 
@@ -32,7 +32,7 @@ def ray_range(origin: Vector, direction: Vector, height: Value = 0.0) -> tuple[A
     return root, hit
 
 
-@stored
+@with_fusion_barrier
 def _quadratic(origin: Vector, direction: Vector, height: Value) -> tuple[Array, Array, Array]:
     """Eqs. 4-6: a, b/2 and c of `a R² + b R + c = 0`."""
     radius = EQUATORIAL_RADIUS + height
@@ -42,12 +42,12 @@ def _quadratic(origin: Vector, direction: Vector, height: Value) -> tuple[Array,
     return stretched.dot(direction), stretched.dot(origin), c
 
 
-@stored
+@with_fusion_barrier
 def point_on_ray(origin: Vector, direction: Vector, distance: Value) -> Vector:
     return origin + direction * distance
 
 
-@stored
+@with_fusion_barrier
 def surface_normal(point: Vector, height: Value = 0.0) -> Vector:
     """Eq. 10: the ellipsoid's outward unit normal through a point that is this high above it."""
     return upward(point, height).unit()
@@ -73,7 +73,7 @@ def normal_below(position: Vector) -> Vector:
     return Vector(position.x * shrink, position.y * shrink, along).unit()
 
 
-@stored
+@with_fusion_barrier
 def latitude_longitude(normal: Vector) -> tuple[Array, Array]:
     """Geodetic latitude and longitude of the place with this normal, which need not have unit length."""
     return arctan2(normal.z, safe_sqrt(normal.x**2 + normal.y**2)), arctan2(normal.y, normal.x)

@@ -13,7 +13,7 @@ from hy2jax.model import antenna
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import SPEED_OF_LIGHT, Beam, Instrument, Radar, radar_of
 
 GRAZING = 0.02  # the least cosine of incidence that the expansion is given
@@ -40,7 +40,7 @@ class Footprint(NamedTuple):
     width_y: Array
     tilt_x: Array  # the relative change of range per standard angle
     tilt_y: Array
-    bulge: Array  # R / (Earth radius · cos incidence): what the Earth's curvature adds
+    curvature_ratio: Array  # R / (Earth radius · cos incidence): what the Earth's curvature adds
     secant: Array  # of incidence
     slant_range: Quadratic
 
@@ -60,26 +60,26 @@ class Echo(NamedTuple):
         bent = self.bend * z
         return z * (1 - bent + 2 * bent * bent)
 
-    @stored
+    @with_fusion_barrier
     def _linear_place(self, frequency: Value) -> Array:
         return (frequency - self.centre) / self.spread
 
 
 def footprint_of(cell: Cell) -> Footprint:
     secant, width_x, width_y = _secant_and_widths(cell)
-    tilt_x, tilt_y, bulge = _tilts_and_bulge(cell, secant, width_x, width_y)
-    slant_range = _range_across_beam(cell.slant_range, width_x, width_y, tilt_x, tilt_y, bulge)
-    return Footprint(width_x, width_y, tilt_x, tilt_y, bulge, secant, slant_range)
+    tilt_x, tilt_y, curvature_ratio = _tilts_and_curvature_ratio(cell, secant, width_x, width_y)
+    slant_range = _range_across_beam(cell.slant_range, width_x, width_y, tilt_x, tilt_y, curvature_ratio)
+    return Footprint(width_x, width_y, tilt_x, tilt_y, curvature_ratio, secant, slant_range)
 
 
-@stored
+@with_fusion_barrier
 def _secant_and_widths(cell: Cell) -> tuple[Array, Array, Array]:
     secant = 1 / jnp.maximum(cell.cos_incidence, GRAZING)
     return secant, cell.beam.width_elevation * antenna.STANDARD, cell.beam.width_azimuth * antenna.STANDARD
 
 
-@stored
-def _tilts_and_bulge(cell: Cell, secant: Array, width_x: Array, width_y: Array) -> tuple[Array, Array, Array]:
+@with_fusion_barrier
+def _tilts_and_curvature_ratio(cell: Cell, secant: Array, width_x: Array, width_y: Array) -> tuple[Array, Array, Array]:
     return (
         cell.normal.dot(cell.axes.x) * secant * width_x,
         cell.normal.dot(cell.axes.y) * secant * width_y,
@@ -87,11 +87,11 @@ def _tilts_and_bulge(cell: Cell, secant: Array, width_x: Array, width_y: Array) 
     )
 
 
-@stored
+@with_fusion_barrier
 def _range_across_beam(
-    distance: Array, width_x: Array, width_y: Array, tilt_x: Array, tilt_y: Array, bulge: Array
+    distance: Array, width_x: Array, width_y: Array, tilt_x: Array, tilt_y: Array, curvature_ratio: Array
 ) -> Quadratic:
-    along, across = distance * (1 + bulge / 2), distance * (1 + bulge) / 2
+    along, across = distance * (1 + curvature_ratio / 2), distance * (1 + curvature_ratio) / 2
     return Quadratic(
         distance,
         distance * tilt_x,
@@ -132,12 +132,12 @@ def echo_of(radar: Radar, cell: Cell, pulse: Pulse, footprint: Footprint) -> Ech
     return Echo(frequency, slope, normal, *_bend_and_centre(frequency, inverse, *normal))
 
 
-@stored
+@with_fusion_barrier
 def _closing_speed(cell: Cell) -> Array:
     return cell.pose.velocity.dot(cell.axes.z)
 
 
-@stored
+@with_fusion_barrier
 def _frequency_across_beam(radar: Radar, cell: Cell, pulse: Pulse, footprint: Footprint, closing: Array) -> Quadratic:
     distance = footprint.slant_range
     speed_x, speed_y = cell.pose.velocity.dot(cell.axes.x), cell.pose.velocity.dot(cell.axes.y)
@@ -151,7 +151,7 @@ def _frequency_across_beam(radar: Radar, cell: Cell, pulse: Pulse, footprint: Fo
     )
 
 
-@stored
+@with_fusion_barrier
 def _steepest_rise(frequency: Quadratic) -> tuple[Array, Array, tuple[Array, Array]]:
     """The slope of frequency across the beam, its inverse, and its direction."""
     slope = safe_sqrt(frequency.x**2 + frequency.y**2 + 1)  # the 1 Hz keeps a beam at nadir finite
@@ -159,7 +159,7 @@ def _steepest_rise(frequency: Quadratic) -> tuple[Array, Array, tuple[Array, Arr
     return slope, inverse, (frequency.x * inverse, frequency.y * inverse)
 
 
-@stored
+@with_fusion_barrier
 def _bend_and_centre(frequency: Quadratic, inverse_slope: Array, nx: Array, ny: Array) -> tuple[Array, Array]:
     along = frequency.xx * nx * nx + 2 * frequency.xy * nx * ny + frequency.yy * ny * ny
     return along * inverse_slope, frequency.at + frequency.xx + frequency.yy - along
@@ -170,7 +170,7 @@ def slice_edge(radar: Radar, index: Value) -> Array:
     return (index - radar.slice_count / 2) * radar.slice_width_hz
 
 
-@stored
+@with_fusion_barrier
 def first_summed_slice(radar: Radar, echo: Echo) -> Array:
     """The lowest of the adjacent slices best centred between the near and far ends' frequencies, as a float."""
     near, far = echo.frequency.in_elevation(-antenna.HALF_POWER), echo.frequency.in_elevation(antenna.HALF_POWER)
@@ -178,7 +178,7 @@ def first_summed_slice(radar: Radar, echo: Echo) -> Array:
     return jnp.clip(jnp.floor((near + far) / (2 * radar.slice_width_hz) + (spare + 1) / 2), 0, spare)
 
 
-def squint_of(cell: Cell, pulse: Pulse, footprint: Footprint) -> Array:
+def scan_offset_of(cell: Cell, pulse: Pulse, footprint: Footprint) -> Array:
     """How far the boresight swings in R/c."""
     return pulse.spin_rate * cell.slant_range * cell.beam.sin_look / (footprint.width_y * SPEED_OF_LIGHT)
 
@@ -188,12 +188,12 @@ def whole_integral(cell: Cell, footprint: Footprint, squint: Value) -> Array:
     solid_angle = 2 * np.pi * footprint.width_x * footprint.width_y
     # The mean of the weight's second-order terms: 1e-4 for HY-2, and growing with the square of the beamwidth.
     tilt, width = footprint.tilt_x**2 + footprint.tilt_y**2, footprint.width_x**2 + footprint.width_y**2
-    curvature = footprint.bulge**2 * (3 * tilt + width) / 2 - width
+    curvature = footprint.curvature_ratio**2 * (3 * tilt + width) / 2 - width
     loss = jnp.exp(curvature - squint * squint / 2)
     return cell.beam.gain**2 * solid_angle * loss * footprint.secant / cell.slant_range**2
 
 
-@stored
+@with_fusion_barrier
 def shares_below(
     instrument: Instrument,
     pulse: Pulse,
@@ -213,7 +213,7 @@ def shares_below(
     return shares
 
 
-@stored
+@with_fusion_barrier
 def _from_shifted_mass(lines: list[Array], normal: tuple[Array, Array], shift: tuple[Array, Array]) -> list[Array]:
     return [line - (shift[0] * normal[0] + shift[1] * normal[1]) for line in lines]
 
@@ -233,21 +233,23 @@ def slice_integrals(instrument: Instrument, cell: Cell, pulse: Pulse, sigma0_slo
     radar = radar_of(instrument)
     footprint = footprint_of(cell)
     echo = echo_of(radar, cell, pulse, footprint)
-    squint = squint_of(cell, pulse, footprint)
+    squint = scan_offset_of(cell, pulse, footprint)
     lines = [echo.line(slice_edge(radar, index)) for index in range(radar.slice_count + 1)]
-    shares = shares_below(instrument, pulse, footprint, lines, echo.normal, squint, lean_with(footprint, sigma0_slope))
+    shares = shares_below(
+        instrument, pulse, footprint, lines, echo.normal, squint, log_weight_gradient(footprint, sigma0_slope)
+    )
     return whole_integral(cell, footprint, squint) * jnp.diff(jnp.stack(shares))
 
 
-def lean_with(footprint: Footprint, sigma0_slope: Value = None) -> tuple[Array, Array]:
+def log_weight_gradient(footprint: Footprint, sigma0_slope: Value = None) -> tuple[Array, Array]:
     """The gradient across the beam of ln(sigma0 / (R² cos incidence)), which is the echo's weight per solid angle.
 
     ln(sigma0) changes by `sigma0_slope` per radian of incidence; None is a uniform scene.
     """
     if sigma0_slope is None:
-        return footprint.tilt_x * (footprint.bulge - 1), footprint.tilt_y * (footprint.bulge - 1)
+        return footprint.tilt_x * (footprint.curvature_ratio - 1), footprint.tilt_y * (footprint.curvature_ratio - 1)
     tangent = safe_sqrt(
         (footprint.tilt_x / footprint.width_x) ** 2 + (footprint.tilt_y / footprint.width_y) ** 2 + 1e-9
     )
-    factor = footprint.bulge - 1 + sigma0_slope * (1 + footprint.bulge) / tangent
+    factor = footprint.curvature_ratio - 1 + sigma0_slope * (1 + footprint.curvature_ratio) / tangent
     return footprint.tilt_x * factor, footprint.tilt_y * factor

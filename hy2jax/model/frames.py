@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from hy2jax.model.ellipsoid import EARTH_RATE
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt, sincos
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.vector import Vector
 
 
@@ -34,7 +34,7 @@ def argument_of_latitude(position: Vector, velocity: Vector) -> tuple[Value, Val
     return sine * scale, cosine * scale
 
 
-@stored
+@with_fusion_barrier
 def orbit_frame(position: Vector, velocity: Vector, up: Vector) -> Frame:
     """z down, y to the right of the inertial velocity, x ahead. In the paper's letters they are -U, -T and S."""
     down = -up
@@ -65,13 +65,13 @@ def body_to_antenna(body: Frame, mount_roll: Value, mount_pitch: Value) -> Frame
     return turned(turned(body, 2, mount_pitch), 1, mount_roll)
 
 
-@stored
+@with_fusion_barrier
 def beam_frame(antenna: Frame, sin_look: Value, cos_look: Value, azimuth: Value) -> Frame:
     """Eqs. 7-9. x is the elevation axis, y the azimuth axis and z the boresight."""
     (outward, sideways), down = _scan_axes(antenna, azimuth), antenna.z
     return Frame(outward * cos_look - down * sin_look, sideways, outward * sin_look + down * cos_look)
 
 
-@stored
+@with_fusion_barrier
 def _scan_axes(antenna: Frame, azimuth: Value) -> tuple[Vector, Vector]:
     return turned(antenna, 3, azimuth)[:2]

@@ -12,10 +12,10 @@ from hy2jax.model.corrections import Corrections
 from hy2jax.model.frames import Frame, beam_frame
 from hy2jax.model.harmonics import has_terms, series
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import MODELS, SPEED_OF_LIGHT, Beam, Instrument, radar_of, true_beam
 from hy2jax.model.records import Extended
-from hy2jax.model.surface import Surface, meet
+from hy2jax.model.surface import Surface, intersect
 from hy2jax.model.track import Pose, PoseAt, Track, pose_at
 from hy2jax.model.vector import Vector
 
@@ -59,7 +59,7 @@ class Cell(Extended, _Geometry):  # type: ignore[misc]
         return ellipsoid.latitude_longitude(self.normal)[1]
 
     @property
-    @stored
+    @with_fusion_barrier
     def cos_incidence(self) -> Array:
         """Eq. 11. A ray that misses counts as vertical."""
         return jnp.where(self.valid, -self.normal.dot(self.axes.z), 1)
@@ -117,7 +117,7 @@ def locate(
     first = aim(delay_to(beam.reference_range) if in_flight else 0.0)
     if surface is None:
         return aim(delay_to(first.slant_range)) if in_flight else first
-    rise, height, sure = meet(surface, *(_swept_ray(first, pulse) if in_flight else (first.point, first.axes.z)))
+    rise, height, sure = intersect(surface, *(_swept_ray(first, pulse) if in_flight else (first.point, first.axes.z)))
     cell = aim(delay_to(first.slant_range - rise) if in_flight else 0.0, height)
     return cell._replace(valid=cell.valid & sure, off_surface=cell.valid & ~sure)
 
@@ -126,7 +126,7 @@ def coasting_pose(instrument: Instrument, corrections: Corrections, track: Track
     """A `pose` for `locate` that is found once, not in each pass. Cells move by under a metre, even in yaw steering."""
     reference = true_beam(instrument, Corrections(), pulse.beam).reference_range
     moment = pulse.offset + (_delay_to(instrument, reference) if _has_flight(instrument, model) else 0.0)
-    pose = stored(pose_at)(instrument, corrections, track, pulse.knot, moment)
+    pose = with_fusion_barrier(pose_at)(instrument, corrections, track, pulse.knot, moment)
     return lambda offset: pose._replace(position=pose.position + pose.velocity * (offset - moment))
 
 
@@ -139,7 +139,7 @@ def _delay_to(instrument: Instrument, slant_range: Value) -> Value:
     return radar_of(instrument).pulse_width_s / 2 + slant_range * (1 / SPEED_OF_LIGHT)
 
 
-@stored
+@with_fusion_barrier
 def _swept_ray(first: Cell, pulse: Pulse) -> tuple[Vector, Vector]:
     """The foot and direction of the line on which the cell lies, whatever its height.
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from hy2jax.model.grid import multilinear
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 
 INCIDENCES = np.arange(16.0, 67.0)  # degrees
 DIRECTIONS = np.arange(73) * 2.5  # degrees; 0 looks upwind
@@ -20,7 +20,7 @@ def relative_wind(wind_east: Value, wind_north: Value, look_east: Value, look_no
     return safe_sqrt(wind_east**2 + wind_north**2), arctan2(across, against)
 
 
-@stored
+@with_fusion_barrier
 def sea_sigma0(tables: Value, beam: Value, incidence: Value, direction: Value, speed: Value) -> Array:
     """Linear sigma0 from (beam, incidence, direction, speed) tables. Angles are in radians."""
     degrees = 180 / np.pi

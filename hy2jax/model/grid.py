@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 
 
 def multilinear(table: Value, index: Sequence[Value], layer: Value = None) -> Array:
@@ -28,7 +28,7 @@ def multilinear(table: Value, index: Sequence[Value], layer: Value = None) -> Ar
     return values[0]
 
 
-@stored
+@with_fusion_barrier
 def _corner_and_fractions(
     shape: Sequence[int], strides: Sequence[int], index: Sequence[Value], layer: Value
 ) -> tuple[Array, list[Array]]:
@@ -58,17 +58,17 @@ class Raster(NamedTuple):
         east = east - 2 * np.pi * jnp.floor(east * (0.5 / np.pi) + 0.5) + middle
         return [(latitude - self.south) / self.row_step, east / self.column_step]
 
-    @stored
+    @with_fusion_barrier
     def at(self, latitude: Value, longitude: Value) -> Array:
         return multilinear(self.values, self.indices(latitude, longitude))
 
-    @stored
+    @with_fusion_barrier
     def nearest(self, latitude: Value, longitude: Value) -> Array:
         place = _nearest_node(np.shape(self.values), *self.indices(latitude, longitude))
         return jnp.ravel(self.values).at[place].get(mode="clip", wrap_negative_indices=False)
 
 
-@stored
+@with_fusion_barrier
 def _nearest_node(shape: Sequence[int], row: Array, column: Array) -> Array:
     """Its flat index."""
     row, column = (

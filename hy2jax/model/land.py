@@ -13,7 +13,7 @@ from hy2jax.model.ellipsoid import ECCENTRICITY_SQUARED, EQUATORIAL_RADIUS, east
 from hy2jax.model.grid import Raster
 from hy2jax.model.numerics import sampling
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.numerics.sparse import where_needed
 from hy2jax.model.vector import Vector
 
@@ -101,14 +101,14 @@ def nested_land_fractions(
     settled = jnp.where(mapped, (kind == LAND).astype(latitude.dtype), jnp.nan)
 
     def sampled(chosen: tuple[Ellipse, ...]) -> list[Array]:
-        return [_sampled_fraction(sampling.single(land), *pair) for pair in zip(lattices, chosen, strict=True)]
+        return [_sampled_fraction(sampling.to_float32(land), *pair) for pair in zip(lattices, chosen, strict=True)]
 
     fractions = where_needed(coastal, sampled, jax.lax.stop_gradient(ellipses), [settled] * len(ellipses))
     return [fraction.reshape(shape) for fraction in fractions]
 
 
 def _sampled_fraction(land: LandMap, lattice: Lattice, ellipses: Ellipse) -> Array:
-    precision, ellipses = ellipses.skew.dtype, sampling.single(ellipses)
+    precision, ellipses = ellipses.skew.dtype, sampling.to_float32(ellipses)
     origin, along, across = _level_plane(land.raster, ellipses)
     u, v = _node_places(lattice, ellipses, -(land.blur**2))
     east, north = (u * along[axis] + v * across[axis] for axis in (0, 1))
@@ -119,7 +119,7 @@ def _sampled_fraction(land: LandMap, lattice: Lattice, ellipses: Ellipse) -> Arr
     )
 
 
-@stored
+@with_fusion_barrier
 def _level_plane(raster: Raster, ellipse: Ellipse) -> tuple[sampling.Origin, tuple[Array, Array], tuple[Array, Array]]:
     """The ellipse's centre on the raster, and its two axes to the east and north."""
     normal = normal_near(ellipse.centre).unit()
@@ -137,7 +137,7 @@ def _node_places(lattice: Lattice, ellipse: Ellipse, extra_variance: Value) -> t
     return _column(x, along) * along + _column(x * x - 1, along) * bend, _column(y, along) * across
 
 
-@stored
+@with_fusion_barrier
 def _node_scales(ellipse: Ellipse, extra_variance: Value, excess: float) -> tuple[Array, Array, Array]:
     """The blur has no skew, so the nodes supply it: x + bend (x² - 1) has a third moment of 3 bend (E x⁴ - 1)."""
     along, across = (
@@ -149,7 +149,7 @@ def _node_scales(ellipse: Ellipse, extra_variance: Value, excess: float) -> tupl
 
 
 def _mask_at(raster: Raster, point: Vector) -> Array:
-    return raster.at(*latitude_longitude(stored(normal_near)(point)))
+    return raster.at(*latitude_longitude(with_fusion_barrier(normal_near)(point)))
 
 
 def _centred(count: int) -> np.ndarray:

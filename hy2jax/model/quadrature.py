@@ -13,7 +13,7 @@ from hy2jax.model.footprint import beat_frequency, chirp_shift, slice_edge
 from hy2jax.model.frames import beam_frame
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, horner, safe_sqrt
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import SPEED_OF_LIGHT, Instrument, radar_of
 from hy2jax.model.vector import Vector
 
@@ -76,7 +76,7 @@ def integrate(
     width_x, width_y = cell.beam.width_elevation * antenna.STANDARD, cell.beam.width_azimuth * antenna.STANDARD
     step_x, step_y = (x[1] - x[0]) * width_x, (y[1] - y[0]) * width_y
 
-    @stored
+    @with_fusion_barrier
     def trace(angle_x: Value, angle_y: Value) -> tuple[Ground, Array, Array]:
         direction = _off_boresight(cell, angle_x, angle_y)
         distance, hit = ellipsoid.ray_range(cell.pose.position, direction, cell.height)
@@ -97,18 +97,18 @@ def integrate(
     return jnp.sum(weight), jnp.diff(below)
 
 
-@stored
+@with_fusion_barrier
 def _off_boresight(cell: Cell, elevation: Value, azimuth: Value) -> Vector:
     return (cell.axes.z + cell.axes.x * elevation + cell.axes.y * azimuth).unit()
 
 
-@stored
+@with_fusion_barrier
 def _seen(area: Array, gain: Array, sigma0: Value) -> Array:
     """The integrand `sigma0 Gt Gr dA / R⁴`, where `area` is `dA / R⁴`."""
     return area * gain * sigma0
 
 
-@stored
+@with_fusion_barrier
 def _nodes_per_hertz(frequency: Array) -> Array:
     """One over the band that a node stands for, from its neighbours along each axis of the grid."""
     gradients = jnp.gradient(frequency)

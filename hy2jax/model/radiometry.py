@@ -12,7 +12,7 @@ from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.harmonics import series
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt, sincos
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument, Radar, from_decibels, of_beam, radar_of, true_value
 from hy2jax.model.records import Extended
 from hy2jax.model.surface import Surface
@@ -115,7 +115,7 @@ def backscatter(
     return Backscatter(sigma0, snr, kp_of(terms, snr), terms, attenuation_db, window, signal_valid, valid)
 
 
-@stored
+@with_fusion_barrier
 def _echo_and_noise(
     radar: Radar, track: Track, receiver: Receiver, pulse: Pulse, powers: Powers, window: Window, sound: Array
 ) -> tuple[Array, Array]:
@@ -199,7 +199,7 @@ def recalibrated(
     return from_decibels(decibels) * integrals, window.holds_echo | ~nominal.holds_echo
 
 
-@stored
+@with_fusion_barrier
 def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, first: Array | None = None) -> Window:
     """The choice of slices, and the fast form of I: for their ground in `full`, and for all ground in `paper`.
 
@@ -209,8 +209,10 @@ def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, firs
     footprint = ground.footprint_of(cell)
     echo = ground.echo_of(radar, cell, pulse, footprint)
     first = ground.first_summed_slice(radar, echo) if first is None else first
-    squint = stored(ground.squint_of)(cell, pulse, footprint) if model == "full" else jnp.zeros_like(first)
-    lean = ground.lean_with(footprint)
+    squint = (
+        with_fusion_barrier(ground.scan_offset_of)(cell, pulse, footprint) if model == "full" else jnp.zeros_like(first)
+    )
+    lean = ground.log_weight_gradient(footprint)
     lines = [echo.line(ground.slice_edge(radar, first + index)) for index in range(radar.slices_summed + 1)]
     below = ground.shares_below(instrument, pulse, footprint, lines, echo.normal, squint, lean)
     holds_echo = _holds_echo(cell, lines[0], lines[-1])
@@ -223,7 +225,7 @@ def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, firs
     return Window(first, ground.whole_integral(cell, footprint, squint) * share, slices, holds_echo)
 
 
-@stored
+@with_fusion_barrier
 def _holds_echo(cell: Cell, low: Array, high: Array) -> Array:
     """Whether the echo's centre is between, or close to, these lines across the footprint."""
     return (low < _OUTSIDE) & (high > -_OUTSIDE) & (cell.cos_incidence > ground.GRAZING)
@@ -238,7 +240,7 @@ def summed(radar: Radar, per_slice: Value, window: Window) -> Array:
     return sum((part.astype(window.first.dtype) for part in parts), start=jnp.zeros_like(window.first))
 
 
-@stored
+@with_fusion_barrier
 def is_sound(powers: Powers) -> Array:
     """Whether the gain is finite, and the slices are finite, not negative and not all zero."""
     slices = [powers.slice_power[index] for index in range(len(powers.slice_power))]

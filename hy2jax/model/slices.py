@@ -27,7 +27,7 @@ from hy2jax.model.ellipse import (
 from hy2jax.model.ellipsoid import latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, arctan2, normal_cdf, safe_sqrt
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.radiometry import Nominal, attenuation_of, kp_of, kp_terms, radar_constant
 from hy2jax.model.track import Track
@@ -171,17 +171,17 @@ class _Strips(NamedTuple):
     spread: Value  # the weight's standard deviation in that direction
     fanning: Array  # how fast the strips narrow with t
 
-    @stored
+    @with_fusion_barrier
     def place_of(self, frequency: Value) -> Array:
         """The s of the strip with this frequency."""
         return jnp.clip((self.echo.line(frequency) - self.centre) / self.spread, -antenna.REACH, antenna.REACH)
 
-    @stored
+    @with_fusion_barrier
     def slide(self, mean: Array, variance: Array) -> Array:
         """The mean of t in a band whose s has this mean and variance."""
         return self.fanning * (mean**2 + variance - 1)
 
-    @stored
+    @with_fusion_barrier
     def angles(self, s: Array, t: Array) -> list[Array]:
         return [
             mean + across * s + along * t
@@ -192,8 +192,8 @@ class _Strips(NamedTuple):
 def _strips_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> _Strips:
     footprint = ground.footprint_of(cell)
     echo = ground.echo_of(radar_of(instrument), cell, pulse, footprint)
-    squint = ground.squint_of(cell, pulse, footprint) if model == "full" else jnp.zeros_like(cell.slant_range)
-    (nx, ny), (lean_x, lean_y) = echo.normal, ground.lean_with(footprint)
+    squint = ground.scan_offset_of(cell, pulse, footprint) if model == "full" else jnp.zeros_like(cell.slant_range)
+    (nx, ny), (lean_x, lean_y) = echo.normal, ground.log_weight_gradient(footprint)
     x, y, variance_x, variance_y = antenna.moments(instrument.beams.patterns, pulse.beam)
     x, y = x + lean_x * variance_x, y + lean_y * variance_y
     spread = 1.0 if instrument.beams.patterns is None else safe_sqrt(nx**2 * variance_x + ny**2 * variance_y)
@@ -204,7 +204,7 @@ def _strips_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> 
     return _Strips(footprint, echo, squint, (x, y), across, along, nx * x + ny * y, spread, fanning)
 
 
-@stored
+@with_fusion_barrier
 def _band_moments(instrument: Instrument, pulse: Pulse, strips: _Strips, low: Array, high: Array) -> tuple[Array, ...]:
     """The share of the echo between two values of s, and the mean, variance and skew of s there."""
     moments = normal_moments(low, high)
@@ -232,11 +232,11 @@ def _band_moments(instrument: Instrument, pulse: Pulse, strips: _Strips, low: Ar
 def _integral_below(instrument: Instrument, pulse: Pulse, strips: _Strips, s: Array | None) -> Array:
     """The part of `whole_integral` up to a value of s, or for None, all that the pattern holds."""
     line = jnp.full_like(strips.centre, antenna.REACH) if s is None else strips.centre + strips.spread * s
-    lean = ground.lean_with(strips.footprint)
+    lean = ground.log_weight_gradient(strips.footprint)
     return ground.shares_below(instrument, pulse, strips.footprint, [line], strips.echo.normal, strips.squint, lean)[0]
 
 
-@stored
+@with_fusion_barrier
 def _shared_integral(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> Array:
     """What a slice's share is multiplied by to give its part of I."""
     strips = _strips_of(instrument, cell, pulse, model)
@@ -248,7 +248,7 @@ def _shared_integral(instrument: Instrument, cell: Cell, pulse: Pulse, model: st
     return whole
 
 
-@stored
+@with_fusion_barrier
 def _band_ellipse(cell: Cell, strips: _Strips, shift: Array, variance: Array, skew: Array) -> Ellipse:
     footprint, deviation = strips.footprint, jnp.sqrt(variance)
     x, y = strips.angles(shift, strips.slide(shift, variance))

@@ -16,7 +16,7 @@ from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, MEAN_RADIUS, latitude_long
 from hy2jax.model.grid import Raster
 from hy2jax.model.numerics.bilinear import bilinear_slopes
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.vector import Vector
 
 _GRAZING = 0.05  # the least that a ray may sink below the ground, as a share of its descent
@@ -88,8 +88,8 @@ class _Course(NamedTuple):
         return self.row + self.row_rate * (rise - self.rise), column - turn * turns
 
 
-@stored
-def meet(surface: Surface, foot: Vector, direction: Vector) -> tuple[Array, Array, Array]:
+@with_fusion_barrier
+def intersect(surface: Surface, foot: Vector, direction: Vector) -> tuple[Array, Array, Array]:
     """The rise and the height of a ray's first meeting with the surface, and whether that is sure.
 
     It is not where the ray grazes a ridge or lands off the grid; rise and height are then zero. The search is not
@@ -107,7 +107,7 @@ def meet(surface: Surface, foot: Vector, direction: Vector) -> tuple[Array, Arra
     return jnp.where(sure, rise, 0), jnp.where(sure, ray.height(rise), 0), sure
 
 
-@stored
+@with_fusion_barrier
 def _descent(foot: Vector, direction: Vector) -> tuple[Array, Array, Array]:
     up = upward(foot)
     scale = 1 / jnp.sqrt(up.dot(up))
@@ -115,19 +115,19 @@ def _descent(foot: Vector, direction: Vector) -> tuple[Array, Array, Array]:
     return (up.dot(foot) - EQUATORIAL_RADIUS**2) * (scale / 2), cosine, (1 - cosine * cosine) * (0.5 / MEAN_RADIUS)
 
 
-@stored
+@with_fusion_barrier
 def _first_guess(surface: Surface, ray: Ray) -> Array:
     """As if the ground were level at the height of the node nearest the ray's foot."""
     return surface.heights.nearest(*ray.place(0.0)) / ray.cos_incidence
 
 
-@stored
+@with_fusion_barrier
 def _course_at(surface: Surface, ray: Ray, rise: Array) -> _Course:
     indices, rates = jax.jvp(lambda at: surface.heights.indices(*ray.place(at)), (rise,), (jnp.ones_like(rise),))
     return _Course._make([rise, *indices, *rates])
 
 
-@stored
+@with_fusion_barrier
 def _newton_step(surface: Surface, ray: Ray, course: _Course, rise: Array) -> tuple[Array, Array]:
     """A better rise, and whether the ray cuts the ground there steeply enough to say where."""
     ground, by_row, by_column = bilinear_slopes(surface.heights.values, *course.indices(surface.heights, rise))

@@ -12,7 +12,7 @@ from hy2jax.model.ellipsoid import normal_below
 from hy2jax.model.frames import Frame, argument_of_latitude, body_to_antenna, orbit_frame, orbit_to_body
 from hy2jax.model.harmonics import series
 from hy2jax.model.numerics.fastmath import Value, horner
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument
 from hy2jax.model.vector import Vector
 
@@ -48,7 +48,7 @@ def state_at(track: Track, knot: Value, offset: Value) -> tuple[Vector, Vector, 
     return Vector(*values[:3]), Vector(*values[3:6]), Vector(*values[6:])
 
 
-@stored
+@with_fusion_barrier
 def _cubic_at(coefficients: Array, fraction: Array) -> Array:
     return horner(coefficients, fraction)
 

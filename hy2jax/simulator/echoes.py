@@ -21,7 +21,7 @@ from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.grid import Raster
 from hy2jax.model.land import COAST, SEA, UNMAPPED
 from hy2jax.model.numerics.fastmath import Value, sincos
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.point import point_response
 from hy2jax.model.quadrature import Ground, Nodes, integrate
@@ -114,7 +114,7 @@ def _seen_around(shared: tuple[Raster, Maps], footprints: tuple[Array, Array, Ar
 def _open_sea(maps: Maps, beam: Value, ground: Ground) -> Array:
     """The sea is smooth, so a few of the `_OPEN` nodes give its sigma0 at them all."""
     shape, strides = (_OPEN.azimuth, _OPEN.elevation), (2, 4)
-    few = jax.tree.map(stored(lambda values: values.reshape(shape)[:: strides[0], :: strides[1]]), ground)
+    few = jax.tree.map(with_fusion_barrier(lambda values: values.reshape(shape)[:: strides[0], :: strides[1]]), ground)
     across, along = (
         np.maximum(1 - abs(np.arange(count)[:, None] - np.arange(0, count, stride)) / stride, 0)
         for count, stride in zip(shape, strides, strict=True)

@@ -19,7 +19,7 @@ from hy2jax.model import gmf
 from hy2jax.model.ellipsoid import east_north, latitude_longitude
 from hy2jax.model.grid import Raster
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument, from_decibels
 from hy2jax.model.quadrature import Ground
 
@@ -81,7 +81,7 @@ class Maps(NamedTuple):
         land = from_decibels(level + self.land_db.at(*place))
         return sea + (land - sea) * self.land.at(*place) / 255
 
-    @stored
+    @with_fusion_barrier
     def level_db(self, kind: Array, beam: Value, morning: Value, incidence: Array) -> Array:
         level, reference, slope, daily = (jnp.asarray(self.levels)[:, beam, item][kind] for item in range(4))
         return level + slope * (jnp.degrees(incidence) - reference) + daily * (morning - 0.5)
@@ -92,7 +92,7 @@ class Maps(NamedTuple):
         return land, land + (1 - land) * jnp.minimum(self.cover.at(latitude, longitude) / _ICE, 1)
 
 
-@stored
+@with_fusion_barrier
 def _place_and_incidence(ground: Ground) -> tuple[tuple[Array, Array], Array]:
     incidence = arctan2(safe_sqrt(1 - ground.cos_incidence**2), ground.cos_incidence)
     return latitude_longitude(ground.normal), incidence

@@ -18,7 +18,7 @@ import hy2jax
 from hy2jax import limits
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.arrays.containers import isolation
-from hy2jax.io.arrays.containers.opening import open_containers, sheltered
+from hy2jax.io.arrays.containers.opening import isolated_readers, open_containers
 
 FORMATS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4_CLASSIC", "NETCDF4"]
 
@@ -59,7 +59,7 @@ def test_every_netcdf_form_reads_as_in_its_library_and_is_refused_when_cut(tmp_p
 @pytest.mark.parametrize("filter_name", ["zlib", "zstd", "bzip2"])
 def test_netcdf_filters_in_the_helper(tmp_path, filter_name):
     write_sample(tmp_path / "a.nc", "NETCDF4", False, compression=filter_name)
-    with sheltered(), netcdf.opened(tmp_path / "a.nc") as dataset:
+    with isolated_readers(), netcdf.opened(tmp_path / "a.nc") as dataset:
         np.testing.assert_array_equal(dataset["c"][2:4], xr.load_dataset(tmp_path / "a.nc")["c"][2:4])
 
 

@@ -14,7 +14,6 @@ from hy2jax.level1b.surface import surface_for
 from hy2jax.model import backscatter, locate
 from hy2jax.model.corrections import keys
 from hy2jax.model.labels import select
-from hy2jax.model.surface import meet
 from hy2jax.model.vector import Vector
 
 
@@ -36,7 +35,7 @@ def rays(latitude, longitude, azimuth, incidence):
 def met(surface, foot, direction):
     def one_ray(foot, direction):
         def rise_of(foot):
-            rise, height, sure = meet(surface, Vector(*foot), Vector(*direction))
+            rise, height, sure = intersect(surface, Vector(*foot), Vector(*direction))
             return rise, (rise, height, sure)
 
         return jax.grad(rise_of, has_aux=True)(foot)

@@ -20,7 +20,7 @@ from hy2jax.io.level1a import NOISE
 from hy2jax.io.outputs.level1b import Columns
 from hy2jax.io.timescales import SECOND
 from hy2jax.model.corrections import Corrections
-from hy2jax.model.footprint import echo_of, footprint_of, lean_with, slice_integrals
+from hy2jax.model.footprint import echo_of, footprint_of, log_weight_gradient, slice_integrals
 from hy2jax.model.numerics.fastmath import sincos
 from hy2jax.model.parameters import PER_DB, Instrument, of_beam, radar_of
 
@@ -144,14 +144,14 @@ def _place_and_width(state: State, columns: Any, slopes: Array, nudge: Array) ->
     cell = state.cell._replace(beam=beam._replace(reference_range=beam.reference_range + nudge[1]))
     slope = of_beam(slopes, state.pulse.beam) + nudge[0]
     footprint = footprint_of(cell)
-    echo, lean = echo_of(radar, cell, state.pulse, footprint), lean_with(footprint, slope)
+    echo, lean = echo_of(radar, cell, state.pulse, footprint), log_weight_gradient(footprint, slope)
     centre = echo.centre + echo.spread * (lean[0] * echo.normal[0] + lean[1] * echo.normal[1])
     slices = slice_integrals(state.instrument, cell, state.pulse, slope)
     shares = slices / jnp.maximum(slices.sum(), 1e-30)
     asides = {
         "shares": shares,
         "secant": footprint.secant,
-        "metres_per_radian": cell.slant_range * footprint.secant / (1 + footprint.bulge),  # of incidence
+        "metres_per_radian": cell.slant_range * footprint.secant / (1 + footprint.curvature_ratio),  # of incidence
         "look": jnp.stack(sincos(cell.azimuth)),
         "valid": shares.sum() > 0.5,
     }

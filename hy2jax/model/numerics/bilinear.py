@@ -4,17 +4,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import fusion_barrier
 
 
 def bilinear_slopes(table: Value, row: Array, column: Array) -> tuple[Array, Array, Array]:
     """A table at fractional indices, held at its edges, and its slopes along the two axes."""
     rows, columns = jnp.shape(table)
     south, west = (jnp.clip(jnp.floor(at), 0, size - 2) for at, size in ((row, rows), (column, columns)))
-    origin = keep(south.astype(jnp.int32) * columns + west.astype(jnp.int32))
+    origin = fusion_barrier(south.astype(jnp.int32) * columns + west.astype(jnp.int32))
     # A loop that gathers is not vectorised, so it does nothing else.
     flat = jnp.ravel(table)
-    corners = keep(
+    corners = fusion_barrier(
         [flat.at[origin + step].get(mode="clip", wrap_negative_indices=False) for step in (0, 1, columns, columns + 1)]
     )
     first, east, north, far = (corner.astype(row.dtype) for corner in corners)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import fusion_barrier
 
 Value = Any  # a number or an array, of NumPy or of JAX, traced or not
 
@@ -64,7 +64,7 @@ def _polynomial_sincos(angle: Array) -> tuple[Array, Array]:
 
 def _polynomial_arctan2(y: Array, x: Array) -> Array:
     """From the diagonal of the quadrant. A longer series costs less than the choice of an octant would."""
-    ratio = keep((abs(y) - abs(x)) / (abs(y) + abs(x) + jnp.finfo(x.dtype).tiny))
+    ratio = fusion_barrier((abs(y) - abs(x)) / (abs(y) + abs(x) + jnp.finfo(x.dtype).tiny))
     angle = jnp.where(y == 0, 0, np.pi / 4 + ratio * horner(_ARCTANGENT[ratio.dtype.itemsize], ratio * ratio))
     angle = jnp.where(x < 0, np.pi - angle, angle)
     return jnp.where(y < 0, -angle, angle)
@@ -82,7 +82,7 @@ def _sincos(angle: Array) -> tuple[Array, Array]:
 
 @_sincos.defjvp
 def _sincos_jvp(primals: Any, tangents: Any) -> Any:
-    sine, cosine = keep(_sincos(*primals))
+    sine, cosine = fusion_barrier(_sincos(*primals))
     return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
 
 
@@ -110,12 +110,14 @@ normal_cdf.defjvps(lambda tangent, _, z: jnp.exp(z * z * -0.5) * (2 * np.pi) ** 
 
 def sincos(angle: Value) -> tuple[Array, Array]:
     """Sine and cosine."""
-    return keep(_sincos(keep(angle + 0)))  # a custom derivative cannot take a NumPy array that `vmap` was handed
+    return fusion_barrier(
+        _sincos(fusion_barrier(angle + 0))
+    )  # a custom derivative cannot take a NumPy array that `vmap` was handed
 
 
 def arctan2(y: Value, x: Value) -> Array:
     """The angle of (x, y). At the origin, where it has none, the value and the derivative are zero."""
-    return _arctan2(keep(y), keep(x))
+    return _arctan2(fusion_barrier(y), fusion_barrier(x))
 
 
 def safe_sqrt(square: Value) -> Array:

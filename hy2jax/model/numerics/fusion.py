@@ -20,17 +20,17 @@ Arguments = ParamSpec("Arguments")
 _BARRIERS_HOLD = ContextVar("barriers_hold", default=jax.__version_info__ >= (0, 12))
 
 
-def keep(values: Tree) -> Tree:
+def fusion_barrier(values: Tree) -> Tree:
     """`values`, unchanged, but stored; and their derivatives too."""
     return jax.tree.map(_kept, values)
 
 
-def stored(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
+def with_fusion_barrier(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
     """Mark a function whose results have many uses, so that they are computed once. It changes no value."""
 
     @wraps(function)
     def storing(*given: Arguments.args, **named: Arguments.kwargs) -> Tree:
-        return keep(function(*given, **named))
+        return fusion_barrier(function(*given, **named))
 
     return storing
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hy2jax.model.numerics.fastmath import horner
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import fusion_barrier
 
 Tree = TypeVar("Tree")
 
@@ -19,11 +19,13 @@ def parabola_through(function: Callable[[Array], Tree], start: Array, stop: Arra
     nodes = jax.vmap(function)(jnp.stack([start, middle, stop]))
     leaves, structure = jax.tree.flatten(nodes)
     first, centre, last = jnp.stack(leaves, axis=1)
-    parabolas = keep([centre, (last - first) / (2 * half), ((first - centre) + (last - centre)) / (2 * half**2)])
+    parabolas = fusion_barrier(
+        [centre, (last - first) / (2 * half), ((first - centre) + (last - centre)) / (2 * half**2)]
+    )
 
     def interpolated(offset: Array) -> Tree:
-        x = keep(offset - middle)
-        values = [horner([term[leaf] for term in parabolas], keep(x)) for leaf in range(len(leaves))]
+        x = fusion_barrier(offset - middle)
+        values = [horner([term[leaf] for term in parabolas], fusion_barrier(x)) for leaf in range(len(leaves))]
         return jax.tree.unflatten(structure, values)
 
     return interpolated

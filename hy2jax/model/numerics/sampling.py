@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from hy2jax.model.numerics.fastmath import even_series, horner
-from hy2jax.model.numerics.fusion import stored
+from hy2jax.model.numerics.fusion import with_fusion_barrier
 
 _BITS = 8  # of a place within a cell
 _STEPS = 1 << _BITS
@@ -31,7 +31,7 @@ class Origin(NamedTuple):
     row_length: Array  # the distance between rows there, m
 
 
-def single(tree: Any) -> Any:
+def to_float32(tree: Any) -> Any:
     """Its floating-point values as float32."""
     return jax.tree.map(lambda leaf: leaf.astype(np.float32) if jnp.issubdtype(leaf.dtype, np.floating) else leaf, tree)
 
@@ -47,12 +47,12 @@ def bytes_around(table: Array, column_step: Array, origin: Origin, east: Array, 
     return _bilinear(table, _fixed(row, table.shape[0]), _fixed(column, table.shape[1]))
 
 
-@stored
+@with_fusion_barrier
 def _length(x: Array, y: Array) -> Array:
     return jnp.sqrt(x * x + y * y)
 
 
-@stored
+@with_fusion_barrier
 def _quarter_tangent(x: Array, y: Array, length: Array) -> Array:
     """Of the angle of (x, y), in fixed point. It lies between -1 and 1, so its arctangent needs no choice of octant."""
     half, y = jnp.maximum(length + x, 0), y + 1e-9
@@ -65,12 +65,12 @@ def _turn(quarter_tangent: Array) -> Array:
     return tangent * horner(_FOUR_ARCTANGENTS, tangent * tangent)
 
 
-@stored
+@with_fusion_barrier
 def _fixed(index: Array, size: int) -> Array:
     return jnp.clip((index * _STEPS + 0.5).astype(np.int32), 0, (size - 1) * _STEPS - 1).astype(np.uint32)
 
 
-@stored
+@with_fusion_barrier
 def _bilinear(table: Array, row: Array, column: Array) -> Array:
     # Bounds that the compiler can see here spare each of the four loads its own.
     lowest = [

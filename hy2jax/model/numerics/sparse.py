@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hy2jax.model.numerics.fusion import keep
+from hy2jax.model.numerics.fusion import fusion_barrier
 
 _CHUNK = 256
 
@@ -29,8 +29,8 @@ def all_at_once(needed: Array, function: Callable[[Any], Any], batch: Any, other
 
 
 def gathering(needed: Array, function: Callable[[Any], Any], batch: Any, otherwise: Any) -> Any:
-    needed, size = keep(needed), len(needed)
-    counts = keep(lax.associative_scan(jnp.add, needed.astype(jnp.int32)))
+    needed, size = fusion_barrier(needed), len(needed)
+    counts = fusion_barrier(lax.associative_scan(jnp.add, needed.astype(jnp.int32)))
     spare = jnp.full(size + _CHUNK, size, jnp.int32)
     order = spare.at[jnp.where(needed, counts - 1, len(spare))].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
 
@@ -40,7 +40,7 @@ def gathering(needed: Array, function: Callable[[Any], Any], batch: Any, otherwi
         return jax.tree.map(
             lambda values, found: values.at[index].set(found, mode="drop", wrap_negative_indices=False),
             results,
-            function(keep(chosen)),
+            function(fusion_barrier(chosen)),
         )
 
     return lax.fori_loop(0, (counts[-1] + _CHUNK - 1) // _CHUNK, one_chunk, otherwise)

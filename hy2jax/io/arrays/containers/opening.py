@@ -34,7 +34,7 @@ _IN_A_BATCH = ContextVar("in_a_batch", default=False)
 
 
 @contextmanager
-def sheltered() -> Iterator[None]:
+def isolated_readers() -> Iterator[None]:
     """Within the block, native libraries read even ordinary netCDF-4 in the helper process. It is for batches."""
     token = _IN_A_BATCH.set(True)
     try:
