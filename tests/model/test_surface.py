@@ -14,6 +14,7 @@ from hy2jax.level1b.surface import surface_for
 from hy2jax.model import backscatter, locate
 from hy2jax.model.corrections import keys
 from hy2jax.model.labels import select
+from hy2jax.model.surface import intersect
 from hy2jax.model.vector import Vector
 
 
