@@ -9,8 +9,10 @@ from .errors import Hy2jaxWarning as Hy2jaxWarning
 from .errors import InputError as InputError
 from .fit.api import fit_gain as fit_gain
 from .fit.api import fit_pointing as fit_pointing
+from .fit.demo import demo as demo
 from .fit.loss import gain_loss as gain_loss
 from .fit.loss import pointing_loss as pointing_loss
+from .fit.report import write_report as write_report
 from .fit.result import Fit as Fit
 from .fit.verdict.quality import Quality as Quality
 from .flags import Flag as Flag
@@ -29,9 +31,7 @@ from .level1b.processor import process as process
 from .level1b.processor import process_file as process_file
 from .model.corrections import Corrections as Corrections
 from .model.parameters import Instrument as Instrument
-from .plots.demo import demo as demo
 from .plots.figures import plot as plot
-from .plots.report import write_report as write_report
 from .products.images import image as image
 from .products.wind_cells import cells as cells
 from .simulator.scene import Scene as Scene

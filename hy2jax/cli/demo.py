@@ -22,7 +22,7 @@ _STAGES = {
 
 def demo(output: Annotated[Path, output_option("The folder to write to.", "FOLDER")] = Path("demo")) -> None:
     """Simulate a pass over Hainan with a hidden pointing error, fit it, and draw the coast before and after."""
-    from hy2jax.plots.demo import hidden_values
+    from hy2jax.fit.demo import hidden_values
 
     with working("starting") as update:
 

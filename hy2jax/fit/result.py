@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-import hy2jax
-from hy2jax.fit.kind import CoastView
-from hy2jax.fit.structure import Curve
+from hy2jax.fit.evidence.base import CoastView
+from hy2jax.fit.verdict.patterns import Curve
 from hy2jax.fit.verdict.quality import Quality
 from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.atomic import PathLike, check_output, write_text
@@ -116,7 +115,9 @@ class Fit:
         Args:
             path: The HTML file to write.
         """
-        hy2jax.write_report(self, path)
+        from hy2jax.fit.report import write_report  # which loads Matplotlib
+
+        write_report(self, path)
 
     def _summary(self) -> dict[str, Any]:
         start, stop = (moment.astype("datetime64[ms]").item().replace(tzinfo=UTC) for moment in self.span)

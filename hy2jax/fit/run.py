@@ -15,10 +15,10 @@ from hy2jax.fit.sample import Sample
 from hy2jax.fit.solve.solver import MOST_ITERATIONS, Solution, solve
 from hy2jax.fit.solve.system import system_of
 from hy2jax.fit.solve.unknowns import Unknowns, candidates_of, default_free, unknowns_of
-from hy2jax.fit.structure import curves_of
 from hy2jax.fit.verdict.covariance import covariance_of, entangled, inseparable
+from hy2jax.fit.verdict.effects import Effects, effects_of
+from hy2jax.fit.verdict.patterns import curves_of
 from hy2jax.fit.verdict.quality import Case, Finding, Quality, findings_of, goodness_of
-from hy2jax.fit.verdict.swath import Effects, effects_of
 from hy2jax.io.config.uncertainty import Uncertainty, stated_uncertainty
 from hy2jax.io.timescales import to_utc
 from hy2jax.model.labels import key_of, with_room_for

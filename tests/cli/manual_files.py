@@ -7,7 +7,7 @@ import xarray as xr
 from support import ROOT
 
 import hy2jax
-from hy2jax.plots.demo import HIDDEN
+from hy2jax.fit.demo import HIDDEN
 
 AMAZON = (-4.0, -67.0)
 

@@ -24,7 +24,7 @@ from support import ROOT, SSMI_SOURCE, run, shared
 
 import hy2jax
 from hy2jax.cli import app, main
-from hy2jax.plots.demo import hidden_values
+from hy2jax.fit.demo import hidden_values
 
 COMMANDS = typer.main.get_command(app).commands
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]

@@ -6,7 +6,7 @@ import pytest
 
 from hy2jax.fit.residuals import Common, Patches, Residuals
 from hy2jax.fit.sample import Sample
-from hy2jax.fit.structure import Misfit, curves_of
+from hy2jax.fit.verdict.patterns import Misfit, curves_of
 from hy2jax.model import Pulse
 
 

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from hy2jax.fit.evidence.base import CoastView, Kind, Weighed
 from hy2jax.fit.evidence.echo import PER_RADIAN, sea_slopes
 from hy2jax.fit.evidence.fraction import LAND_SLOPE, coastal_reading
 from hy2jax.fit.evidence.patches import SIZE, START, Patch, Weights, slots_of, updated_variances, weigh_patches
 from hy2jax.fit.evidence.shore import shore_heights
-from hy2jax.fit.kind import CoastView, Kind, Weighed
 from hy2jax.fit.problem import Prediction, Problem
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import Common, Patches, Residuals, robust_deviation
 from hy2jax.fit.sample import CAPTURE, Sample, Survey, passes, regions, thinned
-from hy2jax.fit.structure import Misfit
+from hy2jax.fit.verdict.patterns import Misfit
 from hy2jax.io.outputs.level1b import Columns
 from hy2jax.model.corrections import Corrections
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hy2jax.fit.kind import Kind, Weighed
+from hy2jax.fit.evidence.base import Kind, Weighed
 from hy2jax.fit.problem import Prediction, Problem, State
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import Common, Residuals, robust_deviation
 from hy2jax.fit.sample import Sample, Survey, regions, thinned
-from hy2jax.fit.structure import Misfit
+from hy2jax.fit.verdict.patterns import Misfit
 from hy2jax.io.level1a import NOISE
 from hy2jax.io.outputs.level1b import Columns
 from hy2jax.io.timescales import SECOND

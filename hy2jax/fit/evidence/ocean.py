@@ -12,13 +12,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from hy2jax.fit.evidence.base import Kind, Weighed
 from hy2jax.fit.evidence.reading import expected_reading, require_sigma0, with_slices_held
-from hy2jax.fit.kind import Kind, Weighed
 from hy2jax.fit.problem import Prediction, Problem, State
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import Residuals, robust_deviation
 from hy2jax.fit.sample import Sample, Survey, regions, thinned
-from hy2jax.fit.structure import Misfit, levels_of
+from hy2jax.fit.verdict.patterns import Misfit, levels_of
 from hy2jax.io.earth.gmf import beam_tables
 from hy2jax.io.earth.winds import sample_winds
 from hy2jax.io.outputs.level1b import Columns

@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array
 
 from hy2jax.errors import InputError
+from hy2jax.fit.evidence.base import Kind, Weighed
 from hy2jax.fit.evidence.reading import radar_constant_at
 from hy2jax.fit.evidence.regions import targets_of, uncrossed
-from hy2jax.fit.kind import Kind, Weighed
 from hy2jax.fit.problem import Prediction, Problem, State
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import Common, Residuals
 from hy2jax.fit.sample import Sample, Survey, passes
-from hy2jax.fit.structure import Misfit, levels_of
+from hy2jax.fit.verdict.patterns import Misfit, levels_of
 from hy2jax.io.config.targets import Transponder
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import MEAN_RADIUS, surface_point

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hy2jax.fit.evidence import KINDS
-from hy2jax.fit.kind import Weighed
+from hy2jax.fit.evidence.base import Weighed
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Progress
 from hy2jax.fit.sample import Sample

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hy2jax.fit.kind import Weighed
+from hy2jax.fit.evidence.base import Weighed
 
 _STUDENT = 8.0  # degrees of freedom of the robust loss
 _REWEIGHTINGS = 12

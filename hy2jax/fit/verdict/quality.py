@@ -9,12 +9,12 @@ import numpy as np
 from scipy import special
 
 from hy2jax.fit.evidence import KINDS
-from hy2jax.fit.kind import Weighed
+from hy2jax.fit.evidence.base import Weighed
 from hy2jax.fit.solve.system import Normal
-from hy2jax.fit.structure import CHANCE, Curve
 from hy2jax.fit.verdict.covariance import covariance_of
+from hy2jax.fit.verdict.effects import Effects
+from hy2jax.fit.verdict.patterns import CHANCE, Curve
 from hy2jax.fit.verdict.suspects import Group, suspects_in
-from hy2jax.fit.verdict.swath import Effects
 
 _MATTERS = {"m": 100.0, "dB": 0.04}  # the least rms effect that is worth an alarm
 _MEASURED = 0.2  # of its prior: a direction whose deviation is below this

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 from hy2jax.fit.solve.system import Normal
-from hy2jax.fit.structure import CHANCE
 from hy2jax.fit.verdict.covariance import covariance_of
+from hy2jax.fit.verdict.patterns import CHANCE
 
 Group = tuple[str, ...]
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from hy2jax.fit.evidence import KINDS
-from hy2jax.fit.kind import Weighed
+from hy2jax.fit.evidence.base import Weighed
 from hy2jax.fit.problem import Prediction, Problem, State
 from hy2jax.fit.sample import Sample
 from hy2jax.model.corrections import Corrections

@@ -10,7 +10,7 @@ from hy2jax.fit.problem import Prediction, Problem
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import Residuals
 from hy2jax.fit.sample import Sample, Survey
-from hy2jax.fit.structure import Level, Misfit
+from hy2jax.fit.verdict.patterns import Level, Misfit
 from hy2jax.io.outputs.level1b import Columns
 from hy2jax.model.corrections import Corrections
 

@@ -2,26 +2,29 @@
 
 import base64
 from io import BytesIO
+from typing import TYPE_CHECKING
 
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from hy2jax.fit.result import Details, Fit
 from hy2jax.fit.sample import regions
-from hy2jax.fit.structure import AXES
 from hy2jax.fit.verdict.covariance import correlation_of
+from hy2jax.fit.verdict.patterns import AXES
 from hy2jax.io.atomic import PathLike, check_output, write_text
 from hy2jax.io.config.instrument import DATA
 from hy2jax.io.timescales import iso
 from hy2jax.plots.maps import draw_cells
+
+if TYPE_CHECKING:
+    from hy2jax.fit.result import Details, Fit
 
 _AXIS_UNITS = dict(zip(AXES, (" (°)", " (°)", " (hours)", ""), strict=True))
 _SITES = 2
 _SITE_DEG = 1.6  # half a map's side
 
 
-def write_report(fit: Fit, path: PathLike) -> None:
+def write_report(fit: "Fit", path: PathLike) -> None:
     """Write a fit's report as one self-contained HTML page.
 
     Args:
@@ -32,7 +35,7 @@ def write_report(fit: Fit, path: PathLike) -> None:
     write_text(path, _html(fit, fit._details))
 
 
-def _html(fit: Fit, details: Details) -> str:
+def _html(fit: "Fit", details: "Details") -> str:
     figures = {
         "Residuals": _residuals(details),
         "Coast before and after": _coast(details),
@@ -55,7 +58,7 @@ def _embedded(figure: Figure) -> str:
     return base64.b64encode(picture.getvalue()).decode()
 
 
-def _coast(details: Details) -> Figure | None:
+def _coast(details: "Details") -> Figure | None:
     """The places with the most pulses that straddle a coast."""
     if not details.views:
         return None
@@ -79,7 +82,7 @@ def _coast(details: Details) -> Figure | None:
     return figure
 
 
-def _residuals(details: Details) -> Figure:
+def _residuals(details: "Details") -> Figure:
     """A row for each misfit, and a column for each axis that it is tested against."""
     titles = list(dict.fromkeys(after.title for after in details.curves))
     figure = Figure((11, 2.1 * len(titles) + 0.4))
@@ -100,7 +103,7 @@ def _residuals(details: Details) -> Figure:
     return figure
 
 
-def _drift(fit: Fit) -> Figure | None:
+def _drift(fit: "Fit") -> Figure | None:
     if not fit.windows:
         return None
     hours = [
@@ -117,7 +120,7 @@ def _drift(fit: Fit) -> Figure | None:
     return figure
 
 
-def _convergence(fit: Fit, details: Details) -> Figure:
+def _convergence(fit: "Fit", details: "Details") -> Figure:
     figure = Figure((11, 3.2), layout="constrained")
     values, steps = figure.subplots(1, 2)
     iterations = np.arange(1, len(details.history) + 1)
