@@ -22,9 +22,9 @@ _ONE_AT_A_TIME = threading.Lock()  # the netCDF library is not safe in threads, 
 
 
 class Outcome(NamedTuple):
-    """What became of the item with this index: a result or an error."""
+    """What became of the item with this number in the batch: a result or an error."""
 
-    place: int
+    number: int
     result: Any
     error: Hy2jaxError | None
 
@@ -95,27 +95,27 @@ def run_each(
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("workers", "give a positive number of local workers, or a scheduler's address, but not both")
     if not scheduler and (workers or 1) == 1:
-        for place, item in enumerate(items):
+        for index, item in enumerate(items):
             with isolated_readers() if len(items) > 1 else nullcontext():
-                outcome = Outcome(place, *_attempt(job, item, names[place]))
+                outcome = Outcome(index, *_attempt(job, item, names[index]))
             yield outcome
         return
     from distributed import as_completed
 
     with _client(min(workers or 1, len(items)), scheduler, device) as client:
         submitted = client.map(_on_worker, [job] * len(items), items, names, pure=False)
-        places = {future.key: place for place, future in enumerate(submitted)}
+        indices = {future.key: index for index, future in enumerate(submitted)}
         finished = as_completed(submitted, loop=client.loop)
         del submitted  # so that each result is released once it is used
         for future in finished:
-            place = places[future.key]
+            index = indices[future.key]
             try:
                 result, error, warned = future.result()
             except Exception as lost:  # the worker died on it again and again, or the scheduler went away
-                result, error, warned = None, InputError(names[place], f"no worker could finish it: {lost!r}"), []
+                result, error, warned = None, InputError(names[index], f"no worker could finish it: {lost!r}"), []
             for message in warned:
                 warnings.warn(message, Hy2jaxWarning, stacklevel=2)
-            yield Outcome(place, result, error)
+            yield Outcome(index, result, error)
 
 
 def worker_environments(count: int, device: str | None) -> list[dict[str, str]]:

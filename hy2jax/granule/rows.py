@@ -41,8 +41,8 @@ def row_bounds(seconds: np.ndarray, step: float) -> np.ndarray:
         elif attempt == 2:
             runs = np.append(0, np.flatnonzero(np.diff(np.floor(seconds / step))) + 1)
         rows = -(-np.diff(runs, append=count) // WIDTH)
-        place = np.arange(rows.sum()) - np.repeat(np.cumsum(rows) - rows, rows)
-        bounds = np.append(np.repeat(runs, rows) + place * WIDTH, count)
+        row_in_run = np.arange(rows.sum()) - np.repeat(np.cumsum(rows) - rows, rows)
+        bounds = np.append(np.repeat(runs, rows) + row_in_run * WIDTH, count)
         if not count or (seconds[bounds[1:] - 1] - seconds[bounds[:-1]]).max() <= ROW_SPAN * step:
             break
     return bounds

@@ -70,15 +70,15 @@ def import_files(
             warn("its own geolocation is kept, but was not checked", str(error))
             return None
 
-    for place, check, error in run_each(convert, pairs, [str(source) for source, _ in pairs]):
-        source, written = pairs[place]
+    for index, check, error in run_each(convert, pairs, [str(source) for source, _ in pairs]):
+        source, written = pairs[index]
         if error is None:
             batch.written.append(written)
             batch.conventions |= {written: check} if check else {}
         else:
             batch.failed[source] = error
         if progress:
-            progress(place + 1, len(pairs))
+            progress(index + 1, len(pairs))
     return batch
 
 

@@ -42,15 +42,15 @@ def output_paths(sources: list[Any], output: PathLike, level: str, others: Itera
     """
     if not all(isinstance(source, Path) for source in sources):
         raise InputError("granules", "a batch takes files; a dataset in memory goes to `process` or `process_file`")
-    place = Path(output)
-    if place.suffix.lower() in (".nc", ".nc4") and not place.is_dir():
+    destination = Path(output)
+    if destination.suffix.lower() in (".nc", ".nc4") and not destination.is_dir():
         if len(sources) > 1:
-            raise InputError(place, f"is one file, but there are {len(sources)} inputs; give a folder")
-        check_output(place, [*sources, *others])
-        return [(sources[0], place)]
-    if place.exists() and not place.is_dir():
-        raise InputError(place, "is a file; the output is a folder, or a file whose name ends in .nc")
-    targets = {source: place / f"{_stem(source)}{level}.nc" for source in sources}
+            raise InputError(destination, f"is one file, but there are {len(sources)} inputs; give a folder")
+        check_output(destination, [*sources, *others])
+        return [(sources[0], destination)]
+    if destination.exists() and not destination.is_dir():
+        raise InputError(destination, "is a file; the output is a folder, or a file whose name ends in .nc")
+    targets = {source: destination / f"{_stem(source)}{level}.nc" for source in sources}
     products = {target.resolve() for source, target in targets.items() if target.resolve() != source.resolve()}
     pairs = [
         (source, target)

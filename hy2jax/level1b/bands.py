@@ -17,7 +17,7 @@ from hy2jax.model.slices import measured_patch, slice_backscatter, summed_patch
 from hy2jax.model.track import Track
 
 
-class Ground(NamedTuple):
+class Coverage(NamedTuple):
     """What a measurement sees, as `land_fractions` takes it."""
 
     ellipses: Ellipse
@@ -25,7 +25,7 @@ class Ground(NamedTuple):
     longitude: Array
     valid: Array
 
-    def place(self, prefix: str) -> dict[str, Array]:
+    def coordinates(self, prefix: str) -> dict[str, Array]:
         angles = {"latitude": self.latitude, "longitude": self.longitude}
         return {prefix + name: jnp.where(self.valid, jnp.degrees(angle), jnp.nan) for name, angle in angles.items()}
 
@@ -42,15 +42,15 @@ def centroid_of(
     powers: Powers | None,
     nominal: Nominal | None,
     model: str,
-) -> Ground:
+) -> Coverage:
     """Where the measurement comes from: the summed slices for a radar's sigma0, and otherwise the whole footprint."""
     if powers is not None:
         patch = summed_patch(instrument, cell, pulse, model)
     elif nominal is not None:
         patch = measured_patch(instrument, cell, pulse, nominal, model)
     else:
-        return Ground(footprint, *latitude_longitude(normal_near(footprint.centre)), cell.valid)
-    return Ground(patch.ellipse, patch.latitude, patch.longitude, patch.valid)
+        return Coverage(footprint, *latitude_longitude(normal_near(footprint.centre)), cell.valid)
+    return Coverage(patch.ellipse, patch.latitude, patch.longitude, patch.valid)
 
 
 def slice_outputs(
@@ -63,7 +63,7 @@ def slice_outputs(
     powers: Powers,
     flags: Array,
     model: str,
-) -> tuple[dict[str, Any], Ground]:
+) -> tuple[dict[str, Any], Coverage]:
     """The `slice_*` variables but the land fraction, and the ground for that. A slice inherits its pulse's `flags`."""
     per_calibration = 1 / at_pulse(receiver.calibration, track, pulse)
     level = at_pulse(receiver.noise, track, pulse) * (1 if powers.noise_factor is None else powers.noise_factor)
@@ -76,7 +76,7 @@ def slice_outputs(
     patch = slices.patch
     flags |= flag_where(Flag.BAD_SIGNAL, (flags == 0) & patch.valid & ~slices.valid)
     flags |= flag_where(Flag.WEAK_SLICE, cell.valid & ~patch.valid)
-    ground = Ground(patch.ellipse, patch.latitude, patch.longitude, patch.valid)
+    ground = Coverage(patch.ellipse, patch.latitude, patch.longitude, patch.valid)
     outputs = {
         "slice_sigma0": jnp.where(flags == 0, slices.sigma0, jnp.nan),
         "slice_kp": jnp.where(flags == 0, slices.kp, jnp.nan),
@@ -84,4 +84,4 @@ def slice_outputs(
         "slice_echo_share": jnp.where(cell.valid, jnp.maximum(patch.share, 0), jnp.nan),
         "slice_quality_flag": flags | flag_where(Flag.DO_NOT_USE, flags != 0),
     }
-    return outputs | ground.place("slice_"), ground
+    return outputs | ground.coordinates("slice_"), ground

@@ -87,12 +87,12 @@ def process_files(
         outcomes.append(outcome)
         if progress:
             progress(len(outcomes), len(pairs))
-    for place, result, error in sorted(outcomes, key=lambda outcome: outcome.place):
+    for index, result, error in sorted(outcomes, key=lambda outcome: outcome.number):
         if error is not None:
-            batch.failed[pairs[place][0]] = error
+            batch.failed[pairs[index][0]] = error
         else:
-            written, batch.tallies[pairs[place][1]] = result
-            (batch.written if written else batch.skipped).append(pairs[place][1])
+            written, batch.tallies[pairs[index][1]] = result
+            (batch.written if written else batch.skipped).append(pairs[index][1])
     return batch
 
 

@@ -100,11 +100,11 @@ def _jacobian_rows(shared: Shared, rows: Rows, chosen: Selection, model: str) ->
         ]
 
     columns = jax.lax.map(column, jnp.eye(len(chosen)))
-    place = (jnp.where(located, jnp.degrees(angle), jnp.nan) for angle in latitude_longitude(normal))
+    coordinates = (jnp.where(located, jnp.degrees(angle), jnp.nan) for angle in latitude_longitude(normal))
     jacobians = {
         axis: jnp.moveaxis(values.astype(jnp.float32), 0, -1) for axis, values in zip(AXES, columns, strict=True)
     }
-    return jacobians | dict(zip(("latitude", "longitude"), place, strict=True))
+    return jacobians | dict(zip(("latitude", "longitude"), coordinates, strict=True))
 
 
 def covariance_root(chosen: Selection, stated: Uncertainty) -> np.ndarray:
@@ -112,8 +112,8 @@ def covariance_root(chosen: Selection, stated: Uncertainty) -> np.ndarray:
     deviation = np.sqrt(np.diag(stated.covariance))
     scale = np.where(deviation > 0, deviation, 1)
     variances, axes = np.linalg.eigh(stated.covariance / np.outer(scale, scale))
-    place = np.array([[label == own for own in stated.labels] for label in chosen.labels], float)
-    return place @ (deviation[:, None] * axes * np.sqrt(np.maximum(variances, 0)))
+    selector = np.array([[label == own for own in stated.labels] for label in chosen.labels], float)
+    return selector @ (deviation[:, None] * axes * np.sqrt(np.maximum(variances, 0)))
 
 
 def per_pulse_errors(jacobians: Columns, root: np.ndarray) -> Columns:

@@ -15,7 +15,7 @@ from hy2jax.granule.knots import padded
 from hy2jax.granule.prepared import Granule
 from hy2jax.granule.rows import Block, blocks
 from hy2jax.io.outputs.level1b import FIELDS, Columns, Piece
-from hy2jax.level1b.bands import Ground, centroid_of, flag_where, slice_outputs
+from hy2jax.level1b.bands import Coverage, centroid_of, flag_where, slice_outputs
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
@@ -137,7 +137,7 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
 
     def one_pulse(
         cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None, nominal: Nominal | None
-    ) -> tuple[Outputs, Ground, Ground, Ground | None]:
+    ) -> tuple[Outputs, Coverage, Coverage, Coverage | None]:
         outputs = _geometry(cell)
         below = (jnp.degrees(angle) for angle in latitude_longitude(to_float32(cell.pose.up)))
         for name, angle in zip(("subsatellite_latitude", "subsatellite_longitude"), below, strict=True):
@@ -155,13 +155,13 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
             flags |= flag_where(Flag.ECHO_OUTSIDE_SLICES, (flags == 0) & ~holds_echo)
             outputs["sigma0"] = jnp.where(flags == 0, sigma0 * factor, jnp.nan)
         outputs["quality_flag"] = flags | flag_where(Flag.DO_NOT_USE, flags != 0)
-        footprint = Ground(ground_ellipse(shared.instrument, cell, pulse), cell.latitude, cell.longitude, cell.valid)
+        footprint = Coverage(ground_ellipse(shared.instrument, cell, pulse), cell.latitude, cell.longitude, cell.valid)
         centroid = centroid_of(shared.instrument, cell, pulse, footprint.ellipses, powers, nominal, model)
         slices = None
         if shared.slice_land is not None and shared.receiver is not None and powers is not None:
             by_slice, slices = slice_outputs(*shared[:3], shared.receiver, cell, pulse, powers, flags, model)
             outputs |= by_slice
-        return outputs | centroid.place("centroid_"), footprint, centroid, slices
+        return outputs | centroid.coordinates("centroid_"), footprint, centroid, slices
 
     nominal = nominal_rows(shared, rows, model)
     outputs, footprint, centroid, slices = map_rows(

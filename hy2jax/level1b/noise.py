@@ -88,11 +88,11 @@ class _SceneNoise:
             self._computed(range(run[0] // _CHUNK, run[-1] // _CHUNK + 1))
             return self.deferred(index)()
         pulses = np.arange(count, dtype=np.int32)[index]
-        numbers, places = np.divmod(np.ravel(pulses), _CHUNK)
+        numbers, offsets = np.divmod(np.ravel(pulses), _CHUNK)
         order, sizes = np.argsort(numbers, kind="stable"), np.bincount(numbers)
         found, groups = np.empty((2, len(order)), np.float32), np.split(order, np.cumsum(sizes))
         for number, values in self._computed(np.flatnonzero(sizes).tolist()).items():
-            found[:, groups[number]] = values.take(places[groups[number]], axis=1)
+            found[:, groups[number]] = values.take(offsets[groups[number]], axis=1)
         return found.reshape(2, *np.shape(pulses))
 
     @cached_property

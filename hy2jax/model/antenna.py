@@ -1,7 +1,7 @@
 """The antenna pattern, Gaussian or measured, and its two-way integral up to a straight line.
 
 Angles here are *standard*: in units of the standard deviation of the two-way Gaussian of the same beamwidth. In them
-the one-way Gaussian is exp(-(x² + y²)/4), with x in elevation and y in azimuth. A *squint* q puts the transmitting
+the one-way Gaussian is exp(-(x² + y²)/4), with x in elevation and y in azimuth. A *scan offset* q puts the transmitting
 and receiving patterns at y = -q and y = +q, which costs the Gaussian exp(-q²/2).
 """
 
@@ -22,8 +22,8 @@ REACH = 12.0  # how much of a measured pattern counts: 3.6 beamwidths from the b
 _GAIN_STEP = 0.05
 _LINE_STEP = 0.1
 _HEADINGS = 48
-_SQUINTS = 9
-_SQUINT_SQUARED_STEP = 0.4
+_OFFSETS = 9
+_OFFSET_SQUARED_STEP = 0.4
 
 
 def one_way(patterns: Patterns | None, beam: Value, x: Value, y: Value) -> Array:
@@ -41,13 +41,15 @@ def moments(patterns: Patterns | None, beam: Value) -> tuple[Any, ...]:
 
 
 def share_below(
-    patterns: Patterns | None, beam: Value, squint: Value, normal: tuple[Array, Array], line: Value
+    patterns: Patterns | None, beam: Value, offset: Value, normal: tuple[Array, Array], line: Value
 ) -> Array:
-    """The two-way pattern's integral where `normal · (x, y) < line`, over the Gaussian's whole at that squint."""
+    """The two-way pattern's integral where `normal · (x, y) < line`, over the Gaussian's whole at that offset."""
     if patterns is None:
         return normal_cdf(line)
     heading = (arctan2(normal[1], normal[0]) + np.pi) * (_HEADINGS / (2 * np.pi))
-    return multilinear(patterns.below, [squint**2 / _SQUINT_SQUARED_STEP, heading, (line + REACH) / _LINE_STEP], beam)
+    return multilinear(
+        patterns.below, [offset**2 / _OFFSET_SQUARED_STEP, heading, (line + REACH) / _LINE_STEP], beam
+    )
 
 
 def tabulate(gains: Sequence[Callable[[np.ndarray, np.ndarray], np.ndarray]]) -> Patterns:
@@ -56,8 +58,10 @@ def tabulate(gains: Sequence[Callable[[np.ndarray, np.ndarray], np.ndarray]]) ->
     angles = _axis(_LINE_STEP)
     below, spreads = [], []
     for gain in gains:
-        squints = np.sqrt(np.arange(_SQUINTS) * _SQUINT_SQUARED_STEP)
-        two_way = np.stack([gain(angles, angles - q) * gain(angles, angles + q) * np.exp(q * q / 2) for q in squints])
+        offsets = np.sqrt(np.arange(_OFFSETS) * _OFFSET_SQUARED_STEP)
+        two_way = np.stack(
+            [gain(angles, angles - q) * gain(angles, angles + q) * np.exp(q * q / 2) for q in offsets]
+        )
         below.append(_half_plane_integrals(two_way * _LINE_STEP**2 / (2 * np.pi)))
         profiles = [two_way[0].sum(axis) / two_way[0].sum() for axis in (1, 0)]
         means = [profile @ angles for profile in profiles]
@@ -71,7 +75,7 @@ def _axis(step: float) -> np.ndarray:
 
 
 def _half_plane_integrals(masses: np.ndarray) -> np.ndarray:
-    """(squint, heading, line) from (squint, x, y), by the projection-slice theorem, which has no binning noise."""
+    """(offset, heading, line) from (offset, x, y), by the projection-slice theorem, which has no binning noise."""
     angles = _axis(_LINE_STEP)
     period = 4 * REACH
     waves = (np.arange(80) + 0.5) * 2 * np.pi / period  # up to 10 radians per standard angle

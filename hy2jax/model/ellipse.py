@@ -56,8 +56,8 @@ def ground_ellipse(
     if instrument.radar is None:
         variance_x, variance_y = 2 * variance_x, 2 * variance_y
     else:
-        lean_x, lean_y = log_weight_gradient(footprint, sigma0_slope)
-        mean_x, mean_y = mean_x + lean_x * variance_x, mean_y + lean_y * variance_y
+        gradient_x, gradient_y = log_weight_gradient(footprint, sigma0_slope)
+        mean_x, mean_y = mean_x + gradient_x * variance_x, mean_y + gradient_y * variance_y
     skew: Value = 0.0
     if slices is not None:
         radar = radar_of(instrument)

@@ -56,12 +56,12 @@ class Echo(NamedTuple):
 
     def line(self, frequency: Value) -> Array:
         """How far along `normal` this frequency lies: the inverse of the quadratic, to third order."""
-        z = self._linear_place(frequency)
+        z = self._linear_position(frequency)
         bent = self.bend * z
         return z * (1 - bent + 2 * bent * bent)
 
     @with_fusion_barrier
-    def _linear_place(self, frequency: Value) -> Array:
+    def _linear_position(self, frequency: Value) -> Array:
         return (frequency - self.centre) / self.spread
 
 
@@ -183,13 +183,13 @@ def scan_offset_of(cell: Cell, pulse: Pulse, footprint: Footprint) -> Array:
     return pulse.spin_rate * cell.slant_range * cell.beam.sin_look / (footprint.width_y * SPEED_OF_LIGHT)
 
 
-def whole_integral(cell: Cell, footprint: Footprint, squint: Value) -> Array:
+def whole_integral(cell: Cell, footprint: Footprint, scan_offset: Value) -> Array:
     """Eq. 15, `I = ∫ Gt Gr / R⁴ dA`, for the Gaussian pattern over the whole footprint."""
     solid_angle = 2 * np.pi * footprint.width_x * footprint.width_y
     # The mean of the weight's second-order terms: 1e-4 for HY-2, and growing with the square of the beamwidth.
     tilt, width = footprint.tilt_x**2 + footprint.tilt_y**2, footprint.width_x**2 + footprint.width_y**2
     curvature = footprint.curvature_ratio**2 * (3 * tilt + width) / 2 - width
-    loss = jnp.exp(curvature - squint * squint / 2)
+    loss = jnp.exp(curvature - scan_offset * scan_offset / 2)
     return cell.beam.gain**2 * solid_angle * loss * footprint.secant / cell.slant_range**2
 
 
@@ -200,16 +200,16 @@ def shares_below(
     footprint: Footprint,
     lines: list[Array],
     normal: tuple[Array, Array],
-    squint: Value,
-    lean: tuple[Array, Array],
+    scan_offset: Value,
+    gradient: tuple[Array, Array],
 ) -> list[Array]:
     """The part of `whole_integral` below each line. A weight that leans across the beam shifts the pattern's mass."""
     patterns = instrument.beams.patterns
     mean_x, mean_y, variance_x, variance_y = antenna.moments(patterns, pulse.beam)
-    shifted = _from_shifted_mass(lines, normal, (lean[0] * variance_x, lean[1] * variance_y))
-    shares = [antenna.share_below(patterns, pulse.beam, squint, normal, line) for line in shifted]
+    shifted = _from_shifted_mass(lines, normal, (gradient[0] * variance_x, gradient[1] * variance_y))
+    shares = [antenna.share_below(patterns, pulse.beam, scan_offset, normal, line) for line in shifted]
     if patterns is not None:
-        shares = [share * (1 + lean[0] * mean_x + lean[1] * mean_y) for share in shares]
+        shares = [share * (1 + gradient[0] * mean_x + gradient[1] * mean_y) for share in shares]
     return shares
 
 
@@ -233,12 +233,12 @@ def slice_integrals(instrument: Instrument, cell: Cell, pulse: Pulse, sigma0_slo
     radar = radar_of(instrument)
     footprint = footprint_of(cell)
     echo = echo_of(radar, cell, pulse, footprint)
-    squint = scan_offset_of(cell, pulse, footprint)
+    scan_offset = scan_offset_of(cell, pulse, footprint)
     lines = [echo.line(slice_edge(radar, index)) for index in range(radar.slice_count + 1)]
     shares = shares_below(
-        instrument, pulse, footprint, lines, echo.normal, squint, log_weight_gradient(footprint, sigma0_slope)
+        instrument, pulse, footprint, lines, echo.normal, scan_offset, log_weight_gradient(footprint, sigma0_slope)
     )
-    return whole_integral(cell, footprint, squint) * jnp.diff(jnp.stack(shares))
+    return whole_integral(cell, footprint, scan_offset) * jnp.diff(jnp.stack(shares))
 
 
 def log_weight_gradient(footprint: Footprint, sigma0_slope: Value = None) -> tuple[Array, Array]:

@@ -64,8 +64,8 @@ class Raster(NamedTuple):
 
     @with_fusion_barrier
     def nearest(self, latitude: Value, longitude: Value) -> Array:
-        place = _nearest_node(np.shape(self.values), *self.indices(latitude, longitude))
-        return jnp.ravel(self.values).at[place].get(mode="clip", wrap_negative_indices=False)
+        index = _nearest_node(np.shape(self.values), *self.indices(latitude, longitude))
+        return jnp.ravel(self.values).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 @with_fusion_barrier

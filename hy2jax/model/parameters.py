@@ -26,7 +26,7 @@ class Patterns(NamedTuple):
     """The measured patterns of all beams, on the grids of `antenna`. `antenna.tabulate` makes them."""
 
     gain: Value  # (beam, x, y): one way, over the beam's gain
-    below: Value  # (beam, squint, heading, line): the two-way pattern's integral up to a straight line
+    below: Value  # (beam, scan offset, heading, line): the two-way pattern's integral up to a straight line
     moments: Value  # (4, beam): the two-way pattern's mean in x and y, and its variance in x and y
 
 

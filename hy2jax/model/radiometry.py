@@ -209,20 +209,20 @@ def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, firs
     footprint = ground.footprint_of(cell)
     echo = ground.echo_of(radar, cell, pulse, footprint)
     first = ground.first_summed_slice(radar, echo) if first is None else first
-    squint = (
+    scan_offset = (
         with_fusion_barrier(ground.scan_offset_of)(cell, pulse, footprint) if model == "full" else jnp.zeros_like(first)
     )
-    lean = ground.log_weight_gradient(footprint)
+    gradient = ground.log_weight_gradient(footprint)
     lines = [echo.line(ground.slice_edge(radar, first + index)) for index in range(radar.slices_summed + 1)]
-    below = ground.shares_below(instrument, pulse, footprint, lines, echo.normal, squint, lean)
+    below = ground.shares_below(instrument, pulse, footprint, lines, echo.normal, scan_offset, gradient)
     holds_echo = _holds_echo(cell, lines[0], lines[-1])
     share = jnp.where(holds_echo, below[-1] - below[0], 1)
     squares = sum((high - low) ** 2 for low, high in zip(below[:-1], below[1:], strict=True))
     slices = share**2 / jnp.where(holds_echo, squares, 1)
     if model == "paper":
         beyond = [jnp.full_like(first, antenna.REACH)]
-        (share,) = ground.shares_below(instrument, pulse, footprint, beyond, echo.normal, squint, lean)
-    return Window(first, ground.whole_integral(cell, footprint, squint) * share, slices, holds_echo)
+        (share,) = ground.shares_below(instrument, pulse, footprint, beyond, echo.normal, scan_offset, gradient)
+    return Window(first, ground.whole_integral(cell, footprint, scan_offset) * share, slices, holds_echo)
 
 
 @with_fusion_barrier

@@ -148,7 +148,7 @@ def measured_patch(instrument: Instrument, cell: Cell, pulse: Pulse, nominal: No
 def band_patch(instrument: Instrument, cell: Cell, pulse: Pulse, first: Value, stop: Value, model: str) -> Patch:
     """The ground of the slices from `first` up to, and not including, `stop`."""
     strips = _strips_of(instrument, cell, pulse, model)
-    low, high = (strips.place_of(ground.slice_edge(radar_of(instrument), edge)) for edge in (first, stop))
+    low, high = (strips.position_of(ground.slice_edge(radar_of(instrument), edge)) for edge in (first, stop))
     share, shift, variance, skew = _band_moments(instrument, pulse, strips, low, high)
     ellipse = _band_ellipse(cell, strips, shift, variance, skew)
     normal, sight = normal_near(ellipse.centre), cell.pose.position - ellipse.centre
@@ -163,7 +163,7 @@ class _Strips(NamedTuple):
 
     footprint: ground.Footprint
     echo: ground.Echo
-    squint: Array
+    scan_offset: Array
     mean: Angles
     across: Angles
     along: Angles
@@ -172,7 +172,7 @@ class _Strips(NamedTuple):
     fanning: Array  # how fast the strips narrow with t
 
     @with_fusion_barrier
-    def place_of(self, frequency: Value) -> Array:
+    def position_of(self, frequency: Value) -> Array:
         """The s of the strip with this frequency."""
         return jnp.clip((self.echo.line(frequency) - self.centre) / self.spread, -antenna.REACH, antenna.REACH)
 
@@ -192,16 +192,16 @@ class _Strips(NamedTuple):
 def _strips_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> _Strips:
     footprint = ground.footprint_of(cell)
     echo = ground.echo_of(radar_of(instrument), cell, pulse, footprint)
-    squint = ground.scan_offset_of(cell, pulse, footprint) if model == "full" else jnp.zeros_like(cell.slant_range)
-    (nx, ny), (lean_x, lean_y) = echo.normal, ground.log_weight_gradient(footprint)
+    scan_offset = ground.scan_offset_of(cell, pulse, footprint) if model == "full" else jnp.zeros_like(cell.slant_range)
+    (nx, ny), (gradient_x, gradient_y) = echo.normal, ground.log_weight_gradient(footprint)
     x, y, variance_x, variance_y = antenna.moments(instrument.beams.patterns, pulse.beam)
-    x, y = x + lean_x * variance_x, y + lean_y * variance_y
+    x, y = x + gradient_x * variance_x, y + gradient_y * variance_y
     spread = 1.0 if instrument.beams.patterns is None else safe_sqrt(nx**2 * variance_x + ny**2 * variance_y)
     length = (variance_x * variance_y) ** 0.5 / spread
     across, along = (nx * variance_x / spread, ny * variance_y / spread), (-ny * length, nx * length)
     frequency = echo.frequency
     fanning = 2 * ((frequency.yy - frequency.xx) * nx * ny + frequency.xy * (nx**2 - ny**2)) / echo.spread
-    return _Strips(footprint, echo, squint, (x, y), across, along, nx * x + ny * y, spread, fanning)
+    return _Strips(footprint, echo, scan_offset, (x, y), across, along, nx * x + ny * y, spread, fanning)
 
 
 @with_fusion_barrier
@@ -232,15 +232,17 @@ def _band_moments(instrument: Instrument, pulse: Pulse, strips: _Strips, low: Ar
 def _integral_below(instrument: Instrument, pulse: Pulse, strips: _Strips, s: Array | None) -> Array:
     """The part of `whole_integral` up to a value of s, or for None, all that the pattern holds."""
     line = jnp.full_like(strips.centre, antenna.REACH) if s is None else strips.centre + strips.spread * s
-    lean = ground.log_weight_gradient(strips.footprint)
-    return ground.shares_below(instrument, pulse, strips.footprint, [line], strips.echo.normal, strips.squint, lean)[0]
+    normal, gradient = strips.echo.normal, ground.log_weight_gradient(strips.footprint)
+    return ground.shares_below(
+        instrument, pulse, strips.footprint, [line], strips.echo.normal, strips.scan_offset, gradient
+    )[0]
 
 
 @with_fusion_barrier
 def _shared_integral(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> Array:
     """What a slice's share is multiplied by to give its part of I."""
     strips = _strips_of(instrument, cell, pulse, model)
-    whole = ground.whole_integral(cell, strips.footprint, strips.squint)
+    whole = ground.whole_integral(cell, strips.footprint, strips.scan_offset)
     if instrument.beams.patterns is not None:
         whole *= _integral_below(instrument, pulse, strips, None)
     if model == "paper":

@@ -64,13 +64,13 @@ class Ray(NamedTuple):
         above = height - self.foot_height
         return 2 * above / (self.cos_incidence + safe_sqrt(self.cos_incidence**2 + 4 * self.curving * above))
 
-    def place(self, rise: Value) -> tuple[Array, Array]:
+    def coordinates(self, rise: Value) -> tuple[Array, Array]:
         """The latitude and longitude below it."""
         return latitude_longitude(upward(self.foot - self.direction * rise, self.height(rise)))
 
     def clearance(self, surface: Surface, rise: Value) -> Array:
         """How far it is above the ground."""
-        return self.height(rise) - surface.heights.at(*self.place(rise))
+        return self.height(rise) - surface.heights.at(*self.coordinates(rise))
 
 
 class _Course(NamedTuple):
@@ -118,12 +118,12 @@ def _descent(foot: Vector, direction: Vector) -> tuple[Array, Array, Array]:
 @with_fusion_barrier
 def _first_guess(surface: Surface, ray: Ray) -> Array:
     """As if the ground were level at the height of the node nearest the ray's foot."""
-    return surface.heights.nearest(*ray.place(0.0)) / ray.cos_incidence
+    return surface.heights.nearest(*ray.coordinates(0.0)) / ray.cos_incidence
 
 
 @with_fusion_barrier
 def _course_at(surface: Surface, ray: Ray, rise: Array) -> _Course:
-    indices, rates = jax.jvp(lambda at: surface.heights.indices(*ray.place(at)), (rise,), (jnp.ones_like(rise),))
+    indices, rates = jax.jvp(lambda at: surface.heights.indices(*ray.coordinates(at)), (rise,), (jnp.ones_like(rise),))
     return _Course._make([rise, *indices, *rates])
 
 

@@ -65,7 +65,7 @@ class Grid:
         row, column = self.top - inner.top, inner.left - self.left
         return slice(row, row + inner.rows), slice(column, column + inner.columns)
 
-    def place(self, latitude: np.ndarray, longitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def row_column(self, latitude: np.ndarray, longitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row and column of points, with their fractions."""
         x, y = _projection(self.projection)(longitude, latitude)
         middle = (self.columns - 1) / 2

@@ -124,14 +124,14 @@ def _in_sight(granule: Granule, middle: np.ndarray, radius: float) -> np.ndarray
 
 
 def _on_grid(grid: Grid, beam: np.ndarray, ground: _Ground) -> Measurements:
-    def place(point: Value) -> tuple[np.ndarray, np.ndarray]:
+    def pixel_of(point: Value) -> tuple[np.ndarray, np.ndarray]:
         x, y, z = np.transpose(point).astype(float)
         latitude = np.arctan2(z * AXES_SQUARED, np.hypot(x, y))
-        return grid.place(np.degrees(latitude), np.degrees(np.arctan2(y, x)))
+        return grid.row_column(np.degrees(latitude), np.degrees(np.arctan2(y, x)))
 
-    row, column = place(ground.centre)
+    row, column = pixel_of(ground.centre)
     with np.errstate(invalid="ignore"):  # a polar grid has no place for the other pole
-        ends = [place(ground.centre + axis) for axis in (ground.along, ground.across)]
+        ends = [pixel_of(ground.centre + axis) for axis in (ground.along, ground.across)]
         down, right = (
             np.stack([end[0] - row for end in ends]),
             np.stack([grid.short_way(end[1] - column) for end in ends]),

@@ -23,7 +23,7 @@ _TOO_SHORT = "its sub-satellite track is too short to give the orbit"
 _NO_ORBIT = "the sub-satellite track is not that of one spacecraft in a low, near-circular orbit"
 
 
-class Orbit(NamedTuple):
+class Revolution(NamedTuple):
     """One revolution, from its southernmost point to the next."""
 
     inclination: float
@@ -44,7 +44,7 @@ class Orbit(NamedTuple):
         """The spacecraft's argument of latitude, if the orbit were circular."""
         return (time - self.node_time) * (TURN / self.period)
 
-    def later(self, orbits: int) -> "Orbit":
+    def later(self, orbits: int) -> "Revolution":
         """The same elements, so many revolutions on."""
         return self._replace(
             node_longitude=self.node_longitude - orbits * TURN * self.earth_turns,
@@ -80,7 +80,7 @@ def geocentric(geodetic_latitude: np.ndarray, height: float = 0.0) -> np.ndarray
 
 
 def along_and_across(
-    orbit: Orbit, latitude: np.ndarray, longitude: np.ndarray, spacecraft: np.ndarray
+    orbit: Revolution, latitude: np.ndarray, longitude: np.ndarray, spacecraft: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A point's argument of latitude u, in the turn nearest the `spacecraft`'s, and its angle left of the orbit."""
     sin_i, cos_i = np.sin(orbit.inclination), np.cos(orbit.inclination)
@@ -102,19 +102,19 @@ def cell_of(across: np.ndarray) -> np.ndarray:
     return np.floor(CELLS / 2 - across * (EQUATORIAL_RADIUS / CELL_WIDTH)).astype(int)
 
 
-def spacecraft_argument(orbit: Orbit, track: GroundTrack, time: np.ndarray) -> np.ndarray:
+def spacecraft_argument(orbit: Revolution, track: GroundTrack, time: np.ndarray) -> np.ndarray:
     """The spacecraft's own u at these times."""
     mean = orbit.mean_argument(track.time)
     along, _ = along_and_across(orbit, track.latitude(orbit.period), track.longitude, mean)
     return orbit.mean_argument(time) + np.interp(time, track.time, along - mean)
 
 
-def orbits_of(source: str, track: GroundTrack) -> dict[int, Orbit]:
+def orbits_of(source: str, track: GroundTrack) -> dict[int, Revolution]:
     """Each revolution that the track touches, numbered from 0; those in a gap keep their numbers.
 
     A lone stretch that is too short to give its revolution is passed over.
     """
-    orbits: dict[int, Orbit] = {}
+    orbits: dict[int, Revolution] = {}
     number = at = 0
     while at < len(track.time):
         time = track.time[at]
@@ -138,7 +138,7 @@ def _semi_major_axis(period: float) -> float:
     return (GM * (period / TURN) ** 2) ** (1 / 3)
 
 
-def _fitted(source: str, track: GroundTrack, moment: float) -> Orbit:
+def _fitted(source: str, track: GroundTrack, moment: float) -> Revolution:
     """The revolution that holds `moment`. Seen from its slowly turning plane, the track is a great circle."""
     if not track.time.size or np.ptp(track.time) < _SHORTEST_S:
         raise InputError(source, _TOO_SHORT)
@@ -170,4 +170,4 @@ def _fitted(source: str, track: GroundTrack, moment: float) -> Orbit:
     argument -= TURN * np.floor((at_moment - SOUTHERNMOST) / TURN)
     nearest = np.abs(argument).argmin()
     crossing = time[nearest] - argument[nearest] / rate
-    return Orbit(np.arccos(pole[2]), node - earth_rate * crossing, moment + crossing, period, earth_rate / rate)
+    return Revolution(np.arccos(pole[2]), node - earth_rate * crossing, moment + crossing, period, earth_rate / rate)

@@ -20,7 +20,7 @@ from hy2jax.io.timescales import SECOND, iso, to_utc
 from hy2jax.products import swath
 from hy2jax.products.batch import Progress, check_alike, name_of_all, provenance, readable
 from hy2jax.products.pulses import Survey, joined_track, pulses_between, survey
-from hy2jax.products.swath import SOUTHERNMOST, TURN, GroundTrack, Orbit
+from hy2jax.products.swath import SOUTHERNMOST, TURN, GroundTrack, Revolution
 
 MAX_LAND = 0.02
 _REACH_S = 420.0  # the longest that the spacecraft takes from seeing a point to passing it
@@ -112,14 +112,14 @@ class _Flight:
     surveys: Sequence[Survey]
     epoch: int  # TAI nanoseconds, from which the track and the orbits count seconds
     track: GroundTrack
-    orbits: dict[int, Orbit]
+    orbits: dict[int, Revolution]
 
     @classmethod
     def of(cls, name: str, surveys: Sequence[Survey]) -> "_Flight":
         points = joined_track([granule.track for granule in surveys])
         epoch = int(points["time"][0])
-        place = (np.radians(points[key].astype(float)) for key in ("latitude", "longitude"))
-        track = GroundTrack((points["time"] - epoch) / SECOND, *place)
+        coordinates = (np.radians(points[key].astype(float)) for key in ("latitude", "longitude"))
+        track = GroundTrack((points["time"] - epoch) / SECOND, *coordinates)
         flown = swath.orbits_of(name, track)
         beside = {number + step: orbit.later(step) for number, orbit in flown.items() for step in (-1, 1)}
         orbits = dict(sorted((beside | flown).items()))
@@ -150,7 +150,7 @@ class _Flight:
         if outside:
             warn(self.name, f"{outside:,} pulses lie more than {CELLS // 2} cells from the track, and are left out")
 
-    def _averaged(self, pulses: Columns, track: GroundTrack, orbit: Orbit, number: int) -> Columns:
+    def _averaged(self, pulses: Columns, track: GroundTrack, orbit: Revolution, number: int) -> Columns:
         """The rows that the spacecraft flew over or saw."""
         flown = swath.row_of(swath.spacecraft_argument(orbit, track, track.time[[0, -1]]))
         ends = np.clip([*flown, pulses["row"].min(), pulses["row"].max()], 0, ROWS - 1)
@@ -166,13 +166,16 @@ class _Flight:
         }
 
 
-def _placed(pulses: Columns, track: GroundTrack, orbit: Orbit, following: Orbit) -> Columns:
+def _placed(pulses: Columns, track: GroundTrack, orbit: Revolution, following: Revolution) -> Columns:
     """The pulses that fall in this orbit, with their row, cell and view. The later orbit decides each seam."""
-    place = swath.geocentric(np.radians(pulses["latitude"], dtype=float)), np.radians(pulses["longitude"], dtype=float)
+    angles = (
+        swath.geocentric(np.radians(pulses["latitude"], dtype=float)),
+        np.radians(pulses["longitude"], dtype=float),
+    )
     spacecraft = swath.spacecraft_argument(orbit, track, pulses["seconds"])
-    along, across = swath.along_and_across(orbit, *place, spacecraft)
+    along, across = swath.along_and_across(orbit, *angles, spacecraft)
     own, late = along >= SOUTHERNMOST, along > SOUTHERNMOST + TURN - _SEAM
-    ahead, _ = swath.along_and_across(following, place[0][late], place[1][late], spacecraft[late] - TURN)
+    ahead, _ = swath.along_and_across(following, angles[0][late], angles[1][late], spacecraft[late] - TURN)
     own[late] = ahead < SOUTHERNMOST
     pulses = pulses | {
         "row": np.minimum(swath.row_of(along), ROWS - 1),
@@ -198,8 +201,8 @@ def view_means(pulses: Columns, index: np.ndarray, shape: tuple[int, int, int]) 
     normal = np.stack([total(axial * np.cos(longitude)), total(axial * np.sin(longitude)), total(np.sin(latitude))])
     return {
         "seconds": total(pulses["seconds"]).sum(axis=-1) / in_cell,
-        **_place("", normal.sum(axis=-1) / in_cell),
-        **_place("view_", normal / divisor),
+        **_coordinates("", normal.sum(axis=-1) / in_cell),
+        **_coordinates("view_", normal / divisor),
         "sigma0": sigma0,
         "kp": deviation / np.maximum(np.abs(sigma0), 1e-20),
         "kp_alpha": 1 + square,
@@ -212,7 +215,7 @@ def view_means(pulses: Columns, index: np.ndarray, shape: tuple[int, int, int]) 
     }
 
 
-def _place(prefix: str, normal: np.ndarray) -> Columns:
+def _coordinates(prefix: str, normal: np.ndarray) -> Columns:
     x, y, z = normal
     return {
         f"{prefix}latitude": np.degrees(np.arctan2(z, np.hypot(x, y))),

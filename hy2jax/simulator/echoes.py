@@ -149,8 +149,8 @@ def _echoes(world: World, pulses: Pulse, model: str, nodes: Nodes, at_sea: bool)
 
     def received(cell: Cell, pulse: Pulse, ground: Array) -> tuple[Array, Array, Array]:
         response, frequency = point_response(instrument, cell, pulse, surface_point(*points.T[:3]), model)
-        place = jnp.floor(frequency / radar.slice_width_hz + radar.slice_count / 2)
-        tones = (place == jnp.arange(radar.slice_count)[:, None]) @ (response * points[:, 3])
+        index = jnp.floor(frequency / radar.slice_width_hz + radar.slice_count / 2)
+        tones = (index == jnp.arange(radar.slice_count)[:, None]) @ (response * points[:, 3])
         constant = radar_constant(instrument, truth, track, pulse, attenuation_of(instrument, truth, cell, pulse))
         return jnp.where(cell.valid, ground / constant, 0), tones / constant, jnp.asarray(pulse.doppler_command)
 

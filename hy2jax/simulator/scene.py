@@ -69,17 +69,17 @@ class Maps(NamedTuple):
 
     def sea(self, beam: Value, ground: Ground) -> Array:
         """The sigma0 of the sea, with its rain and ice."""
-        place, incidence = _place_and_incidence(ground)
-        wind = self.wind_east.at(*place), self.wind_north.at(*place)
+        coordinates, incidence = _coordinates_and_incidence(ground)
+        wind = self.wind_east.at(*coordinates), self.wind_north.at(*coordinates)
         speed, direction = gmf.relative_wind(*wind, *east_north(ground.normal, ground.direction))
-        return gmf.sea_sigma0(self.gmf, beam, incidence, direction, speed) + self.cover.at(*place)
+        return gmf.sea_sigma0(self.gmf, beam, incidence, direction, speed) + self.cover.at(*coordinates)
 
     def sigma0(self, beam: Value, morning: Value, ground: Ground) -> Array:
-        place, incidence = _place_and_incidence(ground)
+        coordinates, incidence = _coordinates_and_incidence(ground)
         sea = self.sea(beam, ground)
-        level = self.level_db(self.kind.nearest(*place), beam, morning, incidence)
-        land = from_decibels(level + self.land_db.at(*place))
-        return sea + (land - sea) * self.land.at(*place) / 255
+        level = self.level_db(self.kind.nearest(*coordinates), beam, morning, incidence)
+        land = from_decibels(level + self.land_db.at(*coordinates))
+        return sea + (land - sea) * self.land.at(*coordinates) / 255
 
     @with_fusion_barrier
     def level_db(self, kind: Array, beam: Value, morning: Value, incidence: Array) -> Array:
@@ -93,7 +93,7 @@ class Maps(NamedTuple):
 
 
 @with_fusion_barrier
-def _place_and_incidence(ground: Ground) -> tuple[tuple[Array, Array], Array]:
+def _coordinates_and_incidence(ground: Ground) -> tuple[tuple[Array, Array], Array]:
     incidence = arctan2(safe_sqrt(1 - ground.cos_incidence**2), ground.cos_incidence)
     return latitude_longitude(ground.normal), incidence
 

@@ -169,16 +169,16 @@ def test_a_wild_fix_among_few_is_dropped_or_warned_of(step, count, fix, power, a
     seconds = step * np.arange(float(count))
     position = polar_orbit(seconds) + np.random.default_rng(count).normal(0, 1, (count, 3))
     clean, miss = flown(seconds, position)
-    assert (clean.fault, clean.doubts, miss.max() < 30) == ("", [], True)
+    assert (clean.fault, clean.cautions, miss.max() < 30) == ("", [], True)
     position[fix % count, axis] += 10**power
     spiked, miss = flown(seconds, position)
-    assert spiked.fault or spiked.doubts or not (miss > 30).any()
+    assert spiked.fault or spiked.cautions or not (miss > 30).any()
 
 
 def test_one_wild_fix_of_seven_costs_nothing():
     seconds = 30 * np.arange(7.0)
     orbit, miss = flown(seconds, polar_orbit(seconds) + np.outer(seconds == 90, [0, 17e3, 0]))
-    assert (orbit.doubts, miss.max() < 0.1) == ([], True)
+    assert (orbit.cautions, miss.max() < 0.1) == ([], True)
 
 
 def test_a_gap_in_the_attitude_is_flagged(steady, steady_product):

@@ -36,7 +36,7 @@ def test_a_window_covers_its_region(west, width, south, height, seed):
     x, y = pyproj.Transformer.from_crs(4326, grid.crs, always_xy=True).transform(
         (longitude + 180) % 360 - 180, latitude
     )
-    row, column = np.rint(grid.place(latitude, longitude)).astype(int)
+    row, column = np.rint(grid.row_column(latitude, longitude)).astype(int)
     assert min(row.min(), column.min()) >= 0
     assert np.abs([grid.x[column] - x, grid.y[row] - y]).max() <= grid.pixel / 2 + 0.1
 

@@ -97,7 +97,7 @@ def test_real_quikscat_centroids_fall_in_their_own_cells(tmp_path):
     pulses = sum(file.select(f"num_{view}")[:] for view in ("in_fore", "in_aft", "out_fore", "out_aft"))
     row, cell = np.nonzero(pulses)
     latitude, longitude = (np.radians(0.01 * file.select(name)[:][row, cell]) for name in ("wvc_lat", "wvc_lon"))
-    orbit = swath.Orbit(np.radians(inclination), np.radians(node), 0.0, period, period / 86_400)
+    orbit = swath.Revolution(np.radians(inclination), np.radians(node), 0.0, period, period / 86_400)
     spacecraft = (row / 1624 - 0.25) * 2 * np.pi + np.where(cell % 2, 0.14, -0.14)  # as far off as it ever is
     along, across = swath.along_and_across(orbit, swath.geocentric(latitude), longitude, spacecraft)
     assert len(row) > 55_000

@@ -55,16 +55,16 @@ def motion_fault(time: np.ndarray, position: np.ndarray, noise: float) -> str:
     stride = int(np.clip(_BASELINE * len(time) / (time[-1] - time[0]), 1, (len(time) - 1) // 2))
     middle = np.linspace(stride, len(time) - 1 - stride, 32).astype(int)
     before, after = (np.abs(time[middle + step] - time[middle])[:, None] for step in (-stride, stride))
-    place = position[middle]
-    arriving, leaving = (place - position[middle - stride]) / before, (position[middle + stride] - place) / after
+    point = position[middle]
+    arriving, leaving = (point - position[middle - stride]) / before, (position[middle + stride] - point) / after
     seen = 2 * (leaving - arriving) / (before + after)
     velocity = (arriving * after + leaving * before) / (before + after)
-    pull = np.linalg.norm(gravity(place), axis=1, keepdims=True)
-    turn = np.sqrt(pull / np.linalg.norm(place, axis=1, keepdims=True))  # radians a second
+    pull = np.linalg.norm(gravity(point), axis=1, keepdims=True)
+    turn = np.sqrt(pull / np.linalg.norm(point, axis=1, keepdims=True))  # radians a second
     truncation = pull * turn * (turn * np.maximum(before, after) ** 2 / 6 + np.abs(after - before) / 2)
     allowed = UNMODELLED + truncation + 10 * _likely_noise(noise, len(time)) / (before * after)
     fixed, inertial = (
-        np.linalg.norm(seen - force, axis=1, keepdims=True) for force in (acceleration(place, velocity), gravity(place))
+        np.linalg.norm(seen - force, axis=1, keepdims=True) for force in (acceleration(point, velocity), gravity(point))
     )
     if np.median(fixed / allowed) > 1 > np.median(inertial / allowed) and np.median(fixed) > 3 * np.median(inertial):
         return "the positions move as in an inertial frame, but must be Earth-fixed"

@@ -36,8 +36,8 @@ def too_few_to_judge(time: np.ndarray, position: np.ndarray) -> bool:
 def _misses(time: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Metres from each inner fix to the free fall, by Numerov's rule; and what thrust and that rule can explain."""
     level = (position[:, 0] + 1j * position[:, 1]) * np.exp(1j * EARTH_RATE * (time - time[0]))
-    place = np.column_stack([level.real, level.imag, position[:, 2]])  # in a frame that does not turn
-    pull, steps = gravity(place), np.diff(time)[:, None]
+    inertial = np.column_stack([level.real, level.imag, position[:, 2]])  # in a frame that does not turn
+    pull, steps = gravity(inertial), np.diff(time)[:, None]
     before, after = steps[:-1], steps[1:]
     product, span = before * after, before + after
     gained = (
@@ -45,7 +45,7 @@ def _misses(time: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndar
         + span * (span**2 + product) / product * pull[1:-1]
         + (product + after**2 - before**2) / after * pull[2:]
     ) / 12
-    miss = (np.diff(np.diff(place, axis=0) / steps, axis=0) - gained) * product / span
-    radius = np.linalg.norm(place[1:-1], axis=1, keepdims=True)
+    miss = (np.diff(np.diff(inertial, axis=0) / steps, axis=0) - gained) * product / span
+    radius = np.linalg.norm(inertial[1:-1], axis=1, keepdims=True)
     truncation = 0.01 * radius * (np.sqrt(GM / radius**3) * np.maximum(before, after)) ** 5
     return np.linalg.norm(miss, axis=1), (UNMODELLED * product / 2 + truncation)[:, 0]

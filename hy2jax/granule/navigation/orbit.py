@@ -32,7 +32,7 @@ class Orbit(NamedTuple):
 
     pieces: list[Piece]
     fault: str
-    doubts: list[str]
+    cautions: list[str]
     impossible: bool = False  # the fault is certain, and holds throughout
 
 
@@ -56,8 +56,8 @@ def orbit_arcs(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> l
     orbit = fitted_orbit(ephemeris, epoch, span)
     if orbit.impossible:
         raise InputError(ephemeris.source, f"{orbit.fault}. A sound orbit can be given with --ephemeris")
-    for doubt in filter(None, [orbit.fault, *orbit.doubts]):
-        warn(ephemeris.source, doubt)
+    for caution in filter(None, [orbit.fault, *orbit.cautions]):
+        warn(ephemeris.source, caution)
     return orbit.pieces
 
 
@@ -81,7 +81,7 @@ def states_at(pieces: list[Piece], seconds: np.ndarray) -> np.ndarray:
 def _from_segments(segments: tuple[Segment, ...], epoch: int, span: tuple[float, float]) -> Orbit:
     """Each segment is fitted to all its own fixes, and used over its span, until one that starts later takes over."""
     pieces: list[Piece] = []
-    doubts: list[str] = []
+    cautions: list[str] = []
     fault, impossible = "", []
     for segment in sorted(segments, key=lambda segment: segment.start):
         start, stop = (segment.start - epoch) / SECOND, (segment.stop - epoch) / SECOND
@@ -94,9 +94,9 @@ def _from_segments(segments: tuple[Segment, ...], epoch: int, span: tuple[float,
                 + _cut(own.pieces, start, stop)
                 + _cut(pieces, stop + _HAIR, np.inf)
             )
-            fault, doubts = fault or own.fault, doubts + own.doubts
+            fault, cautions = fault or own.fault, cautions + own.cautions
             impossible.append(own.impossible)
-    return Orbit(pieces, fault, list(dict.fromkeys(doubts)), bool(impossible) and all(impossible))
+    return Orbit(pieces, fault, list(dict.fromkeys(cautions)), bool(impossible) and all(impossible))
 
 
 def _cut(pieces: list[Piece], start: float, stop: float) -> list[Piece]:
@@ -132,20 +132,20 @@ def _from_fixes(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> 
         cause = f"the positions move at {speeds[0]:.4g} m/s, which is no orbit; check their times' unit"
         raise InputError(ephemeris.source, cause)
     arcs, jump = without_strays(arcs)
-    doubts = [f"the orbit jumps by {jump / 1e3:,.1f} km, so it is wrong on one side of the jump"] if jump else []
+    cautions = [f"the orbit jumps by {jump / 1e3:,.1f} km, so it is wrong on one side of the jump"] if jump else []
     if any(arc.noise > _MOST_NOISE or (arc.unjudged and not arc.fault) for arc in arcs):
-        doubts.append("the fixes scatter so much that wild ones cannot be told from the rest")
+        cautions.append("the fixes scatter so much that wild ones cannot be told from the rest")
     kept, spanned = sum(arc.fixes for arc in arcs), sum(np.diff(time[run]).sum() for run in runs)
     if 0 < kept < FEW and sum(arc.duration for arc in arcs) < spanned - step / 2:
-        doubts.append(f"the fixes contradict each other, and the {kept} that are kept are too few to be sure of")
+        cautions.append(f"the fixes contradict each other, and the {kept} that are kept are too few to be sure of")
     if any(arc.contradicted for arc in arcs):
-        doubts.append(
+        cautions.append(
             "the velocities contradict the positions (a wrong unit, or an inertial frame?), "
             "so they are ignored and the positions' own rate is used"
         )
     certain = sum(arc.fixes for arc in arcs if arc.fault and arc.noise <= _MOST_NOISE)
     impossible = certain >= max(_FEWEST_TO_REFUSE, 0.9 * kept)
-    return Orbit([arc.piece for arc in arcs], max((arc.fault for arc in arcs), default=""), doubts, impossible)
+    return Orbit([arc.piece for arc in arcs], max((arc.fault for arc in arcs), default=""), cautions, impossible)
 
 
 def _merged(time: np.ndarray, fixes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

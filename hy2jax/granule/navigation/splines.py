@@ -29,11 +29,11 @@ def fitted_path(time: np.ndarray, position: np.ndarray, noise: float, step: floa
     rest = position - fall(time)
     if noise >= _EXACT * step:
         smooth = least_squares(time, rest, noise)
-        misfit = np.linalg.norm(rest - smooth(time), axis=1)
-        close = misfit < 5 * np.median(misfit) + 1e-3
+        residual = np.linalg.norm(rest - smooth(time), axis=1)
+        close = residual < 5 * np.median(residual) + 1e-3
         if not close.all() and close.sum() > 2:
             smooth = least_squares(time[close], rest[close], noise)
-        if np.median(misfit) < 4 * noise:
+        if np.median(residual) < 4 * noise:
             return _Path((fall, smooth))
     return _Path((fall, make_interp_spline(time, rest, min(degree, len(time) - 1))))
 

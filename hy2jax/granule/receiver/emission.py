@@ -14,10 +14,10 @@ import numpy as np
 
 NEAR, WIDE = 4, 8  # echoes either side; powers of two
 REACH = 3 * WIDE  # how far one echo's influence goes
-_PLACES = 128  # across the band, for the echo's centre
+_POSITIONS = 128  # across the band, for the echo's centre
 _STRENGTHS = 0.75 * 2.0 ** np.arange(14)  # the middle of each octave of the echo's power, in slices of noise
 _QUIET = 0.012  # the share of a weak echo at which a slice counts half
-_SHAPE_ERROR, _SIDELOBES = 0.4, 7e-4  # the doubt in a quiet slice's share of the echo: a part of it, and at the least
+_SHAPE_ERROR, _SIDELOBES = 0.4, 7e-4  # the uncertainty of a quiet slice's share of the echo: a part of it, and at the least
 _SIGNIFICANT = 3.0  # standard deviations
 _STEP, _SPECK = 3.0, 3.5  # those that mark an edge: between the two sides of an echo, and of the echo alone
 _BRIGHTER = 3.0  # the contrast of echoes that marks the edge of land, ice or rain
@@ -29,7 +29,7 @@ Sums = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]  # over so man
 class Estimate(NamedTuple):
     level: np.ndarray
     variance: np.ndarray  # from speckle, which averaging reduces
-    doubt: np.ndarray  # the standard deviation from the echo's unknown tails, which averaging does not
+    systematic: np.ndarray  # the standard deviation from the echo's unknown tails, which averaging does not
 
 
 class Estimator(NamedTuple):
@@ -37,7 +37,7 @@ class Estimator(NamedTuple):
 
     weights: np.ndarray  # (case, slice)
     variance: np.ndarray
-    doubt: np.ndarray  # for each unit of strength
+    systematic: np.ndarray  # for each unit of strength
     quiet: np.ndarray  # (case, slice): the weights before the echo's tails are cancelled
     shares: np.ndarray  # (case, slice): of the echo
     looks: float
@@ -46,9 +46,9 @@ class Estimator(NamedTuple):
 @lru_cache(maxsize=16)
 def estimator_for(count: int, width: float, looks: float) -> Estimator:
     """For `count` slices, and an echo whose standard deviation is `width` of them."""
-    centres = (np.arange(_PLACES) + 0.5) * count / _PLACES - 0.5
+    centres = (np.arange(_POSITIONS) + 0.5) * count / _POSITIONS - 0.5
     shares = np.exp(-np.minimum(((np.arange(count) - centres[:, None]) / width) ** 2 / 2, 20))
-    shares, strength = np.tile(shares, (len(_STRENGTHS), 1)), np.repeat(_STRENGTHS, _PLACES)[:, None]
+    shares, strength = np.tile(shares, (len(_STRENGTHS), 1)), np.repeat(_STRENGTHS, _POSITIONS)[:, None]
     shares /= shares.sum(axis=1, keepdims=True)
     quiet = 1 / (1 + (shares * np.maximum(strength / 4, 1) / _QUIET) ** 2)
     quiet /= quiet.sum(axis=1, keepdims=True)
@@ -57,8 +57,10 @@ def estimator_for(count: int, width: float, looks: float) -> Estimator:
     weights = quiet + lever * (quiet - 1 / count)
     per_strength = 1 / np.maximum(np.linalg.norm(shares @ _harmonic(count), axis=1, keepdims=True), 1e-3)
     variance = ((weights * (1 + strength * per_strength * shares)) ** 2).sum(axis=1) / looks
-    doubt = (per_strength * (_SHAPE_ERROR * leak + _SIDELOBES) * (1 + lever))[:, 0]
-    return Estimator._make([*(table.astype(np.float32) for table in (weights, variance, doubt, quiet, shares)), looks])
+    systematic = (per_strength * (_SHAPE_ERROR * leak + _SIDELOBES) * (1 + lever))[:, 0]
+    return Estimator._make(
+        [*(table.astype(np.float32) for table in (weights, variance, systematic, quiet, shares)), looks]
+    )
 
 
 def scene_noise(
@@ -73,20 +75,22 @@ def scene_noise(
     sums = _sums_between(gaps)
     x, y = (power @ wave * scale for wave in (_harmonic(len(shape)).T / shape).astype(np.float32, order="C"))
     strength = np.sqrt(x * x + y * y)
-    case = np.clip(np.frexp(strength)[1], 0, len(_STRENGTHS) - 1) * _PLACES
-    case += _place(x, y, strength, (len(shape) / estimator.looks) ** 0.5, sums)
+    case = np.clip(np.frexp(strength)[1], 0, len(_STRENGTHS) - 1) * _POSITIONS
+    case += _echo_position(x, y, strength, (len(shape) / estimator.looks) ** 0.5, sums)
     case = case.astype(np.intp)
     weighted = estimator.weights.take(case, axis=0)
     level = np.multiply(weighted, power, out=weighted) @ (1 / shape) * scale
-    own = Estimate(level, estimator.variance.take(case), estimator.doubt.take(case) * strength)
+    own = Estimate(level, estimator.variance.take(case), estimator.systematic.take(case) * strength)
     suspect = np.flatnonzero((abs(level - 1) > _FARTHEST) | ((level > 1.1) & (strength < 4)))
-    own.doubt[suspect] += 10 * _unexplained(estimator, case[suspect], power[suspect] * scale[suspect, None] / shape)
+    own.systematic[suspect] += 10 * _unexplained(
+        estimator, case[suspect], power[suspect] * scale[suspect, None] / shape
+    )
     found, wide_variance = _smoothed(own, strength, estimator.looks, sums)
-    doubt, departure = found.doubt**2, np.clip(found.level, 0.2, 5) - 1
-    error = found.variance + doubt
+    systematic_variance, departure = found.systematic**2, np.clip(found.level, 0.2, 5) - 1
+    error = found.variance + systematic_variance
     spread = np.maximum(scatter, departure**2 - _SIGNIFICANT**2 * error)
     # The slices are trusted as far as a wide mean can be: shrinking each noisy level by itself would bias a coast.
-    trust = spread**2 / (spread**2 + np.minimum(wide_variance + doubt, 1e15) ** 2)
+    trust = spread**2 / (spread**2 + np.minimum(wide_variance + systematic_variance, 1e15) ** 2)
     return 1 + trust * departure, trust**2 * error + (1 - trust) ** 2 * spread
 
 
@@ -96,7 +100,7 @@ def _harmonic(count: int) -> np.ndarray:
     return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
-def _place(x: np.ndarray, y: np.ndarray, strength: np.ndarray, speckle: float, sums: Sums) -> np.ndarray:
+def _echo_position(x: np.ndarray, y: np.ndarray, strength: np.ndarray, speckle: float, sums: Sums) -> np.ndarray:
     """A weak echo takes its place from its neighbours alone, so that its own speckle does not choose its slices.
 
     So does one that seems to lie far from theirs, which is more likely interference.
@@ -105,16 +109,16 @@ def _place(x: np.ndarray, y: np.ndarray, strength: np.ndarray, speckle: float, s
     around = np.add(*sums(votes, WIDE))
     alike = 4 * np.maximum(x * around[0] + y * around[1], 0) ** 2 > strength**2 * (around[0] ** 2 + around[1] ** 2)
     x, y = around + np.maximum(strength * (4 / speckle) - 32, 0) * alike * votes
-    return np.minimum((np.arctan2(y, x) * (_PLACES / (2 * np.pi)) + _PLACES / 2).astype(np.int32), _PLACES - 1)
+    return np.minimum((np.arctan2(y, x) * (_POSITIONS / (2 * np.pi)) + _POSITIONS / 2).astype(np.int32), _POSITIONS - 1)
 
 
 def _unexplained(estimator: Estimator, case: np.ndarray, slices: np.ndarray) -> np.ndarray:
     """By how much the quiet slices disagree, beyond speckle. They then hold interference, or a transponder's reply."""
     level = (estimator.weights[case] * slices).sum(axis=1, keepdims=True)
     echo = (slices - level).sum(axis=1, keepdims=True) * estimator.shares[case]
-    misfit = (estimator.quiet[case] * (slices - level - echo) ** 2).sum(axis=1)
+    mean_square = (estimator.quiet[case] * (slices - level - echo) ** 2).sum(axis=1)
     implausible = np.maximum(level[:, 0] - 1 - 4 * _FARTHEST, 0)
-    return np.sqrt(np.maximum(misfit - _SIGNIFICANT**2 / estimator.looks, 0)) + implausible
+    return np.sqrt(np.maximum(mean_square - _SIGNIFICANT**2 / estimator.looks, 0)) + implausible
 
 
 def _smoothed(own: Estimate, strength: np.ndarray, looks: float, sums: Sums) -> tuple[Estimate, np.ndarray]:
@@ -122,8 +126,8 @@ def _smoothed(own: Estimate, strength: np.ndarray, looks: float, sums: Sums) -> 
 
     Also the variance of a wide mean there.
     """
-    weight = 1 / (own.variance + own.doubt**2)
-    terms = np.stack([weight * own.doubt, weight, weight * own.level, strength])
+    weight = 1 / (own.variance + own.systematic**2)
+    terms = np.stack([weight * own.systematic, weight, weight * own.level, strength])
     near = np.add(*sums(terms[:3], NEAR)) + terms[:3]
     (weight_0, level_0, echo_0), (weight_1, level_1, echo_1) = sums(terms[1:], WIDE)
     found, around = Estimate(near[2] / near[1], 1 / near[1], near[0] / near[1]), weight_0 + weight_1
@@ -132,7 +136,7 @@ def _smoothed(own: Estimate, strength: np.ndarray, looks: float, sums: Sums) -> 
     contrast = strength > _BRIGHTER / WIDE * np.minimum(echo_0, echo_1) + 16 / looks**0.5
     edge = step | speck | contrast
     (at_edge,) = np.add(*sums(edge[None], WIDE)) | edge
-    at_edge &= own.doubt < _FARTHEST
+    at_edge &= own.systematic < _FARTHEST
     for smooth, single in zip(found, own, strict=True):
         np.copyto(smooth, single, where=at_edge)
     return found, 1 / (around + weight)
@@ -140,14 +144,14 @@ def _smoothed(own: Estimate, strength: np.ndarray, looks: float, sums: Sums) -> 
 
 def _sums_between(gaps: np.ndarray) -> Sums:
     """Moving sums of (series, echo) that reach across no gap. For booleans, a sum is an "or"."""
-    places = np.arange(len(gaps)) + WIDE * np.cumsum(gaps) if gaps.any() else slice(len(gaps))
+    index = np.arange(len(gaps)) + WIDE * np.cumsum(gaps) if gaps.any() else slice(len(gaps))
     length = len(gaps) + WIDE * np.count_nonzero(gaps)
 
     def sums(values: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]:
         total, span = np.zeros((len(values), length + 2 * reach), values.dtype), 1
-        total[:, reach:][:, places] = values
+        total[:, reach:][:, index] = values
         while span < reach:  # by doubling: a running sum would lose the faint beside the bright
             total, span = total[:, span:] + total[:, :-span], 2 * span
-        return total[:, places], total[:, reach + 1 :][:, places]
+        return total[:, index], total[:, reach + 1 :][:, index]
 
     return sums

@@ -67,7 +67,7 @@ def tai_times(source: object, variable: xr.DataArray, precision_s: float | None 
 def summed_times(source: object, parts: list[xr.DataArray], precision_s: float | None = None) -> np.ndarray:
     """TAI nanoseconds of a time in parts: one with CF units, such as a day, and durations, such as its milliseconds."""
     units = [str(attribute(part.attrs, "units", "unit") or "") for part in parts]
-    dated = [place for place, unit in enumerate(units) if "since" in unit.lower()]
+    dated = [index for index, unit in enumerate(units) if "since" in unit.lower()]
     if not dated:
         raise InputError(source, f"'{parts[0].name}' needs CF time units such as 'days since 2000-01-01'")
     first = parts[dated[0]]

@@ -60,5 +60,5 @@ def _regridded(family: str, name: str) -> np.ndarray:
     """A map that has a grid of its own, at the nodes of the others."""
     rows, columns = _map(f"{family}_lat")[:, 0], _map(f"{family}_lon")[0]
     latitude, longitude = np.meshgrid(np.arange(-90, 90.1, _STEP), np.arange(0, 360.1, _STEP), indexing="ij")
-    place = (latitude - rows[0]) / (rows[1] - rows[0]), (longitude - columns[0]) % 360 / (columns[1] - columns[0])
-    return map_coordinates(_map(f"{family}_{name}"), place, order=1, mode="nearest")
+    index = (latitude - rows[0]) / (rows[1] - rows[0]), (longitude - columns[0]) % 360 / (columns[1] - columns[0])
+    return map_coordinates(_map(f"{family}_{name}"), index, order=1, mode="nearest")

@@ -84,9 +84,9 @@ class Field:
             raise InputError(
                 self.source, f"'{self.variable.name}' ({held}) does not cover the granule's time ({wanted})"
             )
-        place = np.where(covered, before + (tai - times[before]) / step, -9)
+        position = np.where(covered, before + (tai - times[before]) / step, -9)
         needed = np.unique(np.concatenate([before[covered], before[covered] + 1]))
-        return [*((int(order[at]), np.maximum(1 - abs(place - at), 0)) for at in needed), (~covered, None)]
+        return [*((int(order[at]), np.maximum(1 - abs(position - at), 0)) for at in needed), (~covered, None)]
 
 
 def open_field(dataset: xr.Dataset, names: tuple[str, ...], unit: str | None = None, sole: bool = False) -> Field:

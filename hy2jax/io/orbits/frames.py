@@ -98,8 +98,8 @@ def _to_rotating(frame: str, tai: np.ndarray) -> np.ndarray:
 def _hourly(matrices: Callable[..., np.ndarray], tt: np.ndarray) -> np.ndarray:
     """Nutation is slow to compute and to change: a straight line through each hour is good to a millimetre."""
     hour, rest = np.divmod(tt, _HOUR)
-    hours, place = np.unique(hour, return_inverse=True)
-    before, after = (matrices(*julian_dates((hours + step) * _HOUR))[place] for step in (0, 1))
+    hours, index = np.unique(hour, return_inverse=True)
+    before, after = (matrices(*julian_dates((hours + step) * _HOUR))[index] for step in (0, 1))
     return before + (after - before) * (rest / _HOUR)[:, None, None]
 
 

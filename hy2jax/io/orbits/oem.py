@@ -75,13 +75,13 @@ def _segment(source: str, block: _Block) -> tuple[Segment, str]:
 
 def _states(source: str, block: _Block, time: np.ndarray) -> np.ndarray:
     state = np.empty((len(time), 6))
-    for index, (place, fields) in enumerate(block.rows):
+    for index, (line, fields) in enumerate(block.rows):
         try:
             if len(fields) not in (7, 10) or time[index] == NAT:
                 raise ValueError(f"it needs a time and 6 or 9 numbers; {FORMS}")
             state[index] = [float(word.upper().replace("D", "E")) for word in fields[1:7]]
         except ValueError as error:
-            raise InputError(source, f"{place}: {' '.join(fields)[:120]!r} is no state vector ({error})") from error
+            raise InputError(source, f"{line}: {' '.join(fields)[:120]!r} is no state vector ({error})") from error
     return np.clip(state, -1e30, 1e30)
 
 

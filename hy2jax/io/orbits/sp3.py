@@ -47,7 +47,7 @@ def _part(source: str, lines: list[str], first_number: int) -> tuple[str, np.nda
     if not any(line.upper().startswith("EOF") for line in lines):
         warn(source, "has no EOF line, so it may be truncated")
     name = _satellite(source, records)
-    present = [index for index, place in records[name]["P"].items() if any(place)]
+    present = [index for index, position in records[name]["P"].items() if any(position)]
     time = _times(source, [epochs[index] for index in present], system)
     state = np.array([records[name]["P"][at] + records[name]["V"].get(at, [np.nan] * 3) for at in present])
     state *= [1e3] * 3 + [0.1] * 3

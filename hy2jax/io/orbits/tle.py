@@ -58,10 +58,10 @@ def _two_line_sets(source: str, text: str) -> Iterator[tuple[int, str, Satrec]]:
         pair = numbered[at : at + 2]
         if len(pair) < 2 or not pair[1][1].startswith("2 ") or pair[1][1][2:7] != line[2:7]:
             raise InputError(source, f"line {number}: a TLE's first line is not followed by its second")
-        for place, card in pair:
+        for where, card in pair:
             if len(card) != 69 or not card.isascii() or card[68] != str(compute_checksum(card)):
                 raise InputError(
-                    source, f"line {place}: a TLE line has 69 columns and ends in its checksum; this one is damaged"
+                    source, f"line {where}: a TLE line has 69 columns and ends in its checksum; this one is damaged"
                 )
         try:
             elements = Satrec.twoline2rv(line, pair[1][1])

@@ -11,7 +11,7 @@ import xarray as xr
 from hy2jax.errors import InputError, require_extra, warn
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike, atomic_path
-from hy2jax.io.outputs.cells import CELL_WIDTH, CELLS, FIELDS, ROWS, VIEWS, Rows, cells_dataset
+from hy2jax.io.outputs.cells import CELL_WIDTH, CELLS, FIELDS, ROWS, VIEWS, CellRows, cells_dataset
 
 SEQUENCE = 312028
 SATELLITES = {"HY-2A": 502, "HY-2B": 503, "HY-2C": 504, "HY-2D": 505}
@@ -80,7 +80,7 @@ def require_codes(path: PathLike) -> None:
 
 
 def write_bufr(
-    output: PathLike, pieces: Iterable[Rows], polarizations: Sequence[str], attrs: Mapping[str, Any]
+    output: PathLike, pieces: Iterable[CellRows], polarizations: Sequence[str], attrs: Mapping[str, Any]
 ) -> None:
     """Write each row that holds a pulse, atomically."""
     import eccodes
@@ -150,7 +150,7 @@ def _view_key(name: str, view: int) -> str:
     return f"#{before + view + 1}#{element}"
 
 
-def _elements(rows: Rows, polarizations: Sequence[str]) -> dict[str, Any]:
+def _elements(rows: CellRows, polarizations: Sequence[str]) -> dict[str, Any]:
     """The values of the sequence's elements, by ecCodes' key, as (row, cell); NaN is missing."""
     count, sigma0, land = rows["pulse_count"], rows["sigma0"], rows["land_fraction"] > 0
     seen = count > 0
@@ -182,7 +182,7 @@ def _elements(rows: Rows, polarizations: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def _variance_terms(rows: Rows, sigma0: np.ndarray) -> Rows:
+def _variance_terms(rows: CellRows, sigma0: np.ndarray) -> CellRows:
     """Alpha, beta and gamma in BUFR's steps, such that they give the cell's Kp at this, the stored, sigma0.
 
     A step of alpha is more than all of HY-2's fading. What rounding down takes from it goes to beta, and then gamma.
@@ -217,7 +217,7 @@ def _storable(output: PathLike, message: Any, key: str, values: np.ndarray) -> n
     return np.where(held, steps / 10.0**scale, eccodes.CODES_MISSING_DOUBLE)
 
 
-def _decoded(path: PathLike, message: Any) -> Rows:
+def _decoded(path: PathLike, message: Any) -> CellRows:
     import eccodes
 
     def values(key: str) -> np.ndarray:

@@ -15,7 +15,7 @@ from hy2jax.io.timescales import iso
 
 ROWS, CELLS, CELL_WIDTH = 1624, 76, 25e3  # rows in an orbit; cells in a row; m
 VIEWS = ("inner_fore", "outer_fore", "inner_aft", "outer_aft")
-Rows = dict[str, np.ndarray]  # consecutive rows of each variable in `FIELDS`
+CellRows = dict[str, np.ndarray]  # consecutive rows of each variable in `FIELDS`
 
 _ROW, _CELL, _VIEW = ("row",), ("row", "cell"), ("row", "cell", "view")
 _COORDINATES = ("time", "latitude", "longitude")
@@ -51,7 +51,7 @@ def is_cells(dataset: xr.Dataset) -> bool:
     return all(name in dataset and set(dataset[name].dims) == set(_VIEW) for name in ("sigma0", "pulse_count"))
 
 
-def cells_dataset(pieces: Sequence[Rows], polarizations: Sequence[str], attrs: Mapping[str, Any]) -> xr.Dataset:
+def cells_dataset(pieces: Sequence[CellRows], polarizations: Sequence[str], attrs: Mapping[str, Any]) -> xr.Dataset:
     """In memory. `polarizations` are those of the four views."""
     variables = {
         name: (dims, np.concatenate([piece[name] for piece in pieces], dtype=dtype, casting="unsafe"), dict(about))
@@ -64,7 +64,7 @@ def cells_dataset(pieces: Sequence[Rows], polarizations: Sequence[str], attrs: M
 
 
 def write_cells(
-    output: PathLike, pieces: Iterable[Rows], polarizations: Sequence[str], attrs: Mapping[str, Any]
+    output: PathLike, pieces: Iterable[CellRows], polarizations: Sequence[str], attrs: Mapping[str, Any]
 ) -> None:
     """To netCDF-4, atomically, holding one piece at a time."""
     with atomic_path(output) as partial, netCDF4.Dataset(partial, "w") as file:

@@ -18,7 +18,7 @@ _TILE = 512
 def image_dataset(
     layers: Mapping[str, np.ndarray],
     axes: tuple[np.ndarray, np.ndarray],
-    places: tuple[np.ndarray, np.ndarray],
+    indices: tuple[np.ndarray, np.ndarray],
     grid_mapping: Mapping[str, Any],
     polarizations: Sequence[str],
     signal_units: str | None,
@@ -48,7 +48,7 @@ def image_dataset(
     for name, values in zip("yx", axes, strict=True):
         names = {"standard_name": f"projection_{name}_coordinate", "long_name": f"{name} of the pixel's centre"}
         coordinates[name] = (name, values, names | {"units": "m", "axis": name.upper()})
-    for name, side, values in zip(("latitude", "longitude"), ("north", "east"), places, strict=True):
+    for name, side, values in zip(("latitude", "longitude"), ("north", "east"), indices, strict=True):
         names = {"standard_name": name, "long_name": f"{name} of the pixel's centre"}
         coordinates[name] = (DIMENSIONS[1:], values, names | {"units": f"degrees_{side}"})
     summary = "A scatterometer's or radiometer's measurements, mapped on EASE-Grid 2.0."
@@ -76,8 +76,8 @@ def image_summary(dataset: xr.Dataset) -> dict[str, Any]:
     source, attrs = netcdf.source_name(dataset), dataset.attrs
     count, x = netcdf.require(dataset, "count"), dataset["x"].values
     filled = {
-        f"in beam {beam}": int(np.count_nonzero(netcdf.numbers(source, count.isel(beam=place)) > 0))
-        for place, beam in enumerate(dataset["beam"].values)
+        f"in beam {beam}": int(np.count_nonzero(netcdf.numbers(source, count.isel(beam=index)) > 0))
+        for index, beam in enumerate(dataset["beam"].values)
     }
     size = f"{dataset.sizes['x']} by {dataset.sizes['y']} pixels"
     return product_summary("image", dataset) | {

@@ -89,7 +89,7 @@ def _year_first(texts: Iterable[str], day_first: str) -> list[str]:
             numeric[index] = match
         elif match := next(filter(None, (form.fullmatch(text) for form in _NAMED)), None):
             dates[index] = f"{match['year']}-{MONTHS.index(match['month'].lower()) + 1}-{match['day']}{match['clock']}"
-    days = [place for place in (1, 3) if any(int(match[place]) > 12 for match in numeric.values())]
+    days = [index for index in (1, 3) if any(int(match[index]) > 12 for match in numeric.values())]
     for index, match in numeric.items():
         settled = days or ([1] if match[2] in day_first or int(match[1]) == int(match[3]) else [])
         if len(settled) == 1:

@@ -50,8 +50,8 @@ def parse_toml(text: str, path: object) -> dict[str, Any]:
         except tomllib.TOMLDecodeError:
             return tomllib.loads(plain_punctuation(text))
     except (ValueError, RecursionError) as error:
-        place = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1].strip()[:120] if place else ""
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1].strip()[:120] if found else ""
         hint = ""
         if re.search(r"=\s*[-+]?\d+,\d", line):
             hint = "; write decimals with a point"
@@ -84,11 +84,11 @@ def validated(schema: type[Table], content: Mapping[str, Any], source: object, c
         return schema.model_validate(content)
     except ValidationError as error:
         problem = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
-        place = problem["loc"]
-        key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")
+        location = problem["loc"]
+        key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
         message = problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "extra_forbidden":
-            cause = f"unknown key '{key}'; {suggest(str(place[-1]), _keys_at(schema, place[:-1]))}"
+            cause = f"unknown key '{key}'; {suggest(str(location[-1]), _keys_at(schema, location[:-1]))}"
         elif problem["type"] == "missing":
             cause = f"the key '{key}' is missing"
         elif isinstance(problem["input"], dict):
@@ -98,8 +98,8 @@ def validated(schema: type[Table], content: Mapping[str, Any], source: object, c
         raise InputError(source, context + cause) from error
 
 
-def _keys_at(schema: type[BaseModel], place: tuple[int | str, ...]) -> list[str]:
-    for part in place:
+def _keys_at(schema: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:
+    for part in location:
         if part in schema.model_fields:
             schema = _schema_in(schema.model_fields[str(part)].annotation) or schema
     return list(schema.model_fields)

@@ -148,22 +148,22 @@ def read_table(path: PathLike, columns: Aliases, text: str | None = None) -> Tab
     start, separator, titles = _header(path, lines, known)
     preamble = " ".join(lines[:start])
     named = [_column(title, known) for title in titles]
-    places = {key: place for place, (key, _) in enumerate(named) if key}
+    indices = {key: index for index, (key, _) in enumerate(named) if key}
     _check_names(path, titles, named, columns)
-    units = {key: named[place][1] for key, place in places.items()}
-    width = max(place for place, title in enumerate(titles) if title) + 1
-    cells: dict[str, list[str]] = {key: [] for key in places}
+    units = {key: named[index][1] for key, index in indices.items()}
+    width = max(index for index, title in enumerate(titles) if title) + 1
+    cells: dict[str, list[str]] = {key: [] for key in indices}
     numbers: list[int] = []
     for number, line in enumerate(lines[start + 1 :], start + 2):
         row = [] if line.lstrip(' \t"').startswith(("#", "%", "//")) else _split(path, number, line, separator)
         if not any(row) or row == titles or not line.strip(" \t-=|+:"):
             continue
-        bare = {key: row[place].strip("[]()") for key, place in places.items() if place < len(row)}
+        bare = {key: row[index].strip("[]()") for key, index in indices.items() if index < len(row)}
         stated = {key: word for key, word in bare.items() if word.lower() not in _MISSING}
         if not numbers and all(map(_is_unit, stated.values())):
             units |= stated  # a row of units under the header
             continue
-        if len(row) <= max(places.values()) or any(row[width:]):
+        if len(row) <= max(indices.values()) or any(row[width:]):
             hint = (
                 "; decimal commas need another separator, such as ';'" if separator == "," and len(row) > width else ""
             )
@@ -171,8 +171,8 @@ def read_table(path: PathLike, columns: Aliases, text: str | None = None) -> Tab
                 path, f"line {number} has {len(row)} field(s), where the header has {width}: {line[:80]!r}{hint}"
             )
         numbers.append(number)
-        for key, place in places.items():
-            cells[key].append(row[place])
+        for key, index in indices.items():
+            cells[key].append(row[index])
     if not numbers:
         raise InputError(path, "has a header but no rows")
     return Table(str(path), cells, units, numbers, separator, preamble, titles)

@@ -74,15 +74,15 @@ def _fixed(index: Array, size: int) -> Array:
 def _bilinear(table: Array, row: Array, column: Array) -> Array:
     # Bounds that the compiler can see here spare each of the four loads its own.
     lowest = [
-        jnp.minimum(place >> _BITS, size - 2).astype(np.int32)
-        for place, size in zip((row, column), table.shape, strict=True)
+        jnp.minimum(fixed >> _BITS, size - 2).astype(np.int32)
+        for fixed, size in zip((row, column), table.shape, strict=True)
     ]
 
     def at(up: int, right: int) -> Array:
         corner = table.at[lowest[0] + up, lowest[1] + right]
         return corner.get(mode="clip", wrap_negative_indices=False).astype(np.int32)
 
-    def between(low: Array, high: Array, place: Array) -> Array:
-        return (low << _BITS) + (high - low) * (place & (_STEPS - 1)).astype(np.int32)
+    def between(low: Array, high: Array, fixed: Array) -> Array:
+        return (low << _BITS) + (high - low) * (fixed & (_STEPS - 1)).astype(np.int32)
 
     return between(between(at(0, 0), at(0, 1), column), between(at(1, 0), at(1, 1), column), row)

@@ -23,7 +23,7 @@ class Hdf4Reader:
     def __init__(self, path: str) -> None:
         self.arrays, self.file = SD(path), HDF(path)
         self.tables = self.file.vstart()
-        self.places: dict[str, int | tuple[int, str]] = {}  # an array's index, or a table's reference and its field
+        self.addresses: dict[str, int | tuple[int, str]] = {}  # an array's index, or a table's reference and its field
         self.variables: dict[str, Entry] = {}
 
     def listing(self) -> Listing:
@@ -46,15 +46,15 @@ class Hdf4Reader:
     def read(self, name: str, key: Key) -> np.ndarray:
         if not self.variables:
             self.listing()
-        place, entry = self.places[name], self.variables[name]
+        address, entry = self.addresses[name], self.variables[name]
         if 0 in entry.shape:
             return np.zeros(entry.shape, entry.dtype)[key]
-        if isinstance(place, int):
-            array = self.arrays.select(place)
+        if isinstance(address, int):
+            array = self.arrays.select(address)
             values = np.asarray(array.get())
             array.endaccess()
             return values[key]
-        rows = self._column(*place, entry.shape[0])
+        rows = self._column(*address, entry.shape[0])
         if entry.dtype.kind == "S":
             rows = [
                 row.encode("latin-1") if isinstance(row, str) else np.array(row).astype("u1").tobytes() for row in rows
@@ -66,10 +66,10 @@ class Hdf4Reader:
         self.file.close()
         self.arrays.end()
 
-    def _add(self, name: str, place: int | tuple[int, str], entry: Entry) -> None:
+    def _add(self, name: str, address: int | tuple[int, str], entry: Entry) -> None:
         while name in self.variables:  # HDF4 allows a name twice
             name += "+"
-        self.variables[name], self.places[name] = entry, place
+        self.variables[name], self.addresses[name] = entry, address
 
     def _add_table(self, name: str, reference: int, records: int) -> None:
         table = self.tables.attach(reference)

@@ -93,9 +93,9 @@ class _Header:
 
     def variable(self, dims: list[tuple[str, int]]) -> tuple[str, Entry]:
         name = self.name()
-        places = np.frombuffer(self.take(self.count() * self.width), f">u{self.width}").tolist()
-        if len(places) > 32 or any(place >= len(dims) for place in places):
+        indices = np.frombuffer(self.take(self.count() * self.width), f">u{self.width}").tolist()
+        if len(indices) > 32 or any(index >= len(dims) for index in indices):
             raise self.fault
         attrs, dtype, _ = self.attributes(), self.dtype(), self.count()  # the stated size overflows, so it is not used
-        names, shape = tuple(dims[place][0] for place in places), tuple(dims[place][1] for place in places)
+        names, shape = tuple(dims[index][0] for index in indices), tuple(dims[index][1] for index in indices)
         return name, Entry(names, shape, dtype, attrs, int.from_bytes(self.take(self.offset_width)))
