@@ -20,8 +20,7 @@ if __name__ == "__main__":
         )
         footprint = footprint_of(full)
         still, turning = (
-            whole_integral(full, footprint, offset)
-            for offset in (0.0, scan_offset_of(full, pulse, footprint))
+            whole_integral(full, footprint, offset) for offset in (0.0, scan_offset_of(full, pulse, footprint))
         )
         in_window = window_of(ready.instrument, full, pulse, "full").integral
         apart = full.point - paper.point

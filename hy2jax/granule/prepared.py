@@ -16,7 +16,7 @@ from hy2jax.io.level1a import Level1A
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Pulse
 from hy2jax.model.parameters import Instrument
-from hy2jax.model.radiometry import Powers, Receiver
+from hy2jax.model.radiometry import Powers, Receiver, subtract_noise
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
 
@@ -104,15 +104,14 @@ class Granule:
         if self.record is None:
             raise InputError(self.source, "has no 'slice_power'")
         power = powers_before_agc(self.level1a, index)
-        power[~(np.isfinite(power).all(axis=1) & (power >= 0).all(axis=1) & power.any(axis=1))] = np.nan
         level, calibration = (
             np.interp(self.seconds[index], self.knots.times, values)[:, None]
             for values in (self.record.noise, self.record.calibration)
         )
-        if self.scene_noise is not None:
-            level = level * self.scene_noise(index)[0, :, None]
-        noise = level * self.record.noise_shape[self.knots.of(self.seconds[index])[0]]
-        return (power - noise) / calibration, noise / calibration
+        shape = self.record.noise_shape[self.knots.of(self.seconds[index])[0]]
+        factor = self.scene_noise(index)[0, :, None] if self.scene_noise else None
+        echo, noise = subtract_noise(power, level, shape, factor)
+        return echo / calibration, noise / calibration
 
     def rows(self) -> tuple[Pulse, np.ndarray]:
         """All pulses, arranged for `model.map_rows`.

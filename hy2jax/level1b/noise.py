@@ -18,7 +18,7 @@ from hy2jax.io.level1a import ECHO, READ_WHOLE
 from hy2jax.model.antenna import STANDARD
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import PER_DB, SPEED_OF_LIGHT, Instrument, radar_of
-from hy2jax.model.radiometry import Powers
+from hy2jax.model.radiometry import Powers, is_sound
 
 _CHUNK = 65_536  # pulses
 _FEWEST_SLICES = 3  # that can tell an echo's place and power from the noise
@@ -123,7 +123,7 @@ class _SceneNoise:
     def _noise_in(self, span: slice, own: slice, powers: Powers) -> np.ndarray:
         granule, data = self.granule, self.granule.level1a
         power, gain = (np.asarray(values, np.float32) for values in powers)
-        evidence = _is_sound(power, gain) & (granule.flags[span] & _NO_EVIDENCE == 0)
+        evidence = _shows_noise(power, gain) & (granule.flags[span] & _NO_EVIDENCE == 0)
         knots, longest = _nearest_knots(granule, span), WIDE * len(self.beams) / radar_of(granule.instrument).prf_hz
         found = np.repeat(np.array([[1], [0]], np.float32), len(gain), axis=1)
         for number, beam in enumerate(self.beams):
@@ -142,13 +142,12 @@ class _SceneNoise:
         return found[:, own]
 
 
-def _is_sound(power: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    """Whether every slice has some power, and none has so much that it must be a fill."""
-    sound, weakest = abs(gain) < 300, float(power.min())
-    if not (weakest > 0 and float(power.max()) <= 1e9 * weakest):
-        least, most = power.min(axis=1), power.max(axis=1)
-        sound &= (least > 0) & (most * np.float32(1e-9) < least)
-    return sound
+def _shows_noise(power: np.ndarray, gain: np.ndarray) -> np.ndarray | bool:
+    """Whether each pulse is sound, and has no slice that is empty or a billion times weaker than another."""
+    if float(power.max()) < 1e9 * float(power.min()) and power.min() > 0 and abs(gain).max() < 100:
+        return True  # as all usually are, which is quicker to see
+    with np.errstate(over="ignore", invalid="ignore"):
+        return is_sound(Powers(power.T, gain)) & (power.max(axis=1) * np.float32(1e-9) < power.min(axis=1))
 
 
 def _nearest_knots(granule: Granule, span: slice) -> np.ndarray:

@@ -47,9 +47,7 @@ def share_below(
     if patterns is None:
         return normal_cdf(line)
     heading = (arctan2(normal[1], normal[0]) + np.pi) * (_HEADINGS / (2 * np.pi))
-    return multilinear(
-        patterns.below, [offset**2 / _OFFSET_SQUARED_STEP, heading, (line + REACH) / _LINE_STEP], beam
-    )
+    return multilinear(patterns.below, [offset**2 / _OFFSET_SQUARED_STEP, heading, (line + REACH) / _LINE_STEP], beam)
 
 
 def tabulate(gains: Sequence[Callable[[np.ndarray, np.ndarray], np.ndarray]]) -> Patterns:
@@ -59,9 +57,7 @@ def tabulate(gains: Sequence[Callable[[np.ndarray, np.ndarray], np.ndarray]]) ->
     below, spreads = [], []
     for gain in gains:
         offsets = np.sqrt(np.arange(_OFFSETS) * _OFFSET_SQUARED_STEP)
-        two_way = np.stack(
-            [gain(angles, angles - q) * gain(angles, angles + q) * np.exp(q * q / 2) for q in offsets]
-        )
+        two_way = np.stack([gain(angles, angles - q) * gain(angles, angles + q) * np.exp(q * q / 2) for q in offsets])
         below.append(_half_plane_integrals(two_way * _LINE_STEP**2 / (2 * np.pi)))
         profiles = [two_way[0].sum(axis) / two_way[0].sum() for axis in (1, 0)]
         means = [profile @ angles for profile in profiles]

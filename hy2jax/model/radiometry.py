@@ -104,8 +104,8 @@ def backscatter(
     radar = radar_of(instrument)
     cell = locate(instrument, corrections, track, pulse, model, surface=surface) if cell is None else cell
     window = window_of(instrument, cell, pulse, model)
-    signal_valid = is_sound(powers)
-    echo, noise = _echo_and_noise(radar, track, receiver, pulse, powers, window, signal_valid)
+    signal_valid = with_fusion_barrier(is_sound)(powers)
+    echo, noise = _summed_echo_and_noise(radar, track, receiver, pulse, powers, window, signal_valid)
     attenuation_db = attenuation_of(instrument, corrections, cell, pulse)
     per_calibration = radar_constant(instrument, corrections, track, pulse, attenuation_db) / window.integral
     sigma0 = per_calibration * (echo / at_pulse(receiver.calibration, track, pulse))
@@ -116,14 +116,23 @@ def backscatter(
 
 
 @with_fusion_barrier
-def _echo_and_noise(
+def _summed_echo_and_noise(
     radar: Radar, track: Track, receiver: Receiver, pulse: Pulse, powers: Powers, window: Window, sound: Array
 ) -> tuple[Array, Array]:
     """`Pos`, and the noise that was taken from it. Powers that are not sound count as an SNR of 1."""
     share = summed(radar, jnp.asarray(receiver.noise_shape)[pulse.knot], window)
-    noise = at_pulse(receiver.noise, track, pulse) * share * (1 if powers.noise_factor is None else powers.noise_factor)
     received = summed(radar, powers.slice_power, window) * from_decibels(-powers.agc_gain_db)
-    return jnp.where(sound, received - noise, noise), noise
+    echo, noise = subtract_noise(received, at_pulse(receiver.noise, track, pulse), share, powers.noise_factor)
+    return jnp.where(sound, echo, noise), noise
+
+
+def subtract_noise(received: Value, level: Value, share: Value, factor: Value | None) -> tuple[Value, Value]:
+    """The echo and the noise in the power that a band `received`, before the AGC. It takes NumPy or JAX arrays.
+
+    `level` is the receiver's noise in all slices, `share` the band's part of it, and `factor` the scene's.
+    """
+    noise = level * share * (1 if factor is None else factor)
+    return received - noise, noise
 
 
 def radar_constant(
@@ -240,12 +249,14 @@ def summed(radar: Radar, per_slice: Value, window: Window) -> Array:
     return sum((part.astype(window.first.dtype) for part in parts), start=jnp.zeros_like(window.first))
 
 
-@with_fusion_barrier
-def is_sound(powers: Powers) -> Array:
-    """Whether the gain is finite, and the slices are finite, not negative and not all zero."""
+def is_sound(powers: Powers) -> Value:
+    """Whether the gain is finite, and the slices are finite, not negative and not all zero.
+
+    It takes NumPy or JAX arrays. For many pulses at once, give `slice_power` as (slice, pulse).
+    """
     slices = [powers.slice_power[index] for index in range(len(powers.slice_power))]
     total = sum(slices[1:], start=slices[0])
-    sound = (total > 0) & jnp.isfinite(total) & (abs(powers.agc_gain_db) < 300)
+    sound = (total > 0) & (total < np.inf) & (abs(powers.agc_gain_db) < 300)
     for power in slices:
         sound &= power >= 0
     return sound

@@ -232,7 +232,7 @@ def _band_moments(instrument: Instrument, pulse: Pulse, strips: _Strips, low: Ar
 def _integral_below(instrument: Instrument, pulse: Pulse, strips: _Strips, s: Array | None) -> Array:
     """The part of `whole_integral` up to a value of s, or for None, all that the pattern holds."""
     line = jnp.full_like(strips.centre, antenna.REACH) if s is None else strips.centre + strips.spread * s
-    normal, gradient = strips.echo.normal, ground.log_weight_gradient(strips.footprint)
+    gradient = ground.log_weight_gradient(strips.footprint)
     return ground.shares_below(
         instrument, pulse, strips.footprint, [line], strips.echo.normal, strips.scan_offset, gradient
     )[0]

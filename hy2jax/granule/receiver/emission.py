@@ -17,7 +17,10 @@ REACH = 3 * WIDE  # how far one echo's influence goes
 _POSITIONS = 128  # across the band, for the echo's centre
 _STRENGTHS = 0.75 * 2.0 ** np.arange(14)  # the middle of each octave of the echo's power, in slices of noise
 _QUIET = 0.012  # the share of a weak echo at which a slice counts half
-_SHAPE_ERROR, _SIDELOBES = 0.4, 7e-4  # the uncertainty of a quiet slice's share of the echo: a part of it, and at the least
+_SHAPE_ERROR, _SIDELOBES = (
+    0.4,
+    7e-4,
+)  # the uncertainty of a quiet slice's share of the echo: a part of it, and at the least
 _SIGNIFICANT = 3.0  # standard deviations
 _STEP, _SPECK = 3.0, 3.5  # those that mark an edge: between the two sides of an echo, and of the echo alone
 _BRIGHTER = 3.0  # the contrast of echoes that marks the edge of land, ice or rain

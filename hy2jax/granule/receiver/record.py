@@ -11,7 +11,7 @@ from hy2jax.granule.knots import Knots, padded
 from hy2jax.granule.marks import mark
 from hy2jax.io.level1a import CALIBRATION, ECHO, NOISE, Level1A
 from hy2jax.model.parameters import PER_DB, Instrument, radar_of
-from hy2jax.model.radiometry import Receiver
+from hy2jax.model.radiometry import Powers, Receiver, is_sound
 
 NOISE_WINDOW = 45.0  # s either side, for the level of all slices together: 0.1 % on HY-2
 SHAPE_WINDOW = 600.0  # for each slice's share of it, which does not follow the gain
@@ -40,9 +40,7 @@ def receiver_record(granule: Level1A, seconds: np.ndarray, timed: np.ndarray | N
     index = np.flatnonzero(internal if timed is None else internal & timed)
     power = powers_before_agc(granule, index)
     time, total = seconds[index], np.einsum("ps->p", power)
-    sound = np.isfinite(total) & (total > 0)
-    if not power.min(initial=0) >= 0:
-        sound &= (power >= 0).all(axis=1)
+    sound = np.isfinite(total)
 
     is_noise = _without_outliers(total, sound & (granule.pulse_type[index] == NOISE), _SCENE_CONTRAST)
     noise, count = _smoothed(time[is_noise], total[is_noise, None], NOISE_WINDOW, knots)
@@ -88,7 +86,10 @@ def beam_noise(
 
 
 def powers_before_agc(granule: Level1A, index: np.ndarray) -> np.ndarray:
-    """The slice powers of these pulses, which are in rising order, with the AGC's gain taken out."""
+    """The slice powers of these pulses, which are in rising order, with the AGC's gain taken out.
+
+    A pulse whose powers are not sound has NaN in every slice.
+    """
     if granule.read_power is None or granule.agc_gain is None:
         raise ValueError("a measured granule has no slice powers")
     power = np.empty((len(index), granule.slice_count))
@@ -98,6 +99,7 @@ def powers_before_agc(granule: Level1A, index: np.ndarray) -> np.ndarray:
             power[here] = granule.read_power(slice(start, start + _READ)).take(index[here] - start, axis=0)
     with np.errstate(over="ignore", invalid="ignore"):
         power *= np.exp(granule.agc_gain[index, None].astype(np.float64) * -PER_DB)
+        power[~is_sound(Powers(power.T, granule.agc_gain[index]))] = np.nan
     return power
 
 
