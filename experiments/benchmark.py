@@ -12,10 +12,10 @@ from setting import decibels, options, table
 
 import hy2jax
 from hy2jax.execution.runtime import choose_runtime, enable_compilation_cache
-from hy2jax.execution.threads import core_count
 from hy2jax.level1b import kernels
 from hy2jax.model import antenna, backscatter, map_rows
 from hy2jax.model.corrections import keys
+from hy2jax.threads import core_count
 
 ROUNDS = 3
 SPICE_PULSES = 20_000

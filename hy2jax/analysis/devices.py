@@ -13,7 +13,6 @@ import xarray as xr
 
 from hy2jax.execution.cards import installed_cards
 from hy2jax.execution.runtime import PRECISIONS, Runtime, choose_runtime
-from hy2jax.execution.threads import thread_count
 from hy2jax.granule.rows import WIDTH, blocks
 from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
 from hy2jax.level1b.inputs import prepare
@@ -21,6 +20,7 @@ from hy2jax.level1b.kernels import level1b_rows, rows_of, shared_of
 from hy2jax.level1b.landmap import land_map_for
 from hy2jax.level1b.processor import process
 from hy2jax.simulator.telemetry import simulate
+from hy2jax.threads import thread_count
 
 _REFERENCE = "cpu:0"
 _TIMED_BLOCKS = 8

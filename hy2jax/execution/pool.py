@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 from hy2jax.errors import Hy2jaxError, Hy2jaxWarning, InputError, warn
 from hy2jax.execution.cards import usable_cards
-from hy2jax.execution.threads import core_count
 from hy2jax.io import compression
 from hy2jax.io.arrays.containers.opening import format_of, isolated_readers
+from hy2jax.threads import core_count
 
 _SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".he5", ".hdf", ".h4", ".hdf4", ".cdf")
 _NO_GRANULES = ".toml .json .geojson .txt .md .log .html .png .pdf .xml .csv .md5 .sha256 .sp3 .oem .omm .tle .tar .py"

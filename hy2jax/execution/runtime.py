@@ -17,10 +17,10 @@ from hy2jax.execution.cache import cache_folder
 from hy2jax.execution.cards import idle_card_advice
 from hy2jax.execution.parcel import ParcelledKernel, between_parcels
 from hy2jax.execution.programs import KeptProgram
-from hy2jax.execution.threads import thread_count
 from hy2jax.granule.rows import WIDTH
 from hy2jax.model.numerics.fusion import barriers_reach_fusion
 from hy2jax.model.parameters import Instrument
+from hy2jax.threads import thread_count
 
 PRECISIONS = ("float64", "float32")
 CPU_STEP = 8192  # pulses whose intermediate values fit a core's cache

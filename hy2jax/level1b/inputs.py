@@ -13,6 +13,7 @@ from hy2jax.execution.runtime import Runtime, choose_runtime
 from hy2jax.flags import Flag
 from hy2jax.granule.navigation.external import with_navigation
 from hy2jax.granule.prepared import Granule
+from hy2jax.granule.receiver.noise import with_scene_noise
 from hy2jax.granule.screening import prepare_granule
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike
@@ -24,7 +25,6 @@ from hy2jax.io.level1a import Level1A, read_angles, read_fixes, read_level1a
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.advice import mention_terrain
 from hy2jax.level1b.kernels import geolocate
-from hy2jax.level1b.noise import with_scene_noise
 from hy2jax.level1b.surface import for_oblique_rays, name_of, surface_for, surface_source
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import MODELS, Instrument, radar_of

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hy2jax.execution.threads import thread_count
 from hy2jax.flags import Flag
 from hy2jax.granule.prepared import Granule, Index
 from hy2jax.granule.receiver.emission import REACH, WIDE, Estimator, estimator_for, scene_noise
@@ -19,6 +18,7 @@ from hy2jax.model.antenna import STANDARD
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import PER_DB, SPEED_OF_LIGHT, Instrument, radar_of
 from hy2jax.model.radiometry import Powers, is_sound
+from hy2jax.threads import thread_count
 
 _CHUNK = 65_536  # pulses
 _FEWEST_SLICES = 3  # that can tell an echo's place and power from the noise

@@ -7,7 +7,7 @@ import pytest
 from support import quiet_pass
 
 import hy2jax
-from hy2jax.level1b import noise
+from hy2jax.granule.receiver import noise
 
 
 @pytest.fixture(scope="module")
