@@ -12,8 +12,8 @@ from hy2jax.errors import InputError, require_extra, suggest
 from hy2jax.execution.runtime import Runtime, choose_runtime
 from hy2jax.flags import Flag
 from hy2jax.granule.navigation.external import with_navigation
+from hy2jax.granule.noise.scene import with_scene_noise
 from hy2jax.granule.prepared import Granule
-from hy2jax.granule.receiver.noise import with_scene_noise
 from hy2jax.granule.screening import prepare_granule
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike

@@ -7,7 +7,7 @@ import pytest
 from support import quiet_pass
 
 import hy2jax
-from hy2jax.granule.receiver import noise
+from hy2jax.granule.noise import scene as noise
 
 
 @pytest.fixture(scope="module")

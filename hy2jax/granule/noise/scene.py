@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hy2jax.flags import Flag
+from hy2jax.granule.noise.emission import REACH, WIDE, Estimator, estimator_for, scene_noise
 from hy2jax.granule.prepared import Granule, Index
-from hy2jax.granule.receiver.emission import REACH, WIDE, Estimator, estimator_for, scene_noise
 from hy2jax.granule.receiver.record import Record, beam_noise, powers_before_agc
 from hy2jax.io.level1a import ECHO, READ_WHOLE
 from hy2jax.model.antenna import STANDARD
