@@ -1,9 +1,12 @@
 """The errors and warnings that hy2jax raises on purpose."""
 
+import logging
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib.util import find_spec
+
+ADVICE = logging.getLogger("hy2jax.advice")  # what is no warning; silent unless a command, or the user, listens
 
 
 class Hy2jaxError(Exception):

@@ -79,21 +79,14 @@ def _add_budget(
     root = covariance_root(chosen, uncertainty)
     tolerance = np.linalg.norm(root, axis=1)
     sigma0, east, north = (_rms(columns[axis]) for axis in AXES)
-    dataset["tolerance"] = (
-        "parameter",
-        tolerance,
-        {"long_name": "one standard deviation" if stated else "an assumed error"},
-    )
-    dataset["sigma0_error_db"] = (
-        "parameter",
-        sigma0 * tolerance,
-        {"long_name": "rms effect of one tolerance on sigma0, in dB"},
-    )
-    dataset["position_error"] = (
-        "parameter",
-        np.hypot(east, north) * tolerance,
-        {"long_name": "rms effect of one tolerance", "units": "m"},
-    )
+    meanings = {
+        "tolerance": (tolerance, "one standard deviation" if stated else "an assumed error"),
+        "sigma0_error_db": (sigma0 * tolerance, "rms effect of one tolerance on sigma0, in dB"),
+        "position_error": (np.hypot(east, north) * tolerance, "rms effect of one tolerance"),
+    }
+    for name, (values, meaning) in meanings.items():
+        dataset[name] = ("parameter", values, {"long_name": meaning})
+    dataset["position_error"].attrs["units"] = "m"
     if stated:
         for name, values in per_pulse_errors(columns, root).items():
             dataset[name] = ("pulse", values, FIELDS[name][1])

@@ -79,12 +79,8 @@ def _some_rows(granule: Granule) -> Rows:
     some = np.resize(np.random.default_rng(0).permutation(usable)[:_SWEEP_ROWS], _SWEEP_ROWS)
     index, data = index[some], granule.level1a
     powers = granule.powers(index) if data.read_power else None
-    return Rows(
-        jax.tree.map(lambda values: values[some], pulses),
-        granule.flags[index],
-        powers,
-        None if data.sigma0 is None else data.sigma0[index],
-    )
+    sigma0 = None if data.sigma0 is None else data.sigma0[index]
+    return Rows(jax.tree.map(lambda values: values[some], pulses), granule.flags[index], powers, sigma0)
 
 
 def _swept(shared: tuple[Shared, Rows], shifts: Array, chosen: Selection, model: str) -> Outputs:

@@ -1,10 +1,13 @@
 """Messages, tables and progress bars. Results go to standard output, and everything else to standard error."""
 
+import logging
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+
+from hy2jax.errors import ADVICE
 
 QUIET_S = 10.0  # before a log's first line of progress; each wait is then twice the last
 _LONGEST_WAIT_S = 300.0
@@ -16,6 +19,25 @@ def show_error(error: object) -> None:
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+class _FirstNote(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"note: {record.getMessage()}", file=sys.stderr)
+        ADVICE.setLevel(logging.WARNING)
+
+
+@contextmanager
+def noting_once() -> Iterator[None]:
+    """Show the first piece of the library's advice that comes within this block."""
+    handler, level = _FirstNote(), ADVICE.level
+    ADVICE.addHandler(handler)
+    ADVICE.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        ADVICE.removeHandler(handler)
+        ADVICE.setLevel(level)
 
 
 def show_table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

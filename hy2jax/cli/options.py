@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from hy2jax.cli.notes import noting_once
+from hy2jax.cli.console import noting_once
 from hy2jax.errors import InputError
 
 _INSTRUMENT, _NAVIGATION, _EARTH, _COMPUTING = "Instrument", "Orbit and attitude", "The Earth", "Computing"

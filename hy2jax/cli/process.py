@@ -1,6 +1,5 @@
 """`hy2jax process`."""
 
-import logging
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +7,6 @@ from typer import Option
 
 import hy2jax
 from hy2jax.cli.console import working
-from hy2jax.cli.notes import ADVICE
 from hy2jax.cli.options import Granules, Scheduler, Uncertainty, Workers, output_option, reads_granules
 from hy2jax.cli.summary import conclude
 
@@ -46,19 +44,4 @@ def process(
             progress=lambda *done: update("processing", *done),
             **shared,
         )
-    if "surface" not in shared:
-        _mention_terrain(batch.written)
     conclude(batch)
-
-
-def _mention_terrain(products: list[Path]) -> None:
-    """Advice that arose in another process is lost, so look for land in the first few products."""
-    import netCDF4
-
-    from hy2jax.level1b.advice import ON_LAND
-
-    for path in products[:8]:
-        if ADVICE.isEnabledFor(logging.INFO) and path.is_file():
-            with netCDF4.Dataset(path) as product:
-                if product.hy2jax_surface == "ellipsoid" and (product["land_fraction"][:2_000_000] > 0.9).any():
-                    ADVICE.info(ON_LAND)

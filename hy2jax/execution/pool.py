@@ -7,13 +7,16 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hy2jax.errors import Hy2jaxError, Hy2jaxWarning, InputError, warn
+from hy2jax.errors import ADVICE, Hy2jaxError, Hy2jaxWarning, InputError, warn
 from hy2jax.execution.cards import usable_cards
 from hy2jax.io import compression
 from hy2jax.io.arrays.containers.opening import format_of, isolated_readers
+from hy2jax.io.batch import Batch, Done
 from hy2jax.threads import core_count
 
 _SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".he5", ".hdf", ".h4", ".hdf4", ".cdf")
@@ -83,6 +86,39 @@ def _suffix(path: Path) -> str:
     return Path(compression.plain_name(path)).suffix.lower()
 
 
+def run_batch(
+    job: Callable[[Path, Path], Done],
+    pairs: Sequence[tuple[Path, Path]],
+    batch: Batch,
+    progress: Callable[[int, int], None] | None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    device: str | None = None,
+) -> Batch:
+    """Call `job(source, output)` for each pair, and return `batch` with what became of each, in the pairs' order."""
+    # A scheduler's workers have another working folder.
+    items = [(source.absolute(), output.absolute()) for source, output in pairs] if scheduler else pairs
+    outcomes = []
+    for outcome in run_each(
+        partial(_on_pair, job), items, [str(pair[0]) for pair in pairs], workers, scheduler, device
+    ):
+        outcomes.append(outcome)
+        if progress:
+            progress(len(outcomes), len(pairs))
+    for (source, output), (_, done, error) in zip(pairs, sorted(outcomes), strict=True):
+        if error is not None:
+            batch.failed[source] = error
+            continue
+        (batch.skipped if done.skipped else batch.written).append(output)
+        batch.tallies[output] = done.tally
+        batch.conventions |= {output: done.conventions} if done.conventions else {}
+    return batch
+
+
+def _on_pair(job: Callable[[Path, Path], Done], pair: tuple[Path, Path]) -> Done:
+    return job(*pair)
+
+
 def run_each(
     job: Callable[[Any], Any],
     items: Sequence[Any],
@@ -91,7 +127,7 @@ def run_each(
     scheduler: str | None = None,
     device: str | None = None,
 ) -> Iterator[Outcome]:
-    """`job(item)` for each item, as they finish. Warnings from workers are issued again here."""
+    """`job(item)` for each item, as they finish. Warnings and advice from workers are issued again here."""
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("workers", "give a positive number of local workers, or a scheduler's address, but not both")
     if not scheduler and (workers or 1) == 1:
@@ -103,18 +139,23 @@ def run_each(
     from distributed import as_completed
 
     with _client(min(workers or 1, len(items)), scheduler, device) as client:
-        submitted = client.map(_on_worker, [job] * len(items), items, names, pure=False)
+        submitted = client.map(
+            _on_worker, [job] * len(items), items, names, advice_level=ADVICE.getEffectiveLevel(), pure=False
+        )
         indices = {future.key: index for index, future in enumerate(submitted)}
         finished = as_completed(submitted, loop=client.loop)
         del submitted  # so that each result is released once it is used
         for future in finished:
             index = indices[future.key]
             try:
-                result, error, warned = future.result()
+                result, error, warned, advised = future.result()
             except Exception as lost:  # the worker died on it again and again, or the scheduler went away
-                result, error, warned = None, InputError(names[index], f"no worker could finish it: {lost!r}"), []
+                result, error = None, InputError(names[index], f"no worker could finish it: {lost!r}")
+                warned = advised = []
             for message in warned:
                 warnings.warn(message, Hy2jaxWarning, stacklevel=2)
+            for message in advised:
+                ADVICE.info(message)
             yield Outcome(index, result, error)
 
 
@@ -150,14 +191,19 @@ def _attempt(job: Callable[[Any], Any], item: Any, name: str) -> tuple[Any, Hy2j
         return None, InputError(name, f"failed unexpectedly with {error!r}; HY2JAX_TRACEBACK=1 shows where")
 
 
-def _on_worker(job: Callable[[Any], Any], item: Any, name: str) -> tuple[Any, Hy2jaxError | None, list[str]]:
+def _on_worker(job: Callable[[Any], Any], item: Any, name: str, advice_level: int) -> tuple[Any, ...]:
+    """The job's result and error, and the texts of its warnings and of its advice."""
     from hy2jax.execution.runtime import enable_compilation_cache
 
     with _ONE_AT_A_TIME, isolated_readers(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", Hy2jaxWarning)
         enable_compilation_cache()
+        ADVICE.setLevel(advice_level)
+        ADVICE.addHandler(advice := BufferingHandler(100))
         result, error = _attempt(job, item, name)
-    return result, error, [str(warning.message) for warning in caught if warning.category is Hy2jaxWarning]
+        ADVICE.removeHandler(advice)
+    warned = [str(warning.message) for warning in caught if warning.category is Hy2jaxWarning]
+    return result, error, warned, [record.getMessage() for record in advice.buffer]
 
 
 @contextmanager

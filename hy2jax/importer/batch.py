@@ -8,14 +8,14 @@ from typing import Any, Unpack
 import xarray as xr
 
 from hy2jax.errors import InputError, warn
-from hy2jax.execution.pool import expand, run_each
+from hy2jax.execution.pool import expand, run_batch
 from hy2jax.granule.navigation.external import with_navigation
-from hy2jax.importer.conventions import ConventionCheck, check_conventions
+from hy2jax.importer.conventions import check_conventions
 from hy2jax.importer.convert import import_granule
 from hy2jax.importer.mapping import load_mapping
 from hy2jax.io.arrays.netcdf import Source, write_dataset
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.batch import Batch, output_paths
+from hy2jax.io.batch import Batch, Done, output_paths
 from hy2jax.io.config.corrections import CorrectionsLike
 from hy2jax.io.config.instrument import InstrumentLike
 from hy2jax.io.level1a_dataset import build_level1a, navigation_variables
@@ -55,31 +55,20 @@ def import_files(
     batch = Batch()
     pairs = output_paths(expand(files, batch.ignored), output, "_l1a", others)
 
-    def convert(pair: tuple[Path, Path]) -> ConventionCheck | None:
-        granule = _with_files(import_granule(pair[0], mapping, instrument).assign_attrs(stated), settings)
-        tally = tally_of_import(granule)
-        if not tally.usable and set(tally.reasons) != {"not_an_echo"}:  # a receiver test has no echo, and is no fault
-            raise InputError(pair[0], f"has no usable pulse, so nothing is written: {tally}; check the mapping")
-        write_dataset(granule, pair[1])
-        batch.tallies[pair[1]] = tally
-        if "reference_latitude" not in granule:
-            return None
-        try:
-            return check_conventions(granule, None, corrections, model=settings.model, device=settings.device)
-        except InputError as error:
-            warn("its own geolocation is kept, but was not checked", str(error))
-            return None
+    def convert(source: Path, written: Path) -> Done:
+        granule = _with_files(import_granule(source, mapping, instrument).assign_attrs(stated), settings)
+        if not (tally := tally_of_import(granule)).is_worth_keeping:
+            raise InputError(source, f"has no usable pulse, so nothing is written: {tally}; check the mapping")
+        write_dataset(granule, written)
+        check = None
+        if "reference_latitude" in granule:
+            try:
+                check = check_conventions(granule, None, corrections, model=settings.model, device=settings.device)
+            except InputError as error:
+                warn("its own geolocation is kept, but was not checked", str(error))
+        return Done(tally, conventions=check)
 
-    for index, check, error in run_each(convert, pairs, [str(source) for source, _ in pairs]):
-        source, written = pairs[index]
-        if error is None:
-            batch.written.append(written)
-            batch.conventions |= {written: check} if check else {}
-        else:
-            batch.failed[source] = error
-        if progress:
-            progress(index + 1, len(pairs))
-    return batch
+    return run_batch(convert, pairs, batch, progress)
 
 
 def _surface_attribute(surface: Source | None) -> dict[str, str]:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hy2jax.errors import Hy2jaxError, InputError
 from hy2jax.io.arrays.containers.opening import global_attributes, isolated_readers
@@ -33,6 +33,14 @@ class Batch:
     conventions: dict[Path, Any] = field(default_factory=dict)
     tallies: dict[Path, Tally] = field(default_factory=dict)
     ignored: dict[Path, str] = field(default_factory=dict)
+
+
+class Done(NamedTuple):
+    """What a batch's job says of one output."""
+
+    tally: Tally
+    skipped: bool = False
+    conventions: Any = None
 
 
 def output_paths(sources: list[Any], output: PathLike, level: str, others: Iterable[object]) -> list[tuple[Path, Path]]:

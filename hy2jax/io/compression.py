@@ -9,10 +9,13 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
+
+import ncompress
 
 from hy2jax import limits
 from hy2jax.errors import InputError
@@ -26,21 +29,10 @@ _MAGIC = {
     ".Z": rb"\x1f\x9d",
     "zip": rb"PK(\x03\x04|\x05\x06)",
 }
-_STREAMS: dict[str, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
+_STREAMS: dict[str, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open, ".Z": open}
+_LITTER = r"/$|(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$)"  # what macOS and Windows add
 _FAULTS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _LAYERS = 3  # a download can pack a packed file again
-
-
-def packing(path: PathLike) -> str | None:
-    """How a file is packed: "gzip", "bz2", "xz", ".Z" or "zip"; None if it is not."""
-    with _opened(path) as file:
-        return _packing(file)
-
-
-def first_bytes(path: PathLike, count: int) -> bytes:
-    """The start of a file as it is stored."""
-    with _opened(path) as file:
-        return file.read(count)
 
 
 def plain_name(path: PathLike) -> str:
@@ -51,19 +43,12 @@ def plain_name(path: PathLike) -> str:
 
 def read_unpacked(path: PathLike, limit: int) -> bytes:
     """A file's bytes, unpacked if they are packed. More than `limit` of them, or a zip of several files, is refused."""
-    with _opened(path) as file:
-        limits.check(path, "bytes", Path(path).stat().st_size, limit)
-        content = io.BytesIO(file.read())
-    for _ in range(_LAYERS):
-        if (kind := _packing(content)) is None:
-            break
-        packed, content = content, io.BytesIO()
-        with _explained(path, kind), _members(path, "", kind, packed) as members:
-            if len(members) > 1:
-                names = ", ".join(list(members)[:5])
-                raise InputError(path, f"is a zip of {len(members)} files ({names}); unpack the one that is meant")
-            _unpack(kind, next(iter(members.values())), _Limited(path, content, limit))
-    return content.getvalue()
+    with unpacked(path, limit) as copies:
+        if len(copies) > 1:
+            names = ", ".join(copy.name for copy in copies[:5])
+            raise InputError(path, f"is a zip of {len(copies)} files ({names}); unpack the one that is meant")
+        limits.check(path, "bytes", copies[0].stat().st_size, limit)
+        return copies[0].read_bytes()
 
 
 @contextmanager
@@ -74,7 +59,7 @@ def unpacked(path: PathLike, limit: int = limits.UNPACKED_BYTES) -> Iterator[lis
     More than `limit` bytes in all are refused as they come. A .Z file has no end mark, so one that is cut off just
     gives fewer bytes.
     """
-    if packing(path) is None:
+    if _packing(path) is None:
         yield [Path(path)]
         return
     with tempfile.TemporaryDirectory(prefix="hy2jax-", ignore_cleanup_errors=True) as folder:
@@ -100,53 +85,46 @@ class _Limited(io.RawIOBase):
 
 
 def _extracted(source: PathLike, path: Path, folder: Path, limit: int, layers: int) -> list[Path]:
-    with _opened(path) as file:
-        if not layers or (kind := _packing(file)) is None:
-            return [path]
-        copies = []
-        with _explained(source, kind), _members(source, path.name, kind, file) as members:
-            spent = 0
-            for name, member in members.items():
-                # Only a member's last name is kept, so that none can land outside the folder.
-                short = plain_name(PurePosixPath(name.replace("\\", "/")).name).strip(".")[-60:]
-                copy = Path(tempfile.mkdtemp(dir=folder), short or "unnamed")
-                with copy.open("wb") as output:
-                    _unpack(kind, member, sink := _Limited(source, output, limit, spent))
-                inner = _extracted(source, copy, folder, limit - spent, layers - 1)
-                spent = max(sink.count, spent + sum(part.stat().st_size for part in inner))
-                copies += inner
-        return copies
+    if not layers or (kind := _packing(path)) is None:
+        return [path]
+    copies, spent = [], 0
+    with _explained(source, kind):
+        for name, unpack in _members(source, path, kind):
+            # Only a member's last name is kept, so that none can land outside the folder.
+            short = plain_name(PurePosixPath(name.replace("\\", "/")).name).strip(".")[-60:]
+            copy = Path(tempfile.mkdtemp(dir=folder), short or "unnamed")
+            with copy.open("wb") as output:
+                unpack(sink := _Limited(source, output, limit, spent))
+            inner = _extracted(source, copy, folder, limit - spent, layers - 1)
+            spent = max(sink.count, spent + sum(part.stat().st_size for part in inner))
+            copies += inner
+    return copies
 
 
-@contextmanager
-def _members(path: PathLike, own_name: str, kind: str, file: IO[bytes]) -> Iterator[dict[str, Any]]:
-    """What there is to unpack, by name. A zip's folders, and the notes that macOS and Windows add, are left out."""
+def _members(source: PathLike, path: Path, kind: str) -> Iterator[tuple[str, Callable[[Any], None]]]:
+    """Each packed file's name, and a function that writes its content. A zip's folders and litter are left out."""
     if kind != "zip":
-        yield {own_name: file}
+        with _STREAMS[kind](path, "rb") as stream:
+            yield path.name, partial(ncompress.decompress if kind == ".Z" else shutil.copyfileobj, stream)
         return
-    with zipfile.ZipFile(file) as archive:
-        limits.check(path, "members", len(archive.namelist()), limits.ZIP_MEMBERS)
-        litter = r"/$|(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$)"
-        names = sorted(name for name in archive.namelist() if not re.search(litter, name))
-        if not names:
-            raise InputError(path, "is a zip that holds no file")
-        yield {name: (archive, name) for name in names}
+    with zipfile.ZipFile(path) as archive:
+        limits.check(source, "members", len(archive.namelist()), limits.ZIP_MEMBERS)
+        if not (names := sorted(name for name in archive.namelist() if not re.search(_LITTER, name))):
+            raise InputError(source, "is a zip that holds no file")
+        for name in names:
+            with archive.open(name) as stream:
+                yield name, partial(shutil.copyfileobj, stream)
 
 
-def _unpack(kind: str, member: Any, output: _Limited) -> None:
-    if kind == ".Z":
-        import ncompress
-
-        ncompress.decompress(member, output)
-        return
-    with member[0].open(member[1]) if kind == "zip" else _STREAMS[kind](member) as stream:
-        shutil.copyfileobj(stream, output, 1 << 20)
-
-
-def _packing(file: IO[bytes]) -> str | None:
-    file.seek(0)
-    head = file.read(10)
-    file.seek(0)
+def _packing(path: PathLike) -> str | None:
+    """How a file is packed, as a key of `_MAGIC`; None if it is not. A file that cannot be read is refused."""
+    try:
+        if not Path(path).is_file():
+            raise InputError(path, "is a folder, not a file" if Path(path).is_dir() else "no such file")
+        with Path(path).open("rb") as file:
+            head = file.read(10)
+    except OSError as error:
+        raise InputError(path, f"cannot be read: {error.strerror}") from error
     return next((kind for kind, magic in _MAGIC.items() if re.match(magic, head)), None)
 
 
@@ -160,14 +138,3 @@ def _explained(path: PathLike, kind: str) -> Iterator[None]:
         if "encrypted" in str(error) or isinstance(error, NotImplementedError):
             raise InputError(path, "is a zip with a password or an unusual method; unpack it first") from error
         raise InputError(path, f"is a truncated or damaged {kind} file ({error}); copy it again") from error
-
-
-@contextmanager
-def _opened(path: PathLike) -> Iterator[IO[bytes]]:
-    try:
-        if not Path(path).is_file():
-            raise InputError(path, "is a folder, not a file" if Path(path).is_dir() else "no such file")
-        with Path(path).open("rb") as file:
-            yield file
-    except OSError as error:
-        raise InputError(path, f"cannot be read: {error.strerror}") from error

@@ -2,10 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -23,6 +21,12 @@ class Tally:
     usable: int
     reasons: dict[str, int]  # pulses by the name of each flag, the commonest first; one pulse may have several
 
+    @property
+    def is_worth_keeping(self) -> bool:
+        """Whether some pulse is usable, or the granule is a receiver test: no echo, and some pulse without a fault."""
+        internal = self.reasons.get("not_an_echo", 0)
+        return bool(self.usable) or (internal == self.pulses and sum(self.reasons.values()) - internal < internal)
+
     def __str__(self) -> str:
         # Rounded down, so that 100 % means all.
         share = f"{self.usable * 1000 // max(self.pulses, 1) / 10:.1f} % of {self.pulses:,} pulses usable"
@@ -30,16 +34,28 @@ class Tally:
         return f"{share} ({reasons})" if reasons else share
 
 
-def tally_of_product(path: Path) -> Tally:
+class FlagCounter:
+    """Counts Level 1B's `quality_flag`, a block at a time."""
+
+    def __init__(self) -> None:
+        self._counts = np.zeros(1 << 16, int)
+
+    def add(self, flags: np.ndarray) -> None:
+        found = np.bincount(flags.astype(np.uint16))
+        self._counts[: len(found)] += found
+
+    @property
+    def tally(self) -> Tally:
+        counts, seen = self._counts, np.flatnonzero(self._counts)
+        return _tally(counts.sum(), counts[0], {bit: counts[seen[seen & bit != 0]].sum() for bit in Flag if bit != 1})
+
+
+def tally_of_product(dataset: xr.Dataset) -> Tally:
     """By the flags of a Level 1B file that hy2jax wrote."""
-    counts = np.zeros(1 << 16, int)
-    with netCDF4.Dataset(path) as file:
-        file.set_auto_maskandscale(False)
-        flags = file["quality_flag"]
-        for start in range(0, len(flags), _COUNTED):
-            counts += np.bincount(flags[start : start + _COUNTED].astype(np.uint16), minlength=len(counts))
-    seen = np.flatnonzero(counts)
-    return _tally(counts.sum(), counts[0], {flag: counts[seen[seen & flag != 0]].sum() for flag in Flag if flag != 1})
+    counter = FlagCounter()
+    for start in range(0, dataset.sizes["pulse"], _COUNTED):
+        counter.add(dataset["quality_flag"][start : start + _COUNTED].values)
+    return counter.tally
 
 
 def tally_of_import(granule: xr.Dataset) -> Tally:

@@ -1,17 +1,17 @@
-"""Advice that is no warning. It goes to a logger, which is silent unless a command, or the user, listens."""
+"""The advice to follow the terrain, for a granule that sees land and lies on the ellipsoid only by default."""
 
 import logging
 
 import numpy as np
 
+from hy2jax.errors import ADVICE
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays.netcdf import Source
 from hy2jax.level1b.landmap import land_map_for
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.land import LAND
 
-LOGGER = logging.getLogger(__name__)
-ON_LAND = (
+_ON_LAND = (
     "cells on land are placed on the ellipsoid, up to 4 km off on high ground; --surface earth follows the terrain"
 )
 _PLACES = 512  # along the track
@@ -19,8 +19,8 @@ _PLACES = 512  # along the track
 
 def mention_terrain(granule: Granule, land_mask: Source | None) -> None:
     """For a granule that is on the ellipsoid only by default."""
-    if LOGGER.isEnabledFor(logging.INFO) and len(granule.flags) and _sees_land(granule, land_mask):
-        LOGGER.info(ON_LAND)
+    if ADVICE.isEnabledFor(logging.INFO) and len(granule.flags) and _sees_land(granule, land_mask):
+        ADVICE.info(_ON_LAND)
 
 
 def _sees_land(granule: Granule, land_mask: Source | None) -> bool:

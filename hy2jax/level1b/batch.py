@@ -2,25 +2,25 @@
 
 import glob
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
 
 from hy2jax.errors import InputError
-from hy2jax.execution.pool import expand, run_each
+from hy2jax.execution.pool import expand, run_batch
 from hy2jax.io.arrays import netcdf
-from hy2jax.io.arrays.containers.opening import global_attributes
-from hy2jax.io.atomic import PathLike, atomic_path
-from hy2jax.io.batch import Batch, output_paths
+from hy2jax.io.atomic import PathLike, check_output
+from hy2jax.io.batch import Batch, Done, output_paths
 from hy2jax.io.config.corrections import CorrectionsLike, load_corrections
 from hy2jax.io.config.instrument import InstrumentLike, load_instrument
-from hy2jax.io.tally import Tally, tally_of_product
+from hy2jax.io.outputs.level1b import Piece
+from hy2jax.io.tally import FlagCounter, Tally, tally_of_product
 from hy2jax.level1b import fingerprint
-from hy2jax.level1b.inputs import Options, Settings
-from hy2jax.level1b.processor import process_file
+from hy2jax.level1b.inputs import Options, Settings, open_granule
+from hy2jax.level1b.processor import product_of
 
 FINGERPRINT = "hy2jax_fingerprint"
 
@@ -40,7 +40,7 @@ def process_files(
     progress: Callable[[float, int], None] | None = None,
     **options: Unpack[Options],
 ) -> Batch:
-    """Turn many Level 1A files into Level 1B files. A bad granule stops nothing; one with no usable pulse is bad.
+    """Turn many Level 1A files into Level 1B files. A bad granule, as one whose echoes all fail, stops nothing.
 
     Args:
         granules: Files, folders and glob patterns.
@@ -64,71 +64,55 @@ def process_files(
     batch = Batch()
     others = [instrument, corrections, uncertainty, *settings.files.values()]
     pairs = output_paths(expand(granules, batch.ignored), output, "_l1b", others)
-    digest = fingerprint.of_run(settings, sensor, load_corrections(corrections, sensor), uncertainty)
     form = {"slices": bool(slices), "compact": bool(compact)}
-    digest += repr(form).encode()
-    remote = bool(scheduler)  # whose workers have another working folder
-    placed: Any = {
-        key: _absolute(value) if remote and key in settings.files else value for key, value in options.items()
-    }
+    digest = fingerprint.of_run(settings, sensor, load_corrections(corrections, sensor), uncertainty)
+    if scheduler:  # whose workers have another working folder
+        corrections, uncertainty = _absolute(corrections), _absolute(uncertainty)
+        placed = {key: _absolute(value) for key, value in settings.files.items() if key in options}
+        settings = replace(settings, **placed)
     job = _Job(
-        sensor,
-        _absolute(corrections) if remote else corrections,
-        _absolute(uncertainty),
-        placed | form,
-        digest,
-        overwrite,
+        sensor, corrections, settings, form | {"uncertainty": uncertainty}, digest + repr(form).encode(), overwrite
     )
-    if progress and len(pairs) == 1 and not remote and (workers or 1) == 1:
-        job.progress = lambda done, total: progress(done / total, 1)
-    items = [tuple(map(_absolute, pair)) if remote else pair for pair in pairs]
-    outcomes = []
-    for outcome in run_each(job, items, [str(source) for source, _ in pairs], workers, scheduler, settings.device):
-        outcomes.append(outcome)
-        if progress:
-            progress(len(outcomes), len(pairs))
-    for index, result, error in sorted(outcomes, key=lambda outcome: outcome.number):
-        if error is not None:
-            batch.failed[pairs[index][0]] = error
-        else:
-            written, batch.tallies[pairs[index][1]] = result
-            (batch.written if written else batch.skipped).append(pairs[index][1])
-    return batch
+    if progress and len(pairs) == 1 and not scheduler and (workers or 1) == 1:
+        job.how["progress"] = lambda done, total: progress(done / total, 1)
+    return run_batch(job, pairs, batch, progress, workers, scheduler, settings.device)
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Job:
     instrument: InstrumentLike | None
     corrections: CorrectionsLike
-    uncertainty: Any
-    options: dict[str, Any]  # of `process_file`
-    settings_digest: bytes
+    settings: Settings
+    how: dict[str, Any]  # the further arguments of `product_of`
+    run_digest: bytes
     overwrite: bool
-    progress: Callable[[int, int], None] | None = None
 
-    def __call__(self, pair: tuple[Path, Path]) -> tuple[bool, Tally]:
-        """Whether the output had to be written, and what it holds."""
-        source, output = pair
-        with netcdf.opened(source) as granule, ThreadPoolExecutor(1) as aside:
-            digest = aside.submit(fingerprint.of_granule, self.settings_digest, source, dict(granule.attrs)).result
-            if not self.overwrite and output.exists() and (tally := _finished_tally(output, digest())) and tally.usable:
-                return False, tally
-            extra = {"uncertainty": self.uncertainty, "progress": self.progress, **self.options}
-            # An earlier product is replaced only once the new one is known to be of use.
-            with atomic_path(output) if output.exists() else nullcontext(output) as path:
-                process_file(
-                    granule, path, self.instrument, self.corrections, attrs=lambda: {FINGERPRINT: digest()}, **extra
-                )
-                if not (tally := tally_of_product(path)).usable:
-                    path.unlink()
-                    raise InputError(source, f"has no usable pulse, so nothing is written: {tally}")
-        for dots in (".", ".."):
-            for stale in output.parent.glob(
-                f"{dots}{glob.escape(output.name)}.*.part"
-            ):  # left by a run that was killed
-                with suppress(OSError):
-                    stale.unlink()
-        return True, tally
+    def __call__(self, source: Path, output: Path) -> Done:
+        """Write one granule's Level 1B, unless it is there already."""
+        counter = FlagCounter()
+        with netcdf.opened(source) as dataset, ThreadPoolExecutor(1) as aside:
+            digest = aside.submit(fingerprint.of_granule, self.run_digest, source, dict(dataset.attrs)).result
+            if not self.overwrite and output.exists() and (tally := _finished_tally(output, digest())):
+                return Done(tally, skipped=True)
+            with open_granule(dataset, self.instrument, self.corrections, self.settings) as granule:
+                check_output(output, [granule.surface_source])
+                product = product_of(granule, self.settings, **self.how)
+                product.pieces = _counted(source, product.pieces, counter)
+                product.attrs[FINGERPRINT] = digest()
+                product.to_file(output, granule.order)
+        for stale in output.parent.glob(f".{glob.escape(output.name)}.*.part"):  # left by a run that was killed
+            with suppress(OSError):
+                stale.unlink()
+        return Done(counter.tally)
+
+
+def _counted(source: Path, pieces: Iterator[Piece], counter: FlagCounter) -> Iterator[Piece]:
+    """The same pieces, counted. If they prove useless this raises before the file is complete, so none is replaced."""
+    for piece in pieces:
+        counter.add(piece[1]["quality_flag"])
+        yield piece
+    if not counter.tally.is_worth_keeping:
+        raise InputError(source, f"has no usable pulse, so nothing is written: {counter.tally}")
 
 
 def _absolute(value: Any) -> Any:
@@ -137,7 +121,7 @@ def _absolute(value: Any) -> Any:
 
 def _finished_tally(output: Path, digest: str) -> Tally | None:
     """The tally of an output that was made from these inputs; None if it is missing, damaged or out of date."""
-    if global_attributes(output).get(FINGERPRINT) == digest:
-        with suppress(OSError, RuntimeError):
-            return tally_of_product(output)
+    with suppress(InputError), netcdf.opened(output) as product:
+        if product.attrs.get(FINGERPRINT) == digest:
+            return tally_of_product(product)
     return None

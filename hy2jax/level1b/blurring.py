@@ -21,11 +21,8 @@ def coarsened_to(mask: Mask, cell: float) -> Mask:
     """The means, as float32, of the largest square groups of cells that are within `cell` metres."""
     factor = _factor(mask, cell)
     rows, columns = (size // factor for size in mask.values.shape)
-    wide = (
-        mask.values[: rows * factor]
-        .reshape(rows, factor, -1)
-        .sum(axis=1, dtype=np.uint16 if factor <= 16 else np.uint32)
-    )
+    groups = mask.values[: rows * factor].reshape(rows, factor, -1)
+    wide = groups.sum(axis=1, dtype=np.uint16 if factor <= 16 else np.uint32)
     total = sum(wide[:, start : columns * factor : factor] for start in range(factor))
     shift = (factor - 1) / 2
     south, west = mask.south + shift * mask.row_step, mask.west + shift * mask.column_step
@@ -75,13 +72,8 @@ def _surroundings(mask: Mask, reach: float) -> Raster:
     mask = coarsened_to(mask, reach / 5)
     height = 2 * int(reach / (mask.row_step * _METRES_PER_DEGREE) + 0.5) + 1
     poleward = np.radians(np.minimum(np.abs(_latitudes(mask)) + reach / _METRES_PER_DEGREE, 90))
-    widths = (
-        2
-        * np.minimum(
-            reach / (mask.column_step * _METRES_PER_DEGREE * np.cos(poleward)) + 0.5, mask.values.shape[1]
-        ).astype(int)
-        + 1
-    )
+    cells = reach / (mask.column_step * _METRES_PER_DEGREE * np.cos(poleward))
+    widths = 2 * np.minimum(cells + 0.5, mask.values.shape[1]).astype(int) + 1
     near = []
     for present in (mask.values > 1, mask.values < 254):
         present = ndimage.maximum_filter1d(present, height, axis=0, mode="nearest")

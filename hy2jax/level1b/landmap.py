@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from hy2jax.errors import InputError
-from hy2jax.execution.cache import aligned, cache_folder, read_arrays
+from hy2jax.execution.cache import aligned, cache_folder
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.atomic import atomic_path
@@ -87,8 +87,8 @@ def _from_file(path: str | None, changed: int, blur: float, cell: float, reach: 
     if path is not None:
         return _built(path, blur, cell, reach)
     stored = cache_folder() / f"land-{_CACHE_VERSION}-{blur:.0f}-{cell:.0f}-{reach:.0f}.npz"
-    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile):
-        return jax.tree.unflatten(jax.tree.structure(_SHAPE), read_arrays(stored))
+    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(stored) as arrays:
+        return jax.tree.unflatten(jax.tree.structure(_SHAPE), map(aligned, arrays.values()))
     built = _built(None, blur, cell, reach)
     with suppress(InputError), atomic_path(stored) as partial, partial.open("wb") as file:
         np.savez(file, *jax.tree.leaves(built))

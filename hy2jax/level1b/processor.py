@@ -107,10 +107,7 @@ def process_file(
         check_output(output, [prepared.surface_source])
         product = product_of(prepared, settings, uncertainty, slices, compact, progress)
         product.attrs |= attrs() if callable(attrs) else attrs or {}
-        if prepared.order is None:
-            product.to_file(output)
-        else:
-            netcdf.write_dataset(product.to_dataset(prepared.order), output)
+        product.to_file(output, prepared.order)
 
 
 def product_of(

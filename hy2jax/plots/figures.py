@@ -18,19 +18,10 @@ from hy2jax.io.outputs.cells import is_cells
 from hy2jax.io.outputs.images import quantity_of
 from hy2jax.io.outputs.level1b import Columns
 from hy2jax.level1b.inputs import Options
+from hy2jax.plots import maps
 from hy2jax.plots.cells import cells_figure
 from hy2jax.plots.images import image_figure
-from hy2jax.plots.maps import (
-    MOST_BEAMS,
-    Box,
-    box_around,
-    colour_range,
-    decibels,
-    draw_cells,
-    literal,
-    save,
-    scale_label,
-)
+from hy2jax.plots.maps import MOST_BEAMS, Box
 from hy2jax.plots.sensitivity import sensitivity_figure, sweep_figure
 
 
@@ -74,18 +65,18 @@ def plot(
         else:
             columns, about = granule_columns(dataset, instrument, corrections, **options)
             figure = _granule_figure(
-                name, columns, about | {"scale": scale_label(dataset)}, region, options.get("land_mask")
+                name, columns, about | {"scale": maps.scale_label(dataset)}, region, options.get("land_mask")
             )
             figure.suptitle(_title(dataset))
     if output is not None:
-        save(figure, output)
+        maps.save(figure, output)
     return figure
 
 
 def _title(dataset: xr.Dataset) -> str:
     name, platform = netcdf.source_name(dataset), str(netcdf.attribute(dataset.attrs, "platform") or "unknown")
     kind = "simulated" if "simulated" in str(dataset.attrs.get("source")) else ""
-    return literal(", ".join(filter(None, [Path(name).name * (name != "dataset"), platform, kind])))
+    return maps.literal(", ".join(filter(None, [Path(name).name * (name != "dataset"), platform, kind])))
 
 
 def _granule_figure(
@@ -103,16 +94,11 @@ def _granule_figure(
     if health:
         time = columns["time"][columns["timed"]]
         step = max(1, len(time) // 5000) | 1
-        for axes, (title, values) in zip(
-            parts[-1].subplots(1, len(health), squeeze=False)[0], health.items(), strict=True
-        ):
+        panels = parts[-1].subplots(1, len(health), squeeze=False)[0]
+        for axes, (title, values) in zip(panels, health.items(), strict=True):
             axes.plot((time[::step] - time.min()) / np.timedelta64(1, "m"), values[::step], ".", markersize=1.5)
-            middle = np.nanmedian(values)
-            axes.set(
-                title=title,
-                xlabel="minutes",
-                ylim=(min(axes.get_ylim()[0], middle - 0.1), max(axes.get_ylim()[1], middle + 0.1)),
-            )
+            (low, high), middle = axes.get_ylim(), np.nanmedian(values)
+            axes.set(title=title, xlabel="minutes", ylim=(min(low, middle - 0.1), max(high, middle + 0.1)))
             axes.ticklabel_format(useOffset=False)
     return figure
 
@@ -128,13 +114,13 @@ def _draw_maps(
     latitude, longitude, values = (columns[name][mapped] for name in ("latitude", "longitude", "measurement"))
     beam = columns["beam"][mapped] if "beam" in columns else np.zeros(len(values))
     quantity = about["quantity"]
-    shown = decibels if quantity == "sigma0" else np.asarray
-    low, high = colour_range(values, quantity)
-    beams, box = np.unique(beam)[:MOST_BEAMS], region or box_around(latitude, longitude)
+    shown = maps.decibels if quantity == "sigma0" else np.asarray
+    low, high = maps.colour_range(values, quantity)
+    beams, box = np.unique(beam)[:MOST_BEAMS], region or maps.box_around(latitude, longitude)
     wide = box[1] - box[0] > 1.9 * (box[3] - box[2])
     panels = part.subplots(*((len(beams), 1) if wide else (1, len(beams))), squeeze=False).ravel()
     for axes, index in zip(panels, beams, strict=True):
         own = beam == index
-        image = draw_cells(axes, latitude[own], longitude[own], values[own], box, mask, shown, vmin=low, vmax=high)
+        image = maps.draw_cells(axes, latitude[own], longitude[own], values[own], box, mask, shown, vmin=low, vmax=high)
         axes.set_title(f"beam {index:.0f}")
     part.colorbar(image, ax=panels, shrink=0.8, label=about["scale"], panchor=False)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hy2jax.errors import InputError, warn
+from hy2jax.execution.pool import run_each
 from hy2jax.io.arrays import netcdf
 from hy2jax.level1b.provenance import lineage
 
@@ -17,15 +18,14 @@ def readable(
     sources: Sequence[netcdf.Source], read: Callable[[netcdf.Source], Result], left_out: list[str]
 ) -> Iterator[Result]:
     """`read` of each granule. One that fails is added to `left_out` with a warning, unless they all fail."""
-    failures: list[InputError] = []
-    for source in sources:
-        try:
-            result = read(source)
-        except InputError as error:
-            failures.append(error)
-            left_out.append(netcdf.source_name(source))
-        else:
+    failures: list[Any] = []
+    names = [netcdf.source_name(source) for source in sources]
+    for number, result, error in run_each(read, sources, names):
+        if error is None:
             yield result
+        else:
+            failures.append(error)
+            left_out.append(names[number])
     if len(failures) == len(sources):
         raise failures[0]
     for failure in failures:

@@ -168,10 +168,8 @@ class _Flight:
 
 def _placed(pulses: Columns, track: GroundTrack, orbit: Revolution, following: Revolution) -> Columns:
     """The pulses that fall in this orbit, with their row, cell and view. The later orbit decides each seam."""
-    angles = (
-        swath.geocentric(np.radians(pulses["latitude"], dtype=float)),
-        np.radians(pulses["longitude"], dtype=float),
-    )
+    latitude, longitude = (np.radians(pulses[name], dtype=float) for name in ("latitude", "longitude"))
+    angles = swath.geocentric(latitude), longitude
     spacecraft = swath.spacecraft_argument(orbit, track, pulses["seconds"])
     along, across = swath.along_and_across(orbit, *angles, spacecraft)
     own, late = along >= SOUTHERNMOST, along > SOUTHERNMOST + TURN - _SEAM

@@ -160,14 +160,8 @@ class Scene:
             beam_tables(self.gmf, instrument) if self.gmf else np.stack([simple["VV" if v else "HH"] for v in vertical])
         )
         weather = (*self._wind, self._cover, self.surface_height_m * self._field(5, 1.0, 1000))
-        return Maps(
-            self._coast,
-            _global(land_db),
-            _global(kind),
-            np.transpose(levels, (0, 2, 1)),
-            *map(_global, weather),
-            tables,
-        )  # type: ignore[call-arg, arg-type]
+        grids: list[Any] = [_global(land_db), _global(kind), np.transpose(levels, (0, 2, 1)), *map(_global, weather)]
+        return Maps._make([self._coast, *grids, tables])
 
     def _field(self, stream: int, step: float, scale_km: float) -> np.ndarray:
         """Gaussian noise of unit variance, smoothed by a Gaussian of this standard deviation at the equator."""

@@ -91,11 +91,8 @@ def simulate(
     duration_s = duration_s if orbits is None else orbits * flight.period_s(elements)
     if not 2 / sensor.radar.prf_hz <= duration_s <= 1e6:
         raise InputError("duration", f"must be from two pulses to a million seconds, not {duration_s:g} s")
-    begin = (
-        elements_io.epoch_of(elements).astype("M8[s]").astype("M8[ns]")
-        if start is None
-        else parse_moment("start", start)
-    )
+    epoch = elements_io.epoch_of(elements).astype("M8[s]").astype("M8[ns]")
+    begin = epoch if start is None else parse_moment("start", start)
     if over is not None:
         begin = flight.after(flight.next_pass(elements, begin, over), -duration_s / 2)[()]
     rng = np.random.default_rng(seed)
@@ -114,10 +111,8 @@ def simulate(
     tones[variables["pulse_type"] == CALIBRATION] = _calibration_tone(sensor.radar)
     noise_k = _RECEIVER_K + np.reshape(_UNIFORM_K if emission_k is None else emission_k, (-1, 1))
     power = _received(sensor.radar, truth.loop_loss_db, ground, tones, noise_k, rng if speckle else None)
-    power *= (
-        10
-        ** (gain_drift_db / 10 * np.sin(2 * np.pi * seconds / flight.period_s(elements) + rng.uniform(0, 7)))[:, None]
-    )
+    phase = 2 * np.pi * seconds / flight.period_s(elements) + rng.uniform(0, 7)
+    power *= 10 ** (gain_drift_db / 10 * np.sin(phase))[:, None]
     variables["agc_gain"] = _agc_db(power, variables["mode"], sensor.beam_count)
     variables["slice_power"] = power * 10 ** (variables["agc_gain"][:, None] / 10)
     variables["position"] = variables["position"] + rng.normal(0, fix_noise_m, variables["position"].shape)

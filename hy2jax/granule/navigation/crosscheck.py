@@ -1,5 +1,6 @@
 """An orbit or attitude from outside, held against the granule's own and against what is known of the platform."""
 
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -7,13 +8,12 @@ import numpy as np
 from hy2jax.errors import InputError, warn
 from hy2jax.granule.navigation.dynamics import inclination_deg
 from hy2jax.granule.navigation.orbit import fitted_orbit, states_at
-from hy2jax.granule.navigation.series import gap_limit, seconds_since
+from hy2jax.granule.navigation.series import Piece, attitude_pieces, seconds_since
 from hy2jax.granule.scan.azimuths import short_way
 from hy2jax.io.config.instrument import built_in_name
 from hy2jax.io.level1a import Attitude, Ephemeris
 from hy2jax.io.orbits import tle
 from hy2jax.io.orbits.published import PublishedOrbit, as_written
-from hy2jax.io.timescales import NAT
 
 _AGREEMENT = 2e3  # m: an on-board or predicted orbit may be this far off
 _CLEARLY = 3.0  # times nearer
@@ -94,11 +94,11 @@ def _states(ephemeris: Ephemeris, moments: np.ndarray) -> tuple[np.ndarray, str]
 
 
 def _own_states(own: Ephemeris | None, moments: np.ndarray) -> tuple[np.ndarray, str]:
-    unknown = np.full((len(moments), 6), np.nan), ""
-    try:
-        return unknown if own is None else _states(own, moments)
-    except InputError:
-        return unknown
+    """As `_states`, but all NaN for a granule whose own orbit is missing or unreadable."""
+    with suppress(InputError):
+        if own is not None:
+            return _states(own, moments)
+    return np.full((len(moments), 6), np.nan), ""
 
 
 def _unlike(platform: str, state: np.ndarray) -> str:
@@ -129,18 +129,11 @@ def _clock_hint(state: np.ndarray, own: np.ndarray) -> str:
 
 
 def _angles(attitude: Attitude | None, moments: np.ndarray) -> np.ndarray:
-    """(moment, 3) degrees within half a turn, with NaN far from any sample."""
-    if attitude is not None:
-        sound = (attitude.time != NAT) & (np.abs(attitude.angles) <= [360, 360, 7200]).all(axis=1)
-        time, first = np.unique(seconds_since(attitude.time[sound], moments[0]), return_index=True)
-    if attitude is None or len(time) < 2:
-        return np.full((len(moments), 3), np.nan)
-    seconds, samples = seconds_since(moments, moments[0]), attitude.angles[sound][first]
-    after = np.clip(np.searchsorted(time, seconds), 1, len(time) - 1)
-    gap = time[after] - time[after - 1]
-    part = (seconds - time[after - 1]) / gap
-    part[(part < 0) | (part > 1) | (gap > gap_limit(float(np.median(np.diff(time)))))] = np.nan
-    return short_way(samples[after - 1] + part[:, None] * short_way(samples[after] - samples[after - 1]))
+    """Roll, pitch and yaw at these TAI times, as (moment, 3) degrees within half a turn; NaN where they are unknown."""
+    pieces: list[Piece] = []
+    with suppress(InputError):  # an attitude that is to be used is refused later, for the same cause
+        pieces = attitude_pieces(attitude, moments[0])[0] if attitude else []
+    return short_way(np.degrees(states_at(pieces, seconds_since(moments, moments[0]), 3)))
 
 
 def _contradiction(angles: np.ndarray, own: np.ndarray) -> str:

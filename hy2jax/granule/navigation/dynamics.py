@@ -8,9 +8,8 @@ from hy2jax.granule.navigation.series import Piece
 from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM, J2
 
 _SPIN = np.array([0, 0, EARTH_RATE])
-_BASELINE = 60.0  # s between the fixes that give an acceleration
+BASELINE = 60.0  # s between the fixes that give an acceleration
 FEW = 16  # fixes, too few to show their own noise or a good velocity
-UNMODELLED = 0.03  # m/s2: more than any thruster, or any force but those below
 _JUMP = 1000.0  # m
 _LONGEST_COAST = 2000.0  # s
 
@@ -48,31 +47,6 @@ def inclination_deg(state: np.ndarray) -> np.ndarray:
     return np.degrees(np.arctan2(np.hypot(pole[:, 0], pole[:, 1]), pole[:, 2]))
 
 
-def motion_fault(time: np.ndarray, position: np.ndarray, noise: float) -> str:
-    """Why these fixes cannot be of a satellite in the Earth-fixed frame, or "" if they can."""
-    if len(time) < 3:
-        return ""
-    stride = int(np.clip(_BASELINE * len(time) / (time[-1] - time[0]), 1, (len(time) - 1) // 2))
-    middle = np.linspace(stride, len(time) - 1 - stride, 32).astype(int)
-    before, after = (np.abs(time[middle + step] - time[middle])[:, None] for step in (-stride, stride))
-    point = position[middle]
-    arriving, leaving = (point - position[middle - stride]) / before, (position[middle + stride] - point) / after
-    seen = 2 * (leaving - arriving) / (before + after)
-    velocity = (arriving * after + leaving * before) / (before + after)
-    pull = np.linalg.norm(gravity(point), axis=1, keepdims=True)
-    turn = np.sqrt(pull / np.linalg.norm(point, axis=1, keepdims=True))  # radians a second
-    truncation = pull * turn * (turn * np.maximum(before, after) ** 2 / 6 + np.abs(after - before) / 2)
-    allowed = UNMODELLED + truncation + 10 * _likely_noise(noise, len(time)) / (before * after)
-    fixed, inertial = (
-        np.linalg.norm(seen - force, axis=1, keepdims=True) for force in (acceleration(point, velocity), gravity(point))
-    )
-    if np.median(fixed / allowed) > 1 > np.median(inertial / allowed) and np.median(fixed) > 3 * np.median(inertial):
-        return "the positions move as in an inertial frame, but must be Earth-fixed"
-    if np.median(fixed / (allowed + 0.02 * pull)) > 1:
-        return "the positions do not move as a satellite does; check the axes' order and signs, and the units"
-    return ""
-
-
 def without_strays(arcs: list[Arc]) -> tuple[list[Arc], float]:
     """The arcs that belong to one orbit, and the largest jump in metres that is left between them.
 
@@ -93,7 +67,7 @@ def _followed(arcs: list[Arc]) -> tuple[list[Arc], float]:
         if not _same_orbit(arcs[0], arc):
             continue
         if jump := _jump(kept[-1], arc):
-            brief = arc.fixes < arcs[0].fixes / 10 and (arc.duration < _BASELINE or arc.fixes < FEW)
+            brief = arc.fixes < arcs[0].fixes / 10 and (arc.duration < BASELINE or arc.fixes < FEW)
             if brief or (following and _jump(arc, following) and not _jump(kept[-1], following)):
                 continue
         kept.append(arc)
@@ -122,13 +96,13 @@ def _jump(one: Arc, other: Arc) -> float:
     return miss if miss > _JUMP + 10 * max(known.noise, other.noise) + gap * _speed_error(known) else 0.0
 
 
-def _likely_noise(noise: float, fixes: int) -> float:
+def likely_noise(noise: float, fixes: int) -> float:
     return max(noise, 50.0 if fixes < FEW else 5.0)
 
 
 def _speed_error(arc: Arc) -> float:
     """The most that the velocity at an arc's end may be off, in m/s."""
-    return (50 if arc.fixes < 4 else 5) + 50 * _likely_noise(arc.noise, arc.fixes) / arc.duration
+    return (50 if arc.fixes < 4 else 5) + 50 * likely_noise(arc.noise, arc.fixes) / arc.duration
 
 
 def _coast(state: np.ndarray, seconds: float) -> np.ndarray:

@@ -1,10 +1,11 @@
-"""Each fix against the free fall between its two neighbours, which shows a wild one in a short series."""
+"""Fixes held against free fall: each should lie where gravity puts it, between a fix before it and one after."""
 
 import numpy as np
 
-from hy2jax.granule.navigation.dynamics import FEW, UNMODELLED, gravity
+from hy2jax.granule.navigation.dynamics import BASELINE, FEW, gravity, likely_noise
 from hy2jax.model.ellipsoid import EARTH_RATE, GM
 
+_UNMODELLED = 0.03  # m/s2: more than any thruster, or any force but gravity
 _ENOUGH = 32  # fixes, whose own smoothness is a finer test
 _LEAST_WILD = 25.0  # m
 _MOST_UNJUDGED = 150.0  # m
@@ -33,19 +34,39 @@ def too_few_to_judge(time: np.ndarray, position: np.ndarray) -> bool:
     return 3 <= len(time) < FEW and bool(np.subtract(*_misses(time, position)).max() > _MOST_UNJUDGED)
 
 
-def _misses(time: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Metres from each inner fix to the free fall, by Numerov's rule; and what thrust and that rule can explain."""
-    level = (position[:, 0] + 1j * position[:, 1]) * np.exp(1j * EARTH_RATE * (time - time[0]))
-    inertial = np.column_stack([level.real, level.imag, position[:, 2]])  # in a frame that does not turn
-    pull, steps = gravity(inertial), np.diff(time)[:, None]
-    before, after = steps[:-1], steps[1:]
+def motion_fault(time: np.ndarray, position: np.ndarray, noise: float) -> str:
+    """Why these fixes cannot be of a satellite in the Earth-fixed frame, or "" if they can."""
+    if len(time) < 3:
+        return ""
+    stride = int(np.clip(BASELINE * len(time) / (time[-1] - time[0]), 1, (len(time) - 1) // 2))
+    (fixed, explained), (inertial, _) = (_misses(time, position, stride, rate) for rate in (EARTH_RATE, 0))
+    allowed = explained + 5 * likely_noise(noise, len(time))
+    if np.median(fixed / allowed) > 1 > np.median(inertial / allowed) and np.median(fixed) > 3 * np.median(inertial):
+        return "the positions move as in an inertial frame, but must be Earth-fixed"
+    if np.median(fixed / (allowed + 5 * explained)) > 1:  # about 2 % of gravity
+        return "the positions do not move as a satellite does; check the axes' order and signs, and the units"
+    return ""
+
+
+def _misses(
+    time: np.ndarray, position: np.ndarray, stride: int = 1, turning: float = EARTH_RATE
+) -> tuple[np.ndarray, np.ndarray]:
+    """Metres from each fix to free fall (Numerov's rule), and the metres that thrust and that rule can explain.
+
+    The fall runs between the fixes `stride` before and after it. The positions' frame turns at `turning` rad/s.
+    """
+    level = (position[:, 0] + 1j * position[:, 1]) * np.exp(1j * turning * (time - time[0]))
+    inertial = np.column_stack([level.real, level.imag, position[:, 2]])
+    first, middle, last = (inertial[start:][: max(len(time) - 2 * stride, 0)] for start in (0, stride, 2 * stride))
+    steps = (time[stride:] - time[:-stride])[:, None]
+    before, after = steps[:-stride], steps[stride:]
     product, span = before * after, before + after
     gained = (
-        (product + before**2 - after**2) / before * pull[:-2]
-        + span * (span**2 + product) / product * pull[1:-1]
-        + (product + after**2 - before**2) / after * pull[2:]
+        (product + before**2 - after**2) / before * gravity(first)
+        + span * (span**2 + product) / product * gravity(middle)
+        + (product + after**2 - before**2) / after * gravity(last)
     ) / 12
-    miss = (np.diff(np.diff(inertial, axis=0) / steps, axis=0) - gained) * product / span
-    radius = np.linalg.norm(inertial[1:-1], axis=1, keepdims=True)
+    miss = ((last - middle) / after - (middle - first) / before - gained) * product / span
+    radius = np.linalg.norm(middle, axis=1, keepdims=True)
     truncation = 0.01 * radius * (np.sqrt(GM / radius**3) * np.maximum(before, after)) ** 5
-    return np.linalg.norm(miss, axis=1), (UNMODELLED * product / 2 + truncation)[:, 0]
+    return np.linalg.norm(miss, axis=1), (_UNMODELLED * product / 2 + truncation)[:, 0]

@@ -8,8 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import BSpline
 
 from hy2jax.errors import InputError, warn
-from hy2jax.granule.navigation.dynamics import FEW, Arc, motion_fault, without_strays
-from hy2jax.granule.navigation.freefall import in_free_fall, too_few_to_judge
+from hy2jax.granule.navigation.dynamics import FEW, Arc, without_strays
+from hy2jax.granule.navigation.freefall import in_free_fall, motion_fault, too_few_to_judge
 from hy2jax.granule.navigation.series import Piece, gap_limit, seconds_since, split
 from hy2jax.granule.navigation.splines import fitted_path, least_squares
 from hy2jax.io.level1a import Ephemeris
@@ -69,9 +69,9 @@ def fitted_orbit(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) ->
     return _from_fixes(ephemeris, epoch, span)
 
 
-def states_at(pieces: list[Piece], seconds: np.ndarray) -> np.ndarray:
-    """(time, 6) positions and velocities, with NaN outside every arc."""
-    state = np.full((len(seconds), 6), np.nan)
+def states_at(pieces: list[Piece], seconds: np.ndarray, channels: int = 6) -> np.ndarray:
+    """The pieces' values as (time, channel), NaN outside every piece. An orbit's are position and velocity."""
+    state = np.full((len(seconds), channels), np.nan)
     for piece in pieces:
         if (inside := (seconds >= piece.start - _HAIR) & (seconds <= piece.stop + _HAIR)).any():
             state[inside] = piece.at(seconds[inside])

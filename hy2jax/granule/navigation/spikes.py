@@ -22,10 +22,8 @@ def possible_angles(attitude: Attitude) -> np.ndarray:
     angles = attitude.angles
     given = np.isfinite(angles).all(axis=1) & ~(is_usual_fill(angles) & (angles != 99)).any(axis=1)
     possible = given & (np.abs(angles) <= _LARGEST).all(axis=1)
-    if (
-        4 * np.count_nonzero(given & ~possible) > np.count_nonzero(given)
-        and len(np.unique(angles[given & ~possible, :2])) > 8
-    ):
+    beyond = angles[given & ~possible]
+    if 4 * len(beyond) > np.count_nonzero(given) and len(np.unique(beyond[:, :2])) > 8:
         raise InputError(
             attitude.source,
             f"the attitude reaches {np.abs(angles[given]).max():.6g} degrees; is a scale_factor or a unit missing?",

@@ -135,25 +135,15 @@ def _parsed(source: object, name: object, units: object, calendar: str) -> tuple
         f"'{name}' has an epoch that cannot be read whole: {match[2][:80]!r}; write it as '2000-01-01 08:00 +08:00'",
     )
     epoch = _EPOCH.fullmatch(match[2])
-    if (
-        not epoch
-        or (epoch["year"] and len(epoch["year"]) == 2)
-        or (epoch["sign"] == "-" and not epoch["day"] and not epoch["packed"])
-    ):
+    if not epoch or len(epoch["year"] or "") == 2 or (epoch["sign"] == "-" and not (epoch["day"] or epoch["packed"])):
         raise unread
     packed, clock = epoch["packed"], epoch["clock"]
     day = (packed[:4], packed[4:6], packed[6:]) if packed else (epoch["year"], epoch["month"] or 1, epoch["day"] or 1)
     time = (clock[:2], clock[2:4], clock[4:]) if clock else (epoch["hour"], epoch["minute"], epoch["second"])
     hour, minute, second = (int(part or 0) for part in time)
     zone = (int(epoch["zone"] or 0) * 60 + int(epoch["zone_minute"] or 0)) * (-1 if epoch["sign"] == "-" else 1)
-    # After a date alone, "-12" could be an hour as well as a zone.
-    if (
-        hour > 24
-        or minute > 59
-        or second > 59
-        or abs(zone) > 14 * 60
-        or (zone < 0 and not time[0] and not epoch["scale"])
-    ):
+    could_be_an_hour = zone < 0 and not time[0] and not epoch["scale"]  # as "-12" after a date alone
+    if hour > 24 or minute > 59 or second > 59 or abs(zone) > 14 * 60 or could_be_an_hour:
         raise unread
     calendar = "proleptic_gregorian" if calendar in ("utc", "tai") else calendar
     try:

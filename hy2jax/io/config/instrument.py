@@ -19,19 +19,16 @@ from hy2jax.model.parameters import Beams, Instrument, Radar
 BUILT_IN = ("HY-2A", "HY-2B", "HY-2C", "HY-2D")
 DATA = Path(__file__).parents[2] / "data"
 POLARIZATIONS = ("unknown", "HH", "VV", "HV", "VH", "H", "V")
-BEAM_KEYS = (
-    "look_deg",
-    "azimuth_deg",
-    "gain_db",
-    "beamwidth_elevation_deg",
-    "beamwidth_azimuth_deg",
-    "reference_range_m",
-)
+_RADAR_KEYS = ("gain_db", "reference_range_m")  # of a beam
+_WIDTH_KEYS = ("beamwidth_elevation_deg", "beamwidth_azimuth_deg")
+BEAM_KEYS = ("look_deg", "azimuth_deg", "gain_db", *_WIDTH_KEYS, "reference_range_m")
 
 InstrumentLike = Instrument | PathLike
 _Decibels = Annotated[Number, Field(ge=-250, le=250)]
 _Width = Annotated[Number, Field(ge=0.01, le=20)]
 _Duration = Annotated[Number, Field(ge=1e-8, le=0.1)]
+_UPPER = BeforeValidator(lambda value: str(value).strip().upper())
+_LOWER = BeforeValidator(lambda value: str(value).strip().lower())
 
 
 class _Radar(Schema):
@@ -56,9 +53,7 @@ class _Radar(Schema):
 
 class _Beam(Schema):
     name: str = ""
-    polarization: Annotated[
-        Literal["", "HH", "VV", "HV", "VH", "H", "V"], BeforeValidator(lambda v: str(v).strip().upper())
-    ] = ""
+    polarization: Annotated[Literal["", "HH", "VV", "HV", "VH", "H", "V"], _UPPER] = ""
     look_deg: Annotated[Number, Field(ge=0, le=180)]
     azimuth_deg: Annotated[Number, Field(ge=-360, le=360)] = 0.0
     gain_db: Annotated[Number, Field(ge=-20, le=80)] | None = None
@@ -70,12 +65,8 @@ class _Beam(Schema):
 
 class _Instrument(Schema):
     name: str = ""
-    nadir: Annotated[Literal["geocentric", "geodetic"], BeforeValidator(lambda v: str(v).strip().lower())] = (
-        "geocentric"
-    )
-    rotation_order: Annotated[
-        Literal["123", "132", "213", "231", "312", "321"], BeforeValidator(lambda v: str(v).strip())
-    ] = "213"
+    nadir: Annotated[Literal["geocentric", "geodetic"], _LOWER] = "geocentric"
+    rotation_order: Annotated[Literal["123", "132", "213", "231", "312", "321"], _LOWER] = "213"
     assumed: list[str] = []
     radar: _Radar | None = None
     priors: dict[str, Numbers] = {}
@@ -84,7 +75,7 @@ class _Instrument(Schema):
     @model_validator(mode="after")
     def _radar_beams_are_complete(self) -> Self:
         for index, beam in enumerate(self.beams):
-            for key in ("gain_db", "reference_range_m"):
+            for key in _RADAR_KEYS:
                 if self.radar and getattr(beam, key) is None:
                     raise ValueError(f"the key 'beams[{index}].{key}' is missing, and a radar needs it")
         return self
@@ -116,7 +107,7 @@ def load_instrument(source: InstrumentLike) -> Instrument:
             return _built_in(name)
         if not Path(source).suffix:
             raise InputError(source, f"is neither a file nor a built-in instrument; {suggest(str(source), BUILT_IN)}")
-    return _read(Path(source))
+    return instrument_from_table(read_toml(source), Path(source))
 
 
 def built_in_name(name: object) -> str | None:
@@ -134,7 +125,7 @@ def instrument_table(instrument: Instrument) -> dict[str, Any]:
         table["radar"] = {key: np.asarray(value).item() for key, value in values.items() if value is not None}
     if instrument.priors:
         table["priors"] = {key: list(deviations) for key, deviations in instrument.priors}
-    keys = [key for key in BEAM_KEYS if radar or key not in ("gain_db", "reference_range_m")]
+    keys = [key for key in BEAM_KEYS if radar or key not in _RADAR_KEYS]
     texts = {"name": beams.names, "polarization": beams.polarizations, "pattern": beams.pattern_files}
     table["beams"] = [
         {key: words[index] for key, words in texts.items() if words and words[index]}
@@ -146,11 +137,7 @@ def instrument_table(instrument: Instrument) -> dict[str, Any]:
 
 @cache
 def _built_in(name: str) -> Instrument:
-    return _read(DATA / "instruments" / f"{name.replace('-', '').lower()}.toml")
-
-
-def _read(path: Path) -> Instrument:
-    return instrument_from_table(read_toml(path), path)
+    return load_instrument(DATA / "instruments" / f"{name.replace('-', '').lower()}.toml")
 
 
 def instrument_from_text(text: str, carrier: str) -> Instrument:

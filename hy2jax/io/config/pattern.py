@@ -38,18 +38,15 @@ def _gaussian(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def _gain(path: str, widths: list[float], peak_db: float) -> Gain:
     elevation, azimuth, decibels, absolute = (_netcdf if is_netcdf(path, limits.TABLE_BYTES) else _csv)(path)
-    axes, places = zip(*(np.unique(angles, return_inverse=True) for angles in (elevation, azimuth)), strict=True)
+    axes, indices = zip(*(np.unique(angles, return_inverse=True) for angles in (elevation, azimuth)), strict=True)
     cells = len(axes[0]) * len(axes[1])
-    if (
-        min(map(len, axes)) < 4
-        or cells != len(decibels)
-        or len(np.unique(places[0] * len(axes[1]) + places[1])) != cells
-    ):
+    filled = len(np.unique(indices[0] * len(axes[1]) + indices[1]))
+    if min(map(len, axes)) < 4 or not cells == filled == len(decibels):
         raise InputError(path, "must give each pair of at least four elevations and four azimuths exactly once")
     if not (np.isfinite(elevation + azimuth) & (decibels < np.inf)).all():
         raise InputError(path, "has missing values")
     table = np.empty([len(axis) for axis in axes])
-    table[places] = decibels - (peak_db if absolute else 0)
+    table[indices] = decibels - (peak_db if absolute else 0)
     if abs(table.max()) > 3:
         raise InputError(
             path,

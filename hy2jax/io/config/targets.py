@@ -136,9 +136,7 @@ def _per_beam(path: PathLike, context: str, region: _RegionProperties, key: str,
 
 
 def _positions(ring: Any) -> np.ndarray:
-    if not isinstance(ring, list) or not all(
-        isinstance(position, list) and len(position) in (2, 3) for position in ring
-    ):
+    if not isinstance(ring, list) or not all(isinstance(point, list) and len(point) in (2, 3) for point in ring):
         raise ValueError("each position must be [longitude, latitude], and a polygon is a list of rings of them")
     places = np.array(ring, float)
     if not ((np.abs(places[:, 1]) <= 90) & (np.abs(places[:, 0]) <= 360) & np.isfinite(places).all(axis=1)).all():

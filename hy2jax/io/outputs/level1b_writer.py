@@ -13,6 +13,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from hy2jax.io.arrays.netcdf import write_dataset
 from hy2jax.io.atomic import PathLike, atomic_path
 from hy2jax.io.outputs import compact
 from hy2jax.io.outputs.level1b import BY_SLICE, COORDINATES, FIELDS, FORMAT_VERSION, VERSION_KEY, Columns, Piece
@@ -57,8 +58,11 @@ class Product:
         coordinates = {name: variables.pop(name) for name in list(variables) if not _located_by(name)}
         return xr.Dataset(variables, coordinates, self.attrs | self._extent.attrs())
 
-    def to_file(self, output: PathLike) -> None:
-        """To netCDF-4, atomically, holding one piece at a time."""
+    def to_file(self, output: PathLike, order: np.ndarray | None = None) -> None:
+        """To netCDF-4, atomically. It holds one piece at a time, unless the pulses must be put in another `order`."""
+        if order is not None:
+            write_dataset(self.to_dataset(order), output)
+            return
         with atomic_path(output) as partial, netCDF4.Dataset(partial, "w") as file, _flushing(partial):
             file.set_fill_off()
             for dimension, size in self.sizes.items():

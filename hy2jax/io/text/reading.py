@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from hy2jax.errors import InputError, warn
+from hy2jax.io.arrays.containers.opening import format_of
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.compression import first_bytes, packing, read_unpacked
+from hy2jax.io.compression import read_unpacked, unpacked
 from hy2jax.io.text.encoding import Encoding, encoding_of
 
 _PLAIN: dict[int, int | str] = {
@@ -21,8 +22,8 @@ _PLAIN: dict[int, int | str] = {
 
 def is_netcdf(path: PathLike, limit: int) -> bool:
     """Whether a file that may be text is netCDF instead. If it is packed, it may unpack to `limit` bytes."""
-    head = read_unpacked(path, limit) if packing(path) else first_bytes(path, 4)
-    return head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"))
+    with unpacked(path, limit) as copies:
+        return format_of(copies[0]) is not None
 
 
 def read_text(path: PathLike, limit: int) -> str:

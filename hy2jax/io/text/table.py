@@ -20,14 +20,7 @@ from hy2jax.io.timescales import NAT, SCALES, to_tai
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200  # lines
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--"}
-_UNIT_WORDS = {
-    *(word for table in UNITS.values() for word in table),
-    *map(str.lower, SCALES),
-    "utcg",
-    "gpst",
-    "mps",
-    "kmps",
-}
+_UNIT_WORDS = {"utcg", "gpst", "mps", "kmps", *map(str.lower, SCALES)}.union(*UNITS.values())
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.' ])\d{3}(\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
 TIME_COLUMNS = {"time": ("epoch", "datetime", "timestamp", "t", "ephemeris_time", "attitude_time", "时间"), "date": ()}
@@ -65,14 +58,9 @@ class Table:
             bare = text.lstrip("'").rstrip("°")
             if (grouped := _GROUPED.fullmatch(bare)) and grouped[1] != mark:
                 bare = bare.replace(grouped[1], "")
-            bare = (
-                bare.replace(",", ".")
-                if mark == "," and "." not in bare
-                else bare
-                if mark == "." or "." not in bare
-                else ""
-            )
-            if not _NUMBER.fullmatch(bare):
+            wrong_mark = mark == "," and "." in bare
+            bare = bare.replace(mark, ".")
+            if wrong_mark or not _NUMBER.fullmatch(bare):
                 raise self.error(row, key, f"is not a number with the decimal mark '{mark}'")
             values[row] = float(bare.lower().replace("d", "e"))
         with np.errstate(over="ignore"):

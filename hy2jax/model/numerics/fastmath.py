@@ -110,9 +110,8 @@ normal_cdf.defjvps(lambda tangent, _, z: jnp.exp(z * z * -0.5) * (2 * np.pi) ** 
 
 def sincos(angle: Value) -> tuple[Array, Array]:
     """Sine and cosine."""
-    return fusion_barrier(
-        _sincos(fusion_barrier(angle + 0))
-    )  # a custom derivative cannot take a NumPy array that `vmap` was handed
+    # Zero is added since a custom derivative cannot take a NumPy array that `vmap` was handed.
+    return fusion_barrier(_sincos(fusion_barrier(angle + 0)))
 
 
 def arctan2(y: Value, x: Value) -> Array:
