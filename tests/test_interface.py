@@ -1,6 +1,6 @@
-"""The first release's interface still holds, and every public function explains itself. Additions are allowed.
+"""Each release's interface still holds, and every public function explains itself. Additions are allowed.
 
-tests/interface.py wrote tests/data/version1/interface.json from that release. Never write it again.
+tests/interface.py wrote each tests/data/version*/interface.json from its release. Never write one again.
 """
 
 import dataclasses
@@ -17,8 +17,15 @@ from support import DATA
 from hy2jax import model
 from hy2jax.level1b.inputs import Options, Settings
 
-RELEASED = json.loads((DATA / "version1" / "interface.json").read_text())
-PUBLIC = public_objects()
+RELEASES = {path.parent.name: json.loads(path.read_text()) for path in sorted(DATA.glob("version*/interface.json"))}
+PUBLIC, COMMANDS = public_objects(), commands()
+
+
+def each(section, wanted=lambda entry: True):
+    """Runs a test on the `name` and the `released` entry of everything in this section of every release."""
+    entries = [(version, *pair) for version, own in RELEASES.items() for pair in own[section].items()]
+    cases = [pytest.param(name, entry, id=f"{version} {name}") for version, name, entry in entries if wanted(entry)]
+    return pytest.mark.parametrize(("name", "released"), cases)
 
 
 def breaks(released, now):
@@ -57,9 +64,9 @@ def test_a_break_is_told_from_an_addition(now, count):
     assert len(breaks(parameters(lambda a, b=1, *, c=2: 0), parameters(now))) == count
 
 
-@pytest.mark.parametrize("name", RELEASED["python"])
-def test_a_released_name_keeps_its_interface(name):
-    released, now = RELEASED["python"][name], describe(PUBLIC[name])
+@each("python")
+def test_a_released_name_keeps_its_interface(name, released):
+    now = describe(PUBLIC[name])
     assert not breaks(released.get("parameters", []), now.get("parameters", []))
     for method, taken in released.get("methods", {}).items():
         assert not breaks(taken, now["methods"][method]), method
@@ -68,9 +75,9 @@ def test_a_released_name_keeps_its_interface(name):
     assert released.get("values", {}).items() <= now.get("values", {}).items()
 
 
-@pytest.mark.parametrize("name", [name for name, own in RELEASED["python"].items() if "tuple" in own.get("bases", ())])
-def test_a_released_tuple_unpacks_as_it_did(name):
-    values = list(range(len(RELEASED["python"][name]["parameters"])))
+@each("python", lambda entry: "tuple" in entry.get("bases", ()))
+def test_a_released_tuple_unpacks_as_it_did(name, released):
+    values = list(range(len(released["parameters"])))
     assert list(PUBLIC[name](*values)) == values
 
 
@@ -83,13 +90,15 @@ def test_a_tuple_keeps_its_named_fields_through_jax_and_pickle():
 
 
 def test_the_released_options_keep_their_defaults():
-    assert RELEASED["options"].items() <= {name: default for name, _, default in parameters(Settings)}.items()
+    assert list(RELEASES) == ["version1", "version2"]
+    for release in RELEASES.values():
+        assert release["options"].items() <= {name: default for name, _, default in parameters(Settings)}.items()
     assert set(Options.__annotations__) == {field.name for field in dataclasses.fields(Settings)}
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
-def test_a_released_command_keeps_its_flags_and_arguments(name):
-    released, now = RELEASED["commands"][name], describe_command(commands()[name])
+@each("commands")
+def test_a_released_command_keeps_its_flags_and_arguments(name, released):
+    now = describe_command(COMMANDS[name])
     count = len(released["arguments"])
     assert now["arguments"][:count] == released["arguments"]
     assert {flag: now["options"].get(flag) for flag in released["options"]} == released["options"]

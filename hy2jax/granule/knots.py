@@ -43,6 +43,7 @@ def knots_around(source: str, first: np.ndarray, last: np.ndarray, step: float, 
 
 
 def track_on(knots: Knots, epoch: int, orbit: list[Piece], attitude: list[Piece]) -> Track:
+    """The model's `Track`: between each two knots, a cubic in time of position, velocity and attitude."""
     nodes = knots.times[:, None] + knots.step * _NODES
     values = np.concatenate([sample(orbit, nodes, 6), sample(attitude, nodes, 3)], axis=2)
     cubics = _TO_CUBIC @ (values - values[:, :1])

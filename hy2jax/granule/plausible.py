@@ -15,6 +15,7 @@ _YAW_STEERING = ("HY-2C", "HY-2D")
 
 
 def check_match(data: Level1A, instrument: Instrument) -> None:
+    """Refuse a granule with no measurement, or with slice powers that this instrument cannot have made."""
     if data.read_power is None:
         if data.sigma0 is None and data.signal is None:
             raise InputError(data.source, "has none of the variables 'slice_power', 'sigma0' and 'signal'")
@@ -58,6 +59,7 @@ def check_clock(data: Level1A) -> None:
 
 
 def check_attitude(data: Level1A, instrument: Instrument) -> None:
+    """Warn of a granule that has no attitude although its platform steers in yaw."""
     platform = built_in_name(attribute(data.attrs, "platform")) or built_in_name(instrument.name)
     if data.attitude is None and platform in _YAW_STEERING:
         warn(
@@ -68,7 +70,7 @@ def check_attitude(data: Level1A, instrument: Instrument) -> None:
 
 
 def bad_azimuths(azimuth: np.ndarray) -> np.ndarray | None:
-    """NaN, and undeclared fills such as -9999. An azimuth that counts whole turns throughout is sound."""
+    """A mask of the azimuths that are NaN or a fill such as -9999, or None if none is. Whole turns may count."""
     if -360 <= azimuth.min() <= azimuth.max() <= 720:
         return None
     within = (azimuth >= -360) & (azimuth <= 720)

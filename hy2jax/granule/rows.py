@@ -20,19 +20,19 @@ class Block:
     filled: np.ndarray | None
 
     def pack(self, values: np.ndarray) -> np.ndarray:
-        """The block's own pulses' values, as rows."""
+        """One value for each of the block's pulses, rearranged as (row, WIDTH, ...)."""
         if self.index is None:
             return values.reshape(self.rows, WIDTH, *values.shape[1:])
         return values.take(self.index, axis=0)
 
     def unpack(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `pack`."""
+        """Values over (row, WIDTH, ...), as one for each of the block's pulses: the inverse of `pack`."""
         flat = values.reshape(self.rows * WIDTH, *values.shape[2:])
         return flat if self.filled is None else flat.take(self.filled, axis=0)
 
 
 def row_bounds(seconds: np.ndarray, step: float) -> np.ndarray:
-    """Where each row starts, and where the last one stops. No row spans more than `ROW_SPAN` steps."""
+    """The index of each row's first pulse, and then the count of pulses. No row spans over `ROW_SPAN` knot steps."""
     count = len(seconds)
     runs = np.zeros(1, int)
     for attempt in range(3):
@@ -49,6 +49,7 @@ def row_bounds(seconds: np.ndarray, step: float) -> np.ndarray:
 
 
 def blocks(bounds: np.ndarray, rows: int) -> Iterator[Block]:
+    """The granule's rows, as `row_bounds` gives them, in blocks of `rows` rows each."""
     for first in range(0, len(bounds) - 1, rows):
         own = bounds[first : first + rows + 1]
         pulses = slice(int(own[0]), int(own[-1]))

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 import jax
 import numpy as np
+from scipy.optimize import least_squares
 
 from hy2jax.errors import InputError
 from hy2jax.io.arrays import netcdf
@@ -122,23 +123,17 @@ def check_conventions(
         own = pulses if sense == "as mapped" else reversed_pulses
         variant = replace(sensor.unnamed(), nadir=nadir, rotation_order=order)
 
-        def misfit(shift: np.ndarray) -> np.ndarray:
+        def offsets(shift: np.ndarray) -> np.ndarray:
             with runtime.scope():
                 shifted = free.shifted(variant, data.corrections, shift)
                 return np.asarray(runtime.compile(_cells, model=model)(*shifted, data.track, own, surface)) - places
 
-        start, shift = misfit(np.zeros(len(free))), np.zeros(len(free))
-        jacobian = np.stack([(misfit(step) - start) / _DIFFERENCE for step in np.eye(len(free)) * _DIFFERENCE], axis=-1)
+        start = offsets(shift := np.zeros(len(free)))
+        jacobian = np.stack([offsets(step) - start for step in np.eye(len(free)) * _DIFFERENCE], axis=-1) / _DIFFERENCE
         residual = start
-        for _ in range(4):
-            distance = np.linalg.norm(residual, axis=1)
-            close = distance <= 5 * np.median(distance)
-            rows = jacobian[close].reshape(-1, len(free))
-            ridge = np.eye(len(free)) * 1e-7 * np.mean(rows**2) * len(rows)  # shares out the offsets that are the same
-            shift = np.clip(
-                shift - np.linalg.solve(rows.T @ rows + ridge, rows.T @ residual[close].ravel() + ridge @ shift), -3, 3
-            )
-            residual = misfit(shift)
+        for _ in range(2):  # the first fit shows better which cells are wild
+            shift = _fitted(offsets, jacobian, shift, np.linalg.norm(residual, axis=1))
+            residual = offsets(shift)
         medians = (float(np.median(np.linalg.norm(values, axis=1))) for values in (start, residual))
         return Convention(nadir, order, sense, model, *medians), shift
 
@@ -158,6 +153,17 @@ def check_conventions(
     undecided += [name for name, choices in (("rotation order", orders), ("model", models)) if len(choices) == 1]
     ranked = sorted((item for item, _ in tried), key=lambda item: (item is not best, item.residual_m))
     return ConventionCheck(tried[0][0], ranked, undecided, dict(zip(free.labels, shift.tolist(), strict=True)))
+
+
+def _fitted(offsets: Any, jacobian: np.ndarray, start: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """The shift that minimises `offsets(shift)` over the cells whose `distance` is not wild."""
+    close = distance <= 5 * np.median(distance)
+    rows = jacobian[close].reshape(-1, len(start))
+    ridge = np.eye(len(start)) * np.sqrt(1e-7 * np.mean(rows**2) * len(rows))  # shares out offsets that are the same
+    slopes = np.vstack([rows, ridge])
+    return least_squares(
+        lambda shift: np.append(offsets(shift)[close], ridge @ shift), start, lambda _: slopes, (-3, 3), max_nfev=4
+    ).x
 
 
 def _cells(instrument: Any, corrections: Any, track: Any, pulses: Pulse, surface: Any, model: str) -> jax.Array:

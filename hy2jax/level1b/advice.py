@@ -18,13 +18,13 @@ _PLACES = 512  # along the track
 
 
 def mention_terrain(granule: Granule, land_mask: Source | None) -> None:
-    """For a granule that is on the ellipsoid only by default."""
+    """Log the advice to use `--surface earth`, if anyone listens and the granule sees land."""
     if ADVICE.isEnabledFor(logging.INFO) and len(granule.flags) and _sees_land(granule, land_mask):
         ADVICE.info(_ON_LAND)
 
 
 def _sees_land(granule: Granule, land_mask: Source | None) -> bool:
-    """Roughly: whether the nominal scan circle passes over some."""
+    """Whether the widest beam's nominal scan circle passes over land at any of some hundreds of times."""
     knots = granule.knots.of(granule.seconds[:: max(len(granule.seconds) // _PLACES, 1)])[0]
     position = granule.track.state[knots, 0, :3]
     radius = np.maximum(np.linalg.norm(position, axis=1, keepdims=True), 1)

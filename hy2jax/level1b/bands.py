@@ -18,7 +18,7 @@ from hy2jax.model.track import Track
 
 
 class Coverage(NamedTuple):
-    """What a measurement sees, as `land_fractions` takes it."""
+    """The ground that a measurement sees, in the form that `land_fractions` takes."""
 
     ellipses: Ellipse
     latitude: Array
@@ -26,11 +26,13 @@ class Coverage(NamedTuple):
     valid: Array
 
     def coordinates(self, prefix: str) -> dict[str, Array]:
+        """Level 1B's latitude and longitude in degrees, under names that start with `prefix`; NaN where not valid."""
         angles = {"latitude": self.latitude, "longitude": self.longitude}
         return {prefix + name: jnp.where(self.valid, jnp.degrees(angle), jnp.nan) for name, angle in angles.items()}
 
 
 def flag_where(flag: Flag, where: Array | bool) -> Array:
+    """The bits of `flag` where `where` is true, and zero elsewhere."""
     return jnp.where(where, np.uint16(flag), np.uint16(0))
 
 
@@ -43,7 +45,7 @@ def centroid_of(
     nominal: Nominal | None,
     model: str,
 ) -> Coverage:
-    """Where the measurement comes from: the summed slices for a radar's sigma0, and otherwise the whole footprint."""
+    """The ground that a measurement comes from: the summed slices' for a radar's sigma0, or else the footprint."""
     if powers is not None:
         patch = summed_patch(instrument, cell, pulse, model)
     elif nominal is not None:
@@ -64,7 +66,7 @@ def slice_outputs(
     flags: Array,
     model: str,
 ) -> tuple[dict[str, Any], Coverage]:
-    """The `slice_*` variables but the land fraction, and the ground for that. A slice inherits its pulse's `flags`."""
+    """One pulse's `slice_*` variables but the land fraction, and the ground for that. Slices inherit `flags`."""
     per_calibration = 1 / at_pulse(receiver.calibration, track, pulse)
     level, shape = at_pulse(receiver.noise, track, pulse), jnp.asarray(receiver.noise_shape)[pulse.knot]
     received = powers.slice_power * (from_decibels(-powers.agc_gain_db) * per_calibration)

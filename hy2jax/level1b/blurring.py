@@ -11,14 +11,14 @@ _METRES_PER_DEGREE = MEAN_RADIUS * np.pi / 180
 
 
 def build_map(mask: Mask, blur: float, cell: float, reach: float) -> LandMap:
-    """The map with this blur and reach, in cells no larger than `cell` or the mask's own; all in metres."""
+    """A land map from `mask`, with this `blur` and `reach`, in cells no larger than `cell` or the mask's; in metres."""
     mask = coarsened_to(mask, cell)
     raster = raster_of(mask, np.clip(np.rint(_blurred(mask, blur)), 0, 255).astype(np.uint8))
     return LandMap(raster, np.float64(blur), _surroundings(mask, reach), np.float64(reach))
 
 
 def coarsened_to(mask: Mask, cell: float) -> Mask:
-    """The means, as float32, of the largest square groups of cells that are within `cell` metres."""
+    """A coarser mask, of the float32 means of the largest square groups of cells that fit within `cell` metres."""
     factor = _factor(mask, cell)
     rows, columns = (size // factor for size in mask.values.shape)
     groups = mask.values[: rows * factor].reshape(rows, factor, -1)
@@ -31,7 +31,7 @@ def coarsened_to(mask: Mask, cell: float) -> Mask:
 
 
 def raster_of(mask: Mask, values: np.ndarray) -> Raster:
-    """`values` on the grid of `mask`, with a column more on either side for interpolation across its edge."""
+    """A raster of `values` on the grid of `mask`, with a column more on either side for interpolation at the edge."""
     edges = np.radians([mask.south, mask.west - mask.column_step, mask.row_step, mask.column_step])
     return Raster(np.pad(values, ((0, 0), (1, 1)), mode="wrap" if mask.wraps else "edge"), *edges)
 
@@ -47,7 +47,10 @@ def _latitudes(mask: Mask) -> np.ndarray:
 
 
 def _blurred(mask: Mask, blur: float) -> np.ndarray:
-    """Blurred by what is still lacking: a cell's mean and its bilinear interpolation already give a quarter cell²."""
+    """The mask's values, blurred so that bilinear interpolation in them has the standard deviation `blur` metres.
+
+    A cell's mean and its interpolation already give a variance of a quarter of a cell squared.
+    """
     from scipy import fft, ndimage, special
 
     variance = max((blur / (mask.row_step * _METRES_PER_DEGREE)) ** 2 - 0.25, 0)
@@ -67,6 +70,7 @@ def _blurred(mask: Mask, blur: float) -> np.ndarray:
 
 
 def _surroundings(mask: Mask, reach: float) -> Raster:
+    """A coarse raster that says whether all within `reach` metres of a cell is sea, land, both (coast) or unmapped."""
     from scipy import ndimage
 
     mask = coarsened_to(mask, reach / 5)

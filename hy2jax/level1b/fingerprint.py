@@ -50,7 +50,7 @@ def _is_file(value: Any) -> bool:
 
 
 def _absorb(digest: Any, value: Any) -> None:
-    """Add a value to the digest: a file by its content, a dataset or a pytree by its structure and arrays."""
+    """Add a value to the digest: a file by its content, and a dataset or a pytree by its structure and arrays."""
     leaves, structure = jax.tree.flatten(value)
     digest.update(repr(structure).encode())
     for leaf in leaves:

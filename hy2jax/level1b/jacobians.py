@@ -29,7 +29,7 @@ AXES = {"sigma0_db": "dB", "east": "m", "north": "m"}
 def with_uncertainty(
     pieces: Iterator[Piece], granule: Granule, settings: Settings, source: Any
 ) -> tuple[Iterator[Piece], str]:
-    """Level 1B's pieces with the per-pulse errors that follow from `source`; and its covariance, as TOML."""
+    """Level 1B's pieces with the per-pulse errors that follow from `source`; and its covariance, as TOML text."""
     stated = load_uncertainty(source, granule.instrument, granule.corrections)
     granule = ready_for(granule, list(stated.labels))
     chosen = select(stated.labels, granule.instrument, granule.corrections, source=source)
@@ -53,6 +53,7 @@ def ready_for(granule: Granule, labels: list[str]) -> Granule:
 
 
 def jacobian_pieces(granule: Granule, settings: Settings, chosen: Selection) -> Iterator[Piece]:
+    """Block by block, the derivatives of each of `AXES` by the chosen parameters, as (pulse, parameter)."""
     kernel = settings.runtime.over_rows(_jacobian_rows, _STEP, chosen=chosen, model=settings.model)
     return run_blocks(granule, settings.runtime, kernel, shared_of(granule))
 
@@ -60,7 +61,10 @@ def jacobian_pieces(granule: Granule, settings: Settings, chosen: Selection) -> 
 def observed(
     shared: Shared, rows: Rows, chosen: Selection, model: str, shift: Array, least_snr: float = -np.inf
 ) -> Any:
-    """For shifted parameters, each pulse's: |sigma0| in dB, up to a constant; place; and whether its sigma0 counts."""
+    """What each pulse would give with the chosen parameters moved by `shift`.
+
+    That is |sigma0| in dB up to a constant; the cell's point, normal and validity; and whether the sigma0 counts.
+    """
     instrument, corrections = chosen.shifted(shared.instrument, shared.corrections, shift)
 
     def one_pulse(
@@ -117,5 +121,6 @@ def covariance_root(chosen: Selection, stated: Uncertainty) -> np.ndarray:
 
 
 def per_pulse_errors(jacobians: Columns, root: np.ndarray) -> Columns:
+    """Each pulse's standard deviations of sigma0 and position, from its Jacobians and a `covariance_root`."""
     sigma0, east, north = (np.square(jacobians[axis] @ root.astype(np.float32)).sum(axis=1) for axis in AXES)
     return {"sigma0_uncertainty_db": np.sqrt(sigma0), "position_uncertainty": np.sqrt(east + north)}

@@ -59,7 +59,7 @@ def land_map_for(granule: Granule, land_mask: Source | None = None) -> LandMap:
 
 
 def slice_land_map_for(granule: Granule, land_mask: Source | None = None) -> LandMap:
-    """As `land_map_for`, but sharp enough for single slices. Use it with `model.land.ONE_SLICE`."""
+    """A land map that is sharp enough for single slices. Use it with `model.land.ONE_SLICE`."""
     radar, (least, greatest) = radar_of(granule.instrument), footprint_size(granule)
     in_range = radar.slice_width_hz * SPEED_OF_LIGHT / (2 * max(abs(radar.chirp_rate_hz_per_s), 1))
     deviation = in_range / np.sqrt(12)  # on the ground it is more, by the sine of the incidence
@@ -67,7 +67,7 @@ def slice_land_map_for(granule: Granule, land_mask: Source | None = None) -> Lan
 
 
 def land_map(source: Source | None, size: tuple[float, float]) -> LandMap:
-    """The map for footprints of this `footprint_size`."""
+    """The land map of the mask `source` for footprints of this `footprint_size`. Maps of files are kept."""
     blur = _rounded(_BLUR * size[0])
     reach = _rounded(1.2 * NODE_REACH * size[1])
     cell = min(1.55 * blur, max(0.8 * blur, _FINEST_NEEDED))
@@ -78,7 +78,7 @@ def land_map(source: Source | None, size: tuple[float, float]) -> LandMap:
 
 
 def _rounded(metres: float) -> float:
-    """To a quarter of an octave, so that like instruments share a map."""
+    """A length rounded to a quarter of an octave, so that like instruments share a map."""
     return float(round(2 ** (round(4 * np.log2(metres)) / 4)))
 
 

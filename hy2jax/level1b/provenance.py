@@ -17,7 +17,7 @@ _CREDITS = ("institution", "project", "license", "acknowledgement", "naming_auth
 
 
 def lineage(given: Mapping[str, Any], step: str) -> dict[str, Any]:
-    """An input's credits, and its history with one more step."""
+    """The global attributes that a product takes from its input's: the credits, and the history with `step` added."""
     credits = {
         key: value for key, value in given.items() if key in _CREDITS or key.startswith(("creator_", "publisher_"))
     }
@@ -26,7 +26,7 @@ def lineage(given: Mapping[str, Any], step: str) -> dict[str, Any]:
 
 
 def run_attributes(granule: Granule, settings: Settings) -> dict[str, Any]:
-    """Enough to repeat the run: `hy2jax_instrument` and `hy2jax_corrections` are the text of those TOML files."""
+    """The global attributes that are enough to repeat the run, with the instrument and corrections as TOML text."""
     return {
         "hy2jax_model": settings.model,
         "hy2jax_precision": settings.precision,

@@ -53,13 +53,13 @@ def surface_for(source: netcdf.Source | None) -> Surface | None:
 
 
 def name_of(source: object) -> str | None:
-    """Which built-in surface this is, if any."""
+    """The name of the built-in surface that `source` means, or None if it means none."""
     name = source.strip().lower() if isinstance(source, str) else None
     return name if name in SURFACES else None
 
 
 def surface_source(option: netcdf.Source | None, data: Level1A) -> netcdf.Source:
-    """The option, or else what the granule's attribute `surface` names. A file is looked for beside the granule."""
+    """The surface to use: `option`, or else what the granule's attribute `surface` names, sought beside it first."""
     if option is not None:
         return name_of(option) or option
     stated = str(netcdf.attribute(data.attrs, "surface") or "").strip()
@@ -76,7 +76,7 @@ def surface_source(option: netcdf.Source | None, data: Level1A) -> netcdf.Source
 
 
 def for_oblique_rays(surface: Surface | None, tan_incidence: float) -> Surface | None:
-    """The same, unless the rays are so flat that even gentle ground could hide their cells."""
+    """The surface, with more samples along each ray if the rays are so flat that gentle ground could hide a cell."""
     if surface is None or tan_incidence < 1.2 * _TAN_INCIDENCE:
         return surface
     return replace(surface, samples=min(max(4 * surface.samples, 32), _SAMPLES[1]))
@@ -84,7 +84,7 @@ def for_oblique_rays(surface: Surface | None, tan_incidence: float) -> Surface |
 
 @cache
 def _earth() -> Surface:
-    """Kept on disk and mapped from there, so that a granule reads only the heights under its swath."""
+    """The built-in terrain and geoid. It is mapped from the cache, so a granule reads only what is under its swath."""
     stored, heights = cache_folder() / "earth-1.npy", None
     with suppress(OSError, ValueError, EOFError):
         heights = np.asarray(np.load(stored, mmap_mode="r"))
@@ -125,7 +125,7 @@ def _from_grid(heights: np.ndarray, axes: Axes) -> Surface:
 
 
 def _samples(raster: Raster) -> int:
-    """How many points along a ray put two in every cell that it crosses; none if no slope is steep."""
+    """How many samples along a ray put two in every cell that it crosses; zero if no slope is steep."""
     heights = raster.values
     latitude = raster.south + raster.row_step * np.arange(len(heights))
     tall, wide = MEAN_RADIUS * raster.row_step, MEAN_RADIUS * raster.column_step * np.maximum(np.cos(latitude), 0.02)

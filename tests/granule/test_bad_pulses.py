@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from support import EPOCH, at, bad, distance, measured, polar_orbit, quiet_pass, scanner
 
@@ -165,6 +165,7 @@ def flown(seconds, position):
 
 
 @given(st.sampled_from([1, 10, 30, 60]), st.integers(4, 12), st.integers(0, 11), st.floats(2.7, 5), st.integers(0, 2))
+@example(step=1, count=4, fix=1, power=4.0, axis=0)
 def test_a_wild_fix_among_few_is_dropped_or_warned_of(step, count, fix, power, axis):
     seconds = step * np.arange(float(count))
     position = polar_orbit(seconds) + np.random.default_rng(count).normal(0, 1, (count, 3))

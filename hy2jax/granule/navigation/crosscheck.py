@@ -28,7 +28,7 @@ _SLIPS = {-1.0: "the opposite sign of", np.pi / 180: "radians where there are de
 
 
 def best_reading(given: Ephemeris, own: Ephemeris | None, moments: np.ndarray) -> Ephemeris:
-    """The orbit as converted; but without polar motion if it then clearly agrees with the granule's own.
+    """The orbit to use: `given`, or `given` without polar motion if that clearly agrees better with the granule's own.
 
     Producers often write ITRF's numbers under the name of a pseudo-Earth-fixed frame.
     """
@@ -87,7 +87,7 @@ def check_attitude(given: Attitude, own: Attitude | None, platform: str | None, 
 
 
 def _states(ephemeris: Ephemeris, moments: np.ndarray) -> tuple[np.ndarray, str]:
-    """(moment, 6), with NaN where the orbit is not known; and what is impossible about it."""
+    """Position and velocity at these TAI times as (moment, 6), NaN where unknown; and the orbit's `fault`."""
     seconds = seconds_since(moments, epoch := int(moments[len(moments) // 2]))
     orbit = fitted_orbit(ephemeris, epoch, (seconds[0], seconds[-1]))
     return states_at(orbit.pieces, seconds), orbit.fault
@@ -102,7 +102,7 @@ def _own_states(own: Ephemeris | None, moments: np.ndarray) -> tuple[np.ndarray,
 
 
 def _unlike(platform: str, state: np.ndarray) -> str:
-    """How an orbit differs from the platform's, or ""."""
+    """A phrase that says how these states' inclination or height differs from the platform's, or "" if neither does."""
     if not len(state := state[np.isfinite(state).all(axis=1)]):
         return ""
     inclination, radius = _nominal(platform)
@@ -115,12 +115,13 @@ def _unlike(platform: str, state: np.ndarray) -> str:
 
 @cache
 def _nominal(platform: str) -> tuple[float, float]:
-    """The inclination in degrees, and the radius in metres."""
+    """A built-in platform's inclination in degrees, and its orbit's radius in metres."""
     elements = tle.parse_elements(tle.BUILT_IN, tle.BUILT_IN.read_text(encoding="ascii"), platform)[-1]
     return float(np.degrees(elements.inclo)), elements.a * elements.radiusearthkm * 1e3
 
 
 def _clock_hint(state: np.ndarray, own: np.ndarray) -> str:
+    """A phrase that names the clock offset which would explain the difference of two orbits, or "" if none would."""
     offset, velocity = (state - own)[:, :3], (state + own)[:, 3:] / 2
     lead = np.median((offset * velocity).sum(axis=1) / (velocity**2).sum(axis=1))
     if np.linalg.norm(offset - lead * velocity) > 0.1 * np.linalg.norm(offset):
@@ -137,6 +138,8 @@ def _angles(attitude: Attitude | None, moments: np.ndarray) -> np.ndarray:
 
 
 def _contradiction(angles: np.ndarray, own: np.ndarray) -> str:
+    """A phrase that says how two series of attitude angles disagree, or "" if they agree."""
+
     def apart(factor: float) -> np.ndarray:
         return np.quantile(np.abs(short_way(angles - factor * own)), 0.75, axis=0)
 

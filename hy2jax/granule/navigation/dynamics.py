@@ -30,19 +30,19 @@ class Arc(NamedTuple):
 
 
 def gravity(position: np.ndarray) -> np.ndarray:
-    """The Earth's pull, with its flattening, at (fix, 3) positions."""
+    """The Earth's gravitational acceleration, with J2, at (fix, 3) positions, in m/s2."""
     radius = np.linalg.norm(position, axis=1, keepdims=True)
     oblate = 1.5 * J2 * (EQUATORIAL_RADIUS / radius) ** 2 * ([1, 1, 3] - 5 * (position[:, 2:] / radius) ** 2)
     return -GM * position / radius**3 * (1 + oblate)
 
 
 def acceleration(position: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-    """Of free fall, as seen from the turning Earth."""
+    """The acceleration of free fall in the Earth-fixed frame: gravity, with the Coriolis and centrifugal terms."""
     return gravity(position) - np.cross(_SPIN, 2 * velocity + np.cross(_SPIN, position))
 
 
 def inclination_deg(state: np.ndarray) -> np.ndarray:
-    """Of the orbit through each of (fix, 6) Earth-fixed states."""
+    """The inclination of the orbit through each of (fix, 6) Earth-fixed states, in degrees."""
     pole = np.cross(state[:, :3], state[:, 3:] + np.cross(_SPIN, state[:, :3]))
     return np.degrees(np.arctan2(np.hypot(pole[:, 0], pole[:, 1]), pole[:, 2]))
 
@@ -61,7 +61,10 @@ def without_strays(arcs: list[Arc]) -> tuple[list[Arc], float]:
 
 
 def _followed(arcs: list[Arc]) -> tuple[list[Arc], float]:
-    """An arc that the orbit cannot reach is a stray if it is brief, or if the orbit goes on after it."""
+    """The arcs that follow on from the first, and the largest jump between them in metres.
+
+    An arc that free fall cannot reach is dropped if it is brief, or if the orbit goes on after it.
+    """
     kept, largest = arcs[:1], 0.0
     for arc, following in zip(arcs[1:], [*arcs[2:], None], strict=False):
         if not _same_orbit(arcs[0], arc):
@@ -85,7 +88,7 @@ def _same_orbit(one: Arc, other: Arc) -> bool:
 
 
 def _jump(one: Arc, other: Arc) -> float:
-    """How far free fall from the better known arc misses the other; zero if their errors explain it."""
+    """The metres by which free fall from the better known arc misses the other; zero if their errors explain it."""
     known, other = sorted((one, other), key=_speed_error)
     ahead = known.piece.start < other.piece.start
     start, stop = (known.piece.stop, other.piece.start) if ahead else (known.piece.start, other.piece.stop)
@@ -97,6 +100,7 @@ def _jump(one: Arc, other: Arc) -> float:
 
 
 def likely_noise(noise: float, fixes: int) -> float:
+    """The noise to allow for in metres: the measured noise, with a floor that is higher for a few fixes."""
     return max(noise, 50.0 if fixes < FEW else 5.0)
 
 
@@ -106,6 +110,7 @@ def _speed_error(arc: Arc) -> float:
 
 
 def _coast(state: np.ndarray, seconds: float) -> np.ndarray:
+    """The position and velocity that a (1, 6) Earth-fixed state reaches after `seconds` of free fall."""
     from scipy.integrate import solve_ivp
 
     def rate(_: float, now: np.ndarray) -> np.ndarray:

@@ -51,7 +51,10 @@ def with_navigation(
 
 
 def _resampled(orbit: Ephemeris, pulse_times: np.ndarray) -> Ephemeris:
-    """Level 1A cannot store segments, so their plain fixes become one a second, which keeps burns and spans sharp."""
+    """The orbit with a fix every second near the pulses, if it has segments; otherwise unchanged.
+
+    Level 1A cannot store segments, and such dense fixes keep their burns and spans sharp.
+    """
     if not isinstance(orbit, PublishedOrbit) or not orbit.segments:
         return orbit
     epoch, last = int(orbit.time.min()) // SECOND * SECOND, orbit.time.max()

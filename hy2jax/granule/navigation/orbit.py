@@ -28,7 +28,7 @@ _HAIR = 3e-6  # s left between segments that touch, so that every time belongs t
 
 
 class Orbit(NamedTuple):
-    """Unbroken arcs in order; why they cannot be a satellite's, or ""; and what else is doubtful about them."""
+    """A fitted orbit: its unbroken pieces in order, why they cannot be a satellite's (or ""), and lesser warnings."""
 
     pieces: list[Piece]
     fault: str
@@ -37,7 +37,7 @@ class Orbit(NamedTuple):
 
 
 def usable_fixes(ephemeris: Ephemeris) -> np.ndarray:
-    """Which fixes have a time and lie above the Earth. Fewer than two is an error that names the likely cause."""
+    """A mask of the fixes that have a time and lie above the Earth. Fewer than two is an error that names the cause."""
     with np.errstate(over="ignore", invalid="ignore"):
         radius = np.linalg.norm(ephemeris.position, axis=1)
     usable = (ephemeris.time != NAT) & (radius > _RADII[0]) & (radius < _RADII[1])
@@ -52,7 +52,7 @@ def usable_fixes(ephemeris: Ephemeris) -> np.ndarray:
 
 
 def orbit_arcs(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> list[Piece]:
-    """The unbroken arcs near `span`. Each maps seconds since `epoch` to position and velocity, side by side."""
+    """The orbit's pieces near `span`, each a function of seconds since `epoch`. Faults are raised or warned of."""
     orbit = fitted_orbit(ephemeris, epoch, span)
     if orbit.impossible:
         raise InputError(ephemeris.source, f"{orbit.fault}. A sound orbit can be given with --ephemeris")
@@ -62,7 +62,7 @@ def orbit_arcs(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> l
 
 
 def fitted_orbit(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> Orbit:
-    """As `orbit_arcs`, with its doubts returned and not yet raised."""
+    """The orbit near `span`, in seconds since `epoch`, with its faults returned and not yet raised."""
     if isinstance(ephemeris, PublishedOrbit) and ephemeris.segments:
         usable_fixes(ephemeris)
         return _from_segments(ephemeris.segments, epoch, span)
@@ -79,7 +79,7 @@ def states_at(pieces: list[Piece], seconds: np.ndarray, channels: int = 6) -> np
 
 
 def _from_segments(segments: tuple[Segment, ...], epoch: int, span: tuple[float, float]) -> Orbit:
-    """Each segment is fitted to all its own fixes, and used over its span, until one that starts later takes over."""
+    """One orbit from a file's segments. Each is fitted alone, and holds until it ends or a later one starts."""
     pieces: list[Piece] = []
     cautions: list[str] = []
     fault, impossible = "", []
@@ -105,6 +105,7 @@ def _cut(pieces: list[Piece], start: float, stop: float) -> list[Piece]:
 
 
 def _from_fixes(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> Orbit:
+    """One orbit from plain fixes: merged, split at gaps, rid of wild ones, and fitted arc by arc."""
     usable = usable_fixes(ephemeris)
     columns = [ephemeris.position] if ephemeris.velocity is None else [ephemeris.position, ephemeris.velocity]
     time, fixes = _merged(seconds_since(ephemeris.time[usable], epoch), np.hstack(columns)[usable])
@@ -125,7 +126,7 @@ def _from_fixes(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> 
                 if len(index := run[part[stretch]]) < 2:
                     continue
                 moves = np.linalg.norm(np.diff(fixes[index, :3], axis=0), axis=1)
-                speeds.append(np.median(moves / np.diff(time[index])))
+                speeds.append(np.quantile(moves / np.diff(time[index]), 0.25, method="lower"))  # a spike spoils two
                 if 1 <= speeds[-1] <= 12e3:
                     arcs.append(_arc(time[index], fixes[index], noise, step))
     if speeds and not arcs:
@@ -149,7 +150,7 @@ def _from_fixes(ephemeris: Ephemeris, epoch: int, span: tuple[float, float]) -> 
 
 
 def _merged(time: np.ndarray, fixes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted, with one fix for each time. Repeats that disagree, and a receiver's stuck position, are dropped."""
+    """The times and fixes in order, one to a time. Repeats that disagree, and a stuck receiver's, are dropped."""
     order = np.argsort(time, kind="stable")
     time, fixes = time[order], fixes[order]
     first = np.flatnonzero(np.diff(time, prepend=-np.inf) > 1e-4)
@@ -163,7 +164,7 @@ def _merged(time: np.ndarray, fixes: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _roughness(time: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """The divided difference across each window, scaled so that white noise of 1 m gives 1 m on each axis."""
+    """Each window's highest divided difference of position, scaled so that white noise of 1 m on each axis gives 1."""
     gaps = time[:, :, None] - time[:, None, :] + np.eye(time.shape[1])
     weights = 1 / gaps.prod(axis=2)
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
@@ -204,7 +205,7 @@ def _screened(time: np.ndarray, position: np.ndarray, order: int) -> tuple[list[
 
 
 def _arc(time: np.ndarray, fixes: np.ndarray, noise: float, step: float) -> Arc:
-    """One arc, which uses its velocities if it has any and they agree with its positions."""
+    """The `Arc` through one unbroken run of fixes. It uses their velocities if those agree with the positions."""
     path = fitted_path(time, fixes[:, :3], noise, step)
     rate = path(time, 1)
     agreed = True

@@ -23,6 +23,7 @@ class Piece(NamedTuple):
 
 
 def seconds_since(tai: np.ndarray, epoch: int) -> np.ndarray:
+    """TAI nanoseconds as float64 seconds since `epoch`, which is in TAI nanoseconds too."""
     seconds = np.subtract(tai, epoch, out=np.empty(np.shape(tai)), dtype=np.int64, casting="unsafe")
     return np.divide(seconds, SECOND, out=seconds)
 
@@ -33,19 +34,20 @@ def gap_limit(step: float) -> float:
 
 
 def split(time: np.ndarray, longest_gap: float) -> list[slice]:
+    """The slices of `time` that are left when it is cut at every gap longer than `longest_gap`."""
     bounds = [0, *(np.flatnonzero(np.diff(time) > longest_gap) + 1).tolist(), len(time)]
     return [slice(start, stop) for start, stop in zip(bounds[:-1], bounds[1:], strict=True)]
 
 
 def outside(pieces: list[Piece], time: np.ndarray, shift: float) -> np.ndarray | None:
-    """Where `time + shift` falls in no piece; None when nowhere."""
+    """A mask of the times that fall in no piece once `shift` is added; or None, if all fall in one."""
     edges = np.array([(piece.start - 1e-6, piece.stop + 1e-6) for piece in pieces]).ravel() - shift
     first, last = np.searchsorted(edges, [time.min(), time.max()])
     return None if first == last and first % 2 else np.searchsorted(edges, time) % 2 == 0
 
 
 def sample(pieces: list[Piece], nodes: np.ndarray, channels: int) -> np.ndarray:
-    """(segment, node, channel) at (segment, node) times in rising order. A segment takes the piece nearest to it."""
+    """The pieces' values as (segment, node, channel) at rising (segment, node) times, each from its nearest piece."""
     borders = [(earlier.stop + later.start) / 2 for earlier, later in zip(pieces[:-1], pieces[1:], strict=True)]
     bounds = [0, *np.searchsorted(nodes.mean(axis=1), borders), len(nodes)]
     values = np.zeros((*nodes.shape, channels))

@@ -18,7 +18,7 @@ _WIDEST_STEP = 120.0  # s, across which a jump means nothing
 
 
 def possible_angles(attitude: Attitude) -> np.ndarray:
-    """The samples that hold no fill and lie in range. An attitude that is mostly out of range is refused."""
+    """A mask of the attitude samples that hold no fill and lie in range. One that is mostly out of range is refused."""
     angles = attitude.angles
     given = np.isfinite(angles).all(axis=1) & ~(is_usual_fill(angles) & (angles != 99)).any(axis=1)
     possible = given & (np.abs(angles) <= _LARGEST).all(axis=1)
@@ -55,7 +55,10 @@ def without_spikes(time: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _jumps(time: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What each step adds to the steps around it, or zero if that is within the tolerance; and the tolerance."""
+    """The jump in degrees at each step between samples, as (step, axis); and the tolerance there.
+
+    A jump is the angle that the usual rate nearby does not explain. It is zero where it is within the tolerance.
+    """
     taken = np.diff(time)[:, None]
     rates = short_way(np.diff(angles, axis=0)) / taken
     changes = np.abs(np.diff(rates, axis=0, prepend=rates[1:2]))
@@ -72,7 +75,10 @@ def _jumps(time: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _abrupt(rates: np.ndarray, large: np.ndarray) -> np.ndarray:
-    """The large steps, but for groups in which each has a like step beside it: those are a brief, real swing."""
+    """A mask of the `large` steps that are jumps, and not part of a brief but real swing.
+
+    A group of large steps is a swing if each of them has a like step beside it.
+    """
     index = np.flatnonzero(large)
     beside = np.pad(rates, 1)
     likeness = np.maximum(beside[index] / rates[index], beside[index + 2] / rates[index])
@@ -84,7 +90,7 @@ def _abrupt(rates: np.ndarray, large: np.ndarray) -> np.ndarray:
 
 
 def _wild(time: np.ndarray, angle: np.ndarray, jumps: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-    """The samples of one angle that lie between jumps, and not between the steady stretches on either side."""
+    """A mask of one angle's spikes: brief runs between jumps that lie outside what the steady runs beside predict."""
     starts = np.flatnonzero(np.append(True, jumps != 0))
     stops = np.append(starts[1:], len(time))
     lengths, taken = stops - starts, np.diff(time)

@@ -21,7 +21,10 @@ class _Path:
 
 
 def fitted_path(time: np.ndarray, position: np.ndarray, noise: float, step: float) -> _Path:
-    """Exact fixes are interpolated. Few or noisy ones are taken as free fall plus the simplest spline that fits."""
+    """A function of time through the fixes, which also gives its derivatives.
+
+    Exact fixes are interpolated. Few or noisy ones are taken as free fall plus the simplest spline that fits.
+    """
     degree = 3 if step <= 5 else 9
     if noise < _EXACT * step and len(time) > max(degree, 7):
         return _Path((make_interp_spline(time, position, degree),))
@@ -39,7 +42,7 @@ def fitted_path(time: np.ndarray, position: np.ndarray, noise: float, step: floa
 
 
 def _free_fall(time: np.ndarray, position: np.ndarray) -> BSpline:
-    """The double integral of gravity, with J2, and of the rotating frame's forces, along a rough path."""
+    """A spline whose second derivative is that of free fall along a rough path through the fixes."""
     degree = min(5, len(time) - 1)
     rough = _spline(time, position, degree, max(1, min(int((time[-1] - time[0]) / 120), len(time) // 8)))
     if np.median(np.diff(time)) > 20:
@@ -55,7 +58,7 @@ def _spline(time: np.ndarray, values: np.ndarray, degree: int, pieces: int) -> B
 
 
 def least_squares(time: np.ndarray, values: np.ndarray, noise: float) -> BSpline:
-    """The spline that the Bayesian information criterion prefers, among ever finer ones."""
+    """The least-squares spline through `values` that the Bayesian information criterion prefers."""
     shapes = [(degree, 1) for degree in range(1, 6)] + [(5, 2**power) for power in range(1, 24)]
     best, least = _spline(time, values, 1, 1), np.inf
     for degree, pieces in shapes:

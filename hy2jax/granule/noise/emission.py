@@ -30,13 +30,15 @@ Sums = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]  # over so man
 
 
 class Estimate(NamedTuple):
+    """Each echo's noise level, relative to that of the noise pulses, with its random and its systematic error."""
+
     level: np.ndarray
     variance: np.ndarray  # from speckle, which averaging reduces
     systematic: np.ndarray  # the standard deviation from the echo's unknown tails, which averaging does not
 
 
 class Estimator(NamedTuple):
-    """For each strength and place of a Gaussian echo, the sum of slices that keeps the noise and cancels the echo."""
+    """Tables of the slice weights that sum to the noise and cancel a Gaussian echo, by its strength and position."""
 
     weights: np.ndarray  # (case, slice)
     variance: np.ndarray
@@ -48,7 +50,7 @@ class Estimator(NamedTuple):
 
 @lru_cache(maxsize=16)
 def estimator_for(count: int, width: float, looks: float) -> Estimator:
-    """For `count` slices, and an echo whose standard deviation is `width` of them."""
+    """The `Estimator` for `count` slices of so many `looks`, and an echo whose standard deviation is `width` slices."""
     centres = (np.arange(_POSITIONS) + 0.5) * count / _POSITIONS - 0.5
     shares = np.exp(-np.minimum(((np.arange(count) - centres[:, None]) / width) ** 2 / 2, 20))
     shares, strength = np.tile(shares, (len(_STRENGTHS), 1)), np.repeat(_STRENGTHS, _POSITIONS)[:, None]
@@ -98,15 +100,16 @@ def scene_noise(
 
 
 def _harmonic(count: int) -> np.ndarray:
-    """(slice, 2): one turn across the band. Noise adds nothing to it, and its phase is the echo's place."""
+    """The band's first Fourier harmonic as (slice, 2). Noise adds nothing to it, and its phase locates the echo."""
     angles = 2 * np.pi * (np.arange(count) - (count - 1) / 2) / count
     return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
 def _echo_position(x: np.ndarray, y: np.ndarray, strength: np.ndarray, speckle: float, sums: Sums) -> np.ndarray:
-    """A weak echo takes its place from its neighbours alone, so that its own speckle does not choose its slices.
+    """Where each echo lies in the band, as an index below `_POSITIONS`, from its first harmonic `x`, `y`.
 
-    So does one that seems to lie far from theirs, which is more likely interference.
+    A weak echo takes its neighbours' position, so that its own speckle does not choose its slices. So does one that
+    lies far from theirs, which is more likely interference.
     """
     votes = np.stack([x, y]) / (strength + 4 * speckle)
     around = np.add(*sums(votes, WIDE))
@@ -116,7 +119,7 @@ def _echo_position(x: np.ndarray, y: np.ndarray, strength: np.ndarray, speckle: 
 
 
 def _unexplained(estimator: Estimator, case: np.ndarray, slices: np.ndarray) -> np.ndarray:
-    """By how much the quiet slices disagree, beyond speckle. They then hold interference, or a transponder's reply."""
+    """The rms by which each echo's quiet slices disagree beyond speckle, as under interference or a transponder."""
     level = (estimator.weights[case] * slices).sum(axis=1, keepdims=True)
     echo = (slices - level).sum(axis=1, keepdims=True) * estimator.shares[case]
     mean_square = (estimator.quiet[case] * (slices - level - echo) ** 2).sum(axis=1)
@@ -125,9 +128,9 @@ def _unexplained(estimator: Estimator, case: np.ndarray, slices: np.ndarray) -> 
 
 
 def _smoothed(own: Estimate, strength: np.ndarray, looks: float, sums: Sums) -> tuple[Estimate, np.ndarray]:
-    """The mean along the scan; but near a step in the noise or the echo, which a mean would smear, the echo's own.
+    """The estimates averaged along the scan, and the variance that a wider average would have.
 
-    Also the variance of a wide mean there.
+    Near a step in the noise or in the echo, which an average would smear, an echo keeps its own estimate.
     """
     weight = 1 / (own.variance + own.systematic**2)
     terms = np.stack([weight * own.systematic, weight, weight * own.level, strength])
@@ -146,7 +149,7 @@ def _smoothed(own: Estimate, strength: np.ndarray, looks: float, sums: Sums) -> 
 
 
 def _sums_between(gaps: np.ndarray) -> Sums:
-    """Moving sums of (series, echo) that reach across no gap. For booleans, a sum is an "or"."""
+    """A function that gives moving sums of (series, echo) which reach across no gap. For booleans a sum is an "or"."""
     index = np.arange(len(gaps)) + WIDE * np.cumsum(gaps) if gaps.any() else slice(len(gaps))
     length = len(gaps) + WIDE * np.count_nonzero(gaps)
 

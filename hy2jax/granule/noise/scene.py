@@ -29,7 +29,7 @@ _NO_EVIDENCE = np.uint16(
 
 
 def with_scene_noise(granule: Granule) -> Granule:
-    """With each pulse's noise factor and its variance, which are found when they are first asked for."""
+    """The granule with a `scene_noise`, which estimates each pulse's noise factor and its variance on first use."""
     record = granule.record
     if record is None or np.isnan(record.noise).all() or not (granule.level1a.pulse_type == ECHO).any():
         return granule
@@ -61,7 +61,7 @@ class _Once:
 
 @dataclass
 class _SceneNoise:
-    """Computed in fixed chunks of pulses, so that it does not depend on which pulses are asked for together."""
+    """A granule's noise factors. They are computed in fixed chunks, so none depends on which are asked for together."""
 
     granule: Granule
     record: Record
@@ -71,7 +71,7 @@ class _SceneNoise:
         return type(self), (self.granule, self.record)
 
     def deferred(self, pulses: slice) -> Callable[[], np.ndarray]:
-        """For a run of pulses. Their powers are read now, in the caller's thread, as netCDF needs."""
+        """A function that gives a run of pulses' factors and variances. The powers are read now, as netCDF needs."""
         count = len(self.granule.flags)
         run = range(count)[pulses]
         chunks = {n: self._chunk(n) for n in range(run[0] // _CHUNK, run[-1] // _CHUNK + 1)}
@@ -82,7 +82,7 @@ class _SceneNoise:
         )
 
     def __call__(self, index: Index) -> np.ndarray:
-        """As (2, pulse): the factor and the variance."""
+        """These pulses' noise factors and their variances, as (2, pulse)."""
         count = len(self.granule.flags)
         if isinstance(index, slice) and (run := range(count)[index]) and run.step == 1:
             self._computed(range(run[0] // _CHUNK, run[-1] // _CHUNK + 1))
@@ -105,7 +105,7 @@ class _SceneNoise:
         return list(map(_Beam, *tables, estimators))
 
     def _computed(self, numbers: Sequence[int]) -> dict[int, np.ndarray]:
-        """A few at a time, side by side."""
+        """The factors and variances of these chunks, by number. A few chunks are computed at a time, in threads."""
         found, threads = [], thread_count()
         with ThreadPoolExecutor(threads) as pool:
             for first in range(0, len(numbers), threads):
@@ -121,6 +121,7 @@ class _SceneNoise:
         return self.kept[number]
 
     def _noise_in(self, span: slice, own: slice, powers: Powers) -> np.ndarray:
+        """The factors and variances, as (2, pulse), of the part `own` of a `span` of pulses with these powers."""
         granule, data = self.granule, self.granule.level1a
         power, gain = (np.asarray(values, np.float32) for values in powers)
         evidence = _shows_noise(power, gain) & (granule.flags[span] & _NO_EVIDENCE == 0)
@@ -151,7 +152,7 @@ def _shows_noise(power: np.ndarray, gain: np.ndarray) -> np.ndarray | bool:
 
 
 def _nearest_knots(granule: Granule, span: slice) -> np.ndarray:
-    """Each pulse's, by the middle of its row."""
+    """For each pulse of the span, the index of the knot nearest to the middle of its row."""
     low, high = np.searchsorted(granule.bounds, [span.start + 1, span.stop])
     bounds = granule.bounds[low - 1 : high + 1]
     middle = (granule.seconds[bounds[:-1]] + granule.seconds[bounds[1:] - 1] + granule.knots.step) / 2
@@ -159,7 +160,7 @@ def _nearest_knots(granule: Granule, span: slice) -> np.ndarray:
 
 
 def _echo_widths(granule: Granule, record: Record) -> np.ndarray:
-    """Each beam's echo's standard deviation in slices, from the fall between two harmonics of its powers."""
+    """The standard deviation of each beam's echo in slices, from the ratio of the powers' first two harmonics."""
     data, widths = granule.level1a, _nominal_widths(granule.instrument)
     count, length = data.slice_count, 4 * WIDE
     if count < 5 or len(granule.flags) < length:
@@ -181,6 +182,7 @@ def _echo_widths(granule: Granule, record: Record) -> np.ndarray:
 
 
 def _nominal_widths(instrument: Instrument) -> np.ndarray:
+    """The standard deviation of each beam's echo in slices, from the beamwidth and the chirp rate."""
     beams, radar = instrument.beams, radar_of(instrument)
     look, distance = np.radians(beams.look_deg), beams.reference_range_m
     incidence = np.minimum(np.arcsin(np.minimum(distance * np.sin(look) / MEAN_RADIUS, 1)) + look, 1.5)

@@ -64,9 +64,9 @@ def receiver_record(granule: Level1A, seconds: np.ndarray, timed: np.ndarray | N
 def beam_noise(
     record: Record, beam: np.ndarray, seconds: np.ndarray, knots: np.ndarray, instrument: Instrument
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As (beam, knot): a beam's noise over that of all beams, and the relative variance that the scene gives it.
+    """Each beam's noise over that of all beams, and the relative variance that the scene gives it, both (beam, knot).
 
-    The variance is what the noise pulses show beyond any likely speckle. A beam that has none takes those of all beams.
+    The variance is what the noise pulses show beyond any likely speckle. A beam with none takes those of all beams.
     """
     radar = radar_of(instrument)
     time, beam = seconds[record.noise_index], beam[record.noise_index]
@@ -104,7 +104,7 @@ def powers_before_agc(granule: Level1A, index: np.ndarray) -> np.ndarray:
 
 
 def _without_outliers(values: np.ndarray, candidates: np.ndarray, least: float = 0.1) -> np.ndarray:
-    """The candidates within six deviations, or the share `least`, of their running median."""
+    """A mask of the `candidates` whose values lie within six deviations, or the share `least`, of a running median."""
     kept = candidates.copy()
     if candidates.any():
         chosen = values[candidates]
@@ -116,7 +116,7 @@ def _without_outliers(values: np.ndarray, candidates: np.ndarray, least: float =
 def _smoothed(
     time: np.ndarray, values: np.ndarray, window: float, knots: np.ndarray, sloped: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Local straight lines through (sample, channel) values, at the knots; and the number of samples behind each.
+    """(sample, channel) values smoothed by local linear regression, at the knots; and the samples behind each knot.
 
     A line, unlike a mean, follows a drifting gain right to the ends of the granule.
     """
@@ -148,7 +148,7 @@ def _smoothed(
 def screened_record(
     data: Level1A, seconds: np.ndarray, flags: np.ndarray, timed: np.ndarray | None, knots: Knots
 ) -> Record:
-    """The record, with the pulses that it rejects or does not reach marked in `flags`."""
+    """The receiver's record. The pulses that it rejects, or does not reach, are marked in `flags` in place."""
     record = receiver_record(data, seconds, timed, knots.times)
     mark(flags, Flag.BAD_SIGNAL, record.rejected)
     unknown = np.isnan(record.noise + record.calibration)

@@ -24,7 +24,7 @@ _BLOCK = 16_384  # pulses that fit the processor's cache
 
 
 def screened_signals(data: Level1A, instrument: Instrument, corrections: Corrections) -> Level1A:
-    """The granule without its impossible values. A variable that is impossible throughout is refused."""
+    """The granule with NaN for its impossible measurements. A variable that is impossible throughout is refused."""
     echo = data.pulse_type == ECHO
 
     def without(name: str, bad: np.ndarray | None, hint: str) -> Level1A:
@@ -61,7 +61,7 @@ def _impossible(values: np.ndarray, low: float, high: float) -> np.ndarray | Non
 
 
 def _impossible_signals(signal: np.ndarray) -> np.ndarray | None:
-    """The usual fills; and a rare 0 or negative value, far under a signal that is otherwise positive."""
+    """A mask of the fills in a signal, or None. A rare 0 or negative value far under all the rest counts as one."""
     bad, low = outlying_fills(signal), signal <= 0
     if low.any() and low.mean() < 0.05 and (rest := signal[signal > 0]).size:
         least, most = np.quantile(rest, [0.001, 0.999])
@@ -81,7 +81,7 @@ def _impossible_gains(gain: np.ndarray) -> np.ndarray | None:
 
 
 def _impossible_commands(data: Level1A, instrument: Instrument, echo: np.ndarray) -> np.ndarray:
-    """Doppler commands beyond any orbit's shift; and spikes and fills, which differ from their beam's neighbours."""
+    """A mask of the Doppler commands beyond any orbit's shift, and of spikes and fills unlike their neighbours."""
     radar, command = radar_of(instrument), np.asarray(data.doppler_command)
     largest = (
         2 * _FASTEST * float(radar.frequency_hz) / SPEED_OF_LIGHT + radar.slice_count * float(radar.slice_width_hz) / 2
@@ -113,7 +113,7 @@ def _impossible_commands(data: Level1A, instrument: Instrument, echo: np.ndarray
 def _from_neighbours(
     data: Level1A, values: np.ndarray, sound: np.ndarray, index: np.ndarray, tolerance: float
 ) -> np.ndarray:
-    """How far these pulses lie from the line through their own beam's neighbours; NaN if those make no line."""
+    """How far each value at `index` lies from a robust line through its beam's neighbours; NaN if they make no line."""
     around = np.clip(index[:, None] + _NEIGHBOURS, 0, len(values) - 1)
     seconds = (data.time[around] - data.time[index, None]) / 1e9
     alike = sound[around] & (data.beam[around] == data.beam[index, None]) & (np.abs(seconds) < 0.15)
@@ -133,7 +133,7 @@ def _from_neighbours(
 
 
 def _row_medians(values: np.ndarray) -> np.ndarray:
-    """As `np.nanmedian` along the rows, which is slow."""
+    """The median of each row, leaving out NaN. `np.nanmedian` gives the same, but slowly."""
     count = np.count_nonzero(~np.isnan(values), axis=1, keepdims=True)
     return np.take_along_axis(np.sort(values), (count - [1, 0]) // 2, 1).mean(axis=1)
 
@@ -184,7 +184,7 @@ def _without_fills(source: str, power: np.ndarray, whole: bool = False) -> np.nd
 
 
 def _levels(power: np.ndarray, gain_db: np.ndarray) -> Iterator[np.ndarray]:
-    """Block by block, each pulse's power in all slices, before the AGC."""
+    """Each pulse's power in all slices before the AGC, yielded for one block of pulses at a time."""
     ones = np.ones(power.shape[1], power.dtype)
     for start in range(0, len(power), _BLOCK):  # a larger product would wake the linear algebra library's threads
         with np.errstate(over="ignore", invalid="ignore"):
@@ -193,7 +193,7 @@ def _levels(power: np.ndarray, gain_db: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _unit_echo(instrument: Instrument, corrections: Corrections) -> float:
-    """Roughly the echo of a sigma0 of 1 over the calibration pulse, in the strongest beam: eq. 16 turned round."""
+    """The rough ratio of echo to calibration power for a sigma0 of 1 in the strongest beam: eq. 16 turned round."""
     radar, beams = radar_of(instrument), instrument.beams
     solid_angle = np.radians(beams.beamwidth_elevation_deg) * np.radians(beams.beamwidth_azimuth_deg)
     gain_db = (

@@ -59,11 +59,12 @@ def wild_azimuths(seconds: np.ndarray, azimuth: np.ndarray, scan: Scan) -> np.nd
 
 
 def short_way(degrees: np.ndarray) -> np.ndarray:
+    """Differences of angle in degrees, brought to between -180 and 180."""
     return degrees - 360 * np.rint(degrees * (1 / 360))
 
 
 def _usual_scan(seconds: np.ndarray, azimuth: np.ndarray) -> tuple[float, float, float] | None:
-    """The usual rate and step, and how far a step may differ from the rate for no reason but noise."""
+    """The scan's usual rate (deg/s) and step (deg), and the noise tolerance of a step; None if it is not steady."""
     first = np.arange(0, len(seconds) - 1, len(seconds) // _LOOKED_AT | 1)
     steps, taken = short_way(azimuth[first + 1] - azimuth[first]), seconds[first + 1] - seconds[first]
     judged = (taken > 0) & (taken < _LONGEST_PAIR)
@@ -81,7 +82,7 @@ def _usual_scan(seconds: np.ndarray, azimuth: np.ndarray) -> tuple[float, float,
 
 
 def _cuts(seconds: np.ndarray, azimuth: np.ndarray, rate: float, usual_step: float, tolerance: float) -> np.ndarray:
-    """The steps that the rate does not explain."""
+    """The indices of the steps from one azimuth to the next that the usual `rate` does not explain."""
     steps, taken = np.diff(azimuth), np.diff(seconds)
     odd = np.flatnonzero(np.abs(steps - rate * taken) > tolerance)
     steps, taken = short_way(steps[odd]), taken[odd]

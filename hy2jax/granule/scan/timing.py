@@ -15,7 +15,7 @@ _WILD = np.radians(2.0)
 
 
 class Scan(NamedTuple):
-    """For each chunk of steps from one azimuth to the next, in degrees and seconds. Idle steps are left out."""
+    """A summary of each chunk of steps from one azimuth to the next, in degrees and seconds. Idle ones do not count."""
 
     turned: np.ndarray
     taken: np.ndarray
@@ -25,7 +25,7 @@ class Scan(NamedTuple):
 
 
 def is_chronological(seconds: np.ndarray, beam: np.ndarray) -> bool:
-    """False for a granule that is stored in another order altogether: shuffled, reversed, or beam after beam."""
+    """Whether the pulses are stored in time order but for strays, and not shuffled, reversed or beam after beam."""
     behind = seconds < np.maximum.accumulate(seconds)
     if np.mean(behind) < 0.2:
         return True
@@ -36,7 +36,7 @@ def is_chronological(seconds: np.ndarray, beam: np.ndarray) -> bool:
 
 
 def out_of_order(seconds: np.ndarray, beam: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
-    """The fewest pulses to give up so that time rises; of two equal choices, the later pulse is the bad one.
+    """A mask of the fewest pulses to give up so that time rises. Of two equal choices, the later pulse is given up.
 
     Different beams may share a time tag if they share the antenna's azimuth too.
     """
@@ -52,7 +52,7 @@ def out_of_order(seconds: np.ndarray, beam: np.ndarray, azimuth: np.ndarray) -> 
 
 
 def in_misplaced_parts(seconds: np.ndarray, astray: np.ndarray) -> np.ndarray:
-    """Which of the pulses that break the order belong to parts of a granule that were joined in the wrong order.
+    """A mask of the `astray` pulses that belong to parts of a granule which were joined in the wrong order.
 
     Such a part stays whole when the granule is sorted. A short one must also meet a neighbour end to end, or it may be
     a frame with a wrong time tag.
@@ -86,7 +86,7 @@ def _longest_rising(values: list[float]) -> list[int]:
 
 
 def scan_of(seconds: np.ndarray, azimuth: np.ndarray) -> Scan:
-    """The one pass over every step, after which only unusual chunks need a closer look."""
+    """The `Scan` of these pulses. After this one pass over every step, only unusual chunks need a closer look."""
     starts = range(0, len(seconds) - 1, _BLOCK)
     parts = [_chunk_sums(seconds[at : at + _BLOCK + 1], azimuth[at : at + _BLOCK + 1]) for at in starts]
     return Scan._make(map(np.concatenate, zip(*parts, strict=True)) if parts else np.zeros((5, 0), bool))
