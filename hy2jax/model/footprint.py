@@ -121,9 +121,8 @@ def beat_frequency(radar: Radar, cell: Cell, pulse: Pulse, slant_range: Value, c
     command = doppler_shift(radar, cell.pose.velocity.dot(cell.axes.z))
     if pulse.doppler_command is not None:
         command = jnp.where(jnp.isnan(pulse.doppler_command), command, pulse.doppler_command)
-    return (
-        chirp_shift(cell.beam, slant_range - cell.beam.reference_range) + doppler_shift(radar, closing_speed) - command
-    )
+    delayed = chirp_shift(cell.beam, slant_range - cell.beam.reference_range)
+    return delayed + doppler_shift(radar, closing_speed) - command
 
 
 def echo_of(radar: Radar, cell: Cell, pulse: Pulse, footprint: Footprint) -> Echo:

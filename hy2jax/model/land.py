@@ -64,7 +64,7 @@ def land_fraction(land: LandMap, ellipse: Ellipse, nodes: tuple[int, int] = (7, 
         The share of land, from 0 to 1. Beyond a regional mask, its edge is taken to run on.
     """
     lattice = Lattice((nodes[0],) * nodes[1], *(2.3 / count**0.5 for count in nodes))
-    along, across = _node_places(lattice, ellipse, extra_blur**2 - land.blur**2)
+    along, across = _node_positions(lattice, ellipse, extra_blur**2 - land.blur**2)
     point = ellipse.centre + ellipse.along * along + ellipse.across * across
     return jnp.sum(_mask_at(land.raster, point) * _column(lattice.nodes()[2] / 255, along[0]), axis=0)
 
@@ -110,7 +110,7 @@ def nested_land_fractions(
 def _sampled_fraction(land: LandMap, lattice: Lattice, ellipses: Ellipse) -> Array:
     precision, ellipses = ellipses.skew.dtype, sampling.to_float32(ellipses)
     origin, along, across = _level_plane(land.raster, ellipses)
-    u, v = _node_places(lattice, ellipses, -(land.blur**2))
+    u, v = _node_positions(lattice, ellipses, -(land.blur**2))
     east, north = (u * along[axis] + v * across[axis] for axis in (0, 1))
     samples = sampling.bytes_around(land.raster.values, land.raster.column_step, origin, east, north)
     weights = (lattice.nodes()[2] / sampling.FULL).tolist()
@@ -130,7 +130,7 @@ def _level_plane(raster: Raster, ellipse: Ellipse) -> tuple[sampling.Origin, tup
     return origin, east_north(normal, ellipse.along), east_north(normal, ellipse.across)
 
 
-def _node_places(lattice: Lattice, ellipse: Ellipse, extra_variance: Value) -> tuple[Array, Array]:
+def _node_positions(lattice: Lattice, ellipse: Ellipse, extra_variance: Value) -> tuple[Array, Array]:
     """Each node's multiples of the ellipse's axes, with nodes first so that a batch of ellipses is vectorised."""
     x, y, weights = lattice.nodes()
     along, bend, across = _node_scales(ellipse, extra_variance, float(weights @ x**4 - 1))

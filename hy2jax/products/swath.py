@@ -5,6 +5,7 @@ Angles are in radians, times in seconds from any epoch, and latitudes geocentric
 
 from typing import NamedTuple
 
+import erfa
 import numpy as np
 
 from hy2jax.errors import InputError
@@ -146,9 +147,7 @@ def _fitted(source: str, track: GroundTrack, moment: float) -> Revolution:
     period, earth_rate, close = 6000.0, EARTH_RATE, np.diff(time) <= 2 * _SEED_S
     for _ in range(3):
         latitude, longitude = track.latitude(period), track.longitude + earth_rate * time
-        points = np.stack(
-            [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
-        )
+        points = erfa.s2c(longitude, latitude).T
         pole = np.linalg.eigh(points @ points.T)[1][:, 0]
         pole *= np.copysign(1, pole @ np.cross(points[:, :-1].T, points[:, 1:].T)[close].sum(axis=0))
         node = np.arctan2(pole[0], -pole[1])

@@ -87,20 +87,13 @@ def _surroundings(
     latitude, longitude, distance = (np.nan_to_num(cells[name]) for name in ("latitude", "longitude", "slant_range"))
     # The one-way footprint, as a circle of the same area.
     width = np.radians(np.sqrt(beams.beamwidth_elevation_deg * beams.beamwidth_azimuth_deg))[beam]
-    size = (
-        distance
-        * width
-        * (STANDARD / MEAN_RADIUS)
-        * np.sqrt(2 / np.cos(np.radians(np.nan_to_num(cells["incidence_angle"]))))
-    )
+    incidence = np.radians(np.nan_to_num(cells["incidence_angle"]))
+    size = distance * width * (STANDARD / MEAN_RADIUS) * np.sqrt(2 / np.cos(incidence))
     shared = (land_map_for(granule, scene.land_mask).surroundings, maps)
     kind, land, warmth = runtime.map(_seen_around, shared, (np.radians(latitude), np.radians(longitude), size), _PART)
     sea_k = np.array([scene.sea_emission_k[name.startswith("V")] for name in beams.polarizations])[beam]
-    return (
-        np.isin(kind, (COAST, UNMAPPED)),
-        (kind == SEA) & (land == 0),
-        sea_k + (scene.land_emission_k - sea_k) * warmth,
-    )
+    emission_k = sea_k + (scene.land_emission_k - sea_k) * warmth
+    return np.isin(kind, (COAST, UNMAPPED)), (kind == SEA) & (land == 0), emission_k
 
 
 def _seen_around(shared: tuple[Raster, Maps], footprints: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -142,9 +135,8 @@ def _echoes(world: World, pulses: Pulse, model: str, nodes: Nodes, at_sea: bool)
             scene = partial(_open_sea, maps, pulse.beam) if at_sea else partial(maps.sigma0, pulse.beam, morning)
             whole, slices = integrate(instrument, cell, pulse, model, nodes, scene, height)
         if model == "paper":  # which takes the summed slices to hold the whole echo
-            slices *= whole / jnp.maximum(
-                summed(radar, slices, window_of(instrument, cell, pulse, model)), 1e-3 * whole
-            )
+            held = summed(radar, slices, window_of(instrument, cell, pulse, model))
+            slices *= whole / jnp.maximum(held, 1e-3 * whole)
         return jnp.maximum(slices, 0)
 
     def received(cell: Cell, pulse: Pulse, ground: Array) -> tuple[Array, Array, Array]:

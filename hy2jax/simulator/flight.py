@@ -1,5 +1,6 @@
 """The simulated spacecraft: its orbit, attitude and pulse timing."""
 
+import erfa
 import numpy as np
 from sgp4.api import Satrec
 
@@ -35,14 +36,10 @@ def after(start: np.datetime64, seconds: np.ndarray | float) -> np.ndarray:
     return start + np.rint(np.asarray(seconds) * SECOND).astype("timedelta64[ns]")
 
 
-def direction_of(latitude_deg: float, longitude_deg: float) -> np.ndarray:
-    latitude, longitude = np.radians([latitude_deg, longitude_deg])
-    return np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
-
-
 def ground_distance(position: np.ndarray, place: tuple[float, float]) -> np.ndarray:
     """Roughly how far a place is from the points below these positions, in metres."""
-    return MEAN_RADIUS * np.arccos(np.clip(position @ direction_of(*place) / np.linalg.norm(position, axis=1), -1, 1))
+    direction = erfa.s2c(*np.radians(place[::-1]))
+    return MEAN_RADIUS * np.arccos(np.clip(position @ direction / np.linalg.norm(position, axis=1), -1, 1))
 
 
 def next_pass(elements: Satrec, start: np.datetime64, place: tuple[float, float]) -> np.datetime64:
