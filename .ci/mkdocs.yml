@@ -62,6 +62,7 @@ nav:
   - Explanation:
       - The model: model.md
       - Error bars and the verdict: errors.md
+      - The mathematics: mathematics.md
       - Decoding and screening: screening.md
       - Experiments: experiments.md
   - Reference:

@@ -22,6 +22,9 @@ Method = Annotated[
         metavar="coast|echo|both|targets", help="The evidence for pointing. By default, `both` where there are slices."
     ),
 ]
+Optimizer = Annotated[
+    str, Option(metavar="gauss-newton|lbfgs|adam", help="The solver. They agree; the default is the quickest.")
+]
 Window = Annotated[
     str | None, Option(metavar="SECONDS|orbit", help="Also fit each such stretch of time, to show drift.")
 ]
@@ -39,6 +42,7 @@ def fit_pointing(
         list[str] | None, Option(metavar="FILE.geojson", help="Transponders, as further evidence.")
     ] = None,
     window: Window = None,
+    optimizer: Optimizer = "gauss-newton",
     report: Report = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -46,7 +50,7 @@ def fit_pointing(
 ) -> None:
     """Fit antenna and attitude misalignment against coastlines and the open sea's echo."""
     choices = {"free": free, "method": method, "targets": targets or None, "workers": workers, "scheduler": scheduler}
-    _run(hy2jax.fit_pointing, granules, output, report, window, choices | shared)
+    _run(hy2jax.fit_pointing, granules, output, report, window, choices | shared | {"optimizer": optimizer})
 
 
 @reads_granules("precision")
@@ -69,6 +73,7 @@ def fit_gain(
     ocean_uncertainty_db: Annotated[float, _reference("DB", "Of the winds' and the model function's mean.")] = 0.1,
     method: Method = None,
     window: Window = None,
+    optimizer: Optimizer = "gauss-newton",
     report: Report = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -77,7 +82,7 @@ def fit_gain(
     """Fit gain and loss terms against rainforest, the ocean or transponders."""
     ocean = {"winds": winds, "gmf": gmf or None, "wind_error": wind_error, "ocean_uncertainty_db": ocean_uncertainty_db}
     choices = {"free": free, "method": method, "targets": targets or None, "workers": workers, "scheduler": scheduler}
-    _run(hy2jax.fit_gain, granules, output, report, window, choices | ocean | shared)
+    _run(hy2jax.fit_gain, granules, output, report, window, choices | ocean | shared | {"optimizer": optimizer})
 
 
 def show_fit(fit: Any, truth: dict[str, float] | None = None) -> None:
@@ -137,9 +142,9 @@ def _run(
                 update(stage, done, total)
 
         fit = job(granules, window=length, progress=progress, **choices)
+        fit.save(output)
         update("drawing")
         fit.report(report)
-    fit.save(output)
     show_fit(fit)
     print(f"Wrote {output} and {report}")
     if fit.failures or not fit.converged:

@@ -58,7 +58,7 @@ class Runtime:
 
     def compile(self, function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
         """`function` jitted for these devices, once for each set of keyword arguments."""
-        return _jitted(function, tuple(static.items()), self.on_cpu)
+        return _jitted(function, tuple(static.items()), self.on_cpu, streamed=True)
 
     def over_rows(self, function: Callable[..., Any], step: int = CPU_STEP, **static: Any) -> Callable[..., Any]:
         """`function(shared, rows)` jitted for a block, whose rows are split among the devices.

@@ -1,1 +1,1 @@
-"""Fits of pointing and gain: the pulses they keep, their residuals, one solver, and the covariance."""
+"""Fits of pointing and gain: gather pulses, build residuals, solve, judge, report. docs/mathematics.md derives it."""

@@ -4,8 +4,9 @@ import os
 from typing import Any, Unpack
 
 from hy2jax.errors import warn
+from hy2jax.execution.memory import release_freed_memory
 from hy2jax.fit.gather import gather
-from hy2jax.fit.request import Progress, Request, gain_request, pointing_request
+from hy2jax.fit.request import GAUSS_NEWTON, Progress, Request, request_of
 from hy2jax.fit.result import Fit
 from hy2jax.fit.run import judged, solved
 from hy2jax.fit.windows import check_window, with_windows
@@ -30,6 +31,7 @@ def fit_pointing(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    optimizer: Any = GAUSS_NEWTON,
     **options: Unpack[Options],
 ) -> Fit:
     """Fit antenna and attitude misalignment against coastlines and the open sea's echo.
@@ -47,12 +49,15 @@ def fit_pointing(
         workers: How many local Dask workers read the granules.
         scheduler: The address of an existing Dask scheduler, in place of `workers`.
         progress: Called with a stage's name, the work done, and the work in all if that is known.
+        optimizer: "gauss-newton", "lbfgs", "adam" or any optax optimiser. Its learning rate need not be tuned.
         **options: The `Options` of every function that reads a granule.
 
     Returns:
         The corrections, their errors and the verdict. A bad verdict also gives a `Hy2jaxWarning`.
     """
-    request = pointing_request(instrument, corrections, free, method, targets, options)
+    request = request_of(
+        False, instrument, corrections, free, options, method=method, targets=targets, optimizer=optimizer
+    )
     return _fit(granules, request, window, workers, scheduler, progress)
 
 
@@ -72,6 +77,7 @@ def fit_gain(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    optimizer: Any = GAUSS_NEWTON,
     **options: Unpack[Options],
 ) -> Fit:
     """Fit gain and loss terms against reference targets, the ocean, or both.
@@ -91,13 +97,16 @@ def fit_gain(
         workers: How many local Dask workers read the granules.
         scheduler: The address of an existing Dask scheduler, in place of `workers`.
         progress: Called with a stage's name, the work done, and the work in all if that is known.
+        optimizer: "gauss-newton", "lbfgs", "adam" or any optax optimiser. Its learning rate need not be tuned.
         **options: The `Options` of every function that reads a granule.
 
     Returns:
         The corrections, their errors and the verdict. A bad verdict also gives a `Hy2jaxWarning`.
     """
-    ocean = winds, gmf, wind_error, ocean_uncertainty_db
-    request = gain_request(instrument, corrections, free, method, targets, ocean, options)
+    ocean = {"winds": winds, "gmf": gmf, "wind_error": wind_error, "ocean_uncertainty_db": ocean_uncertainty_db}
+    request = request_of(
+        True, instrument, corrections, free, options, method=method, targets=targets, optimizer=optimizer, **ocean
+    )
     return _fit(granules, request, window, workers, scheduler, progress)
 
 
@@ -115,6 +124,7 @@ def _fit(
     named = [str(item) for item in given] if all(isinstance(item, str | os.PathLike) for item in given) else ["L1A..."]
     inputs = [*gathered.sources, *(value for _, value in request.named)]
     fit, cautions = judged(gathered, solved(gathered, request, progress), named, inputs)
+    release_freed_memory()
     for caution in cautions:
         warn(gathered.name, caution)
     return fit if window is None else with_windows(fit, gathered, request, window, progress)

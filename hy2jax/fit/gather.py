@@ -46,17 +46,18 @@ class Gathered:
 def gather(
     granules: Any, request: Request, workers: int | None, scheduler: str | None, progress: Progress | None
 ) -> Gathered:
-    """The samples of all granules, in the order given. A granule that cannot be used is named and left out."""
+    """Return the samples of all granules, in the order given. A granule that cannot be used is named and left out."""
     sources = expand(granules)
     names = [netcdf.source_name(source) for source in sources]
     if scheduler:
         sources, request = absolute(sources), request.for_another_folder()
     found: dict[int, Gathered] = {}
     errors: list[Hy2jaxError] = []
+    _ = request.start  # read here, once, and not by each worker
     job = _Job(request, len(sources))
-    for place, result, error in run_each(job, sources, names, workers, scheduler, request.settings.device):
+    for index, result, error in run_each(job, sources, names, workers, scheduler, request.settings.device):
         if error is None:
-            found[place] = result
+            found[index] = result
         else:
             errors.append(error)
         if progress:
@@ -79,12 +80,14 @@ def gather(
 
 @dataclass(frozen=True)
 class _Job:
+    """What is done to each granule, here or on a worker."""
+
     request: Request
     granules: int
 
     def __call__(self, source: netcdf.Source) -> Gathered:
         request = self.request
-        with open_granule(source, request.instrument, request.corrections, request.settings) as granule:
+        with open_granule(source, request.instrument, request.start, request.settings) as granule:
             if not granule.usable.any():
                 raise InputError(granule.source, "has no usable pulse")
             survey = _surveyed(granule, request.settings, self.granules)
@@ -114,7 +117,7 @@ def _check_alike(parts: list[Gathered]) -> None:
 
 
 def _surveyed(granule: Granule, settings: Settings, granules: int) -> Survey:
-    """Each pulse's place, and what lies around it within the distance that a fit may move it."""
+    """Locate every pulse, and find what lies around it within the distance that a fit may move it."""
     size, cells = footprint_size(granule), geolocate(granule, settings.runtime, settings.model)
     spread = float(np.hypot(np.sqrt(size[0] * size[1]), CAPTURE))
     wide = land_map(settings.land_mask, (1.5 * spread, 1.2 * spread))
@@ -126,6 +129,6 @@ def _surveyed(granule: Granule, settings: Settings, granules: int) -> Survey:
 
 
 def _around(land: LandMap, degrees: tuple[Array, Array]) -> tuple[Array, Array]:
-    place = [jnp.radians(jnp.nan_to_num(angle)) for angle in degrees]
-    kind = land.surroundings.nearest(*place)
-    return jnp.where(kind == UNMAPPED, jnp.nan, land.raster.at(*place) / 255), kind == SEA
+    position = [jnp.radians(jnp.nan_to_num(angle)) for angle in degrees]
+    kind = land.surroundings.nearest(*position)
+    return jnp.where(kind == UNMAPPED, jnp.nan, land.raster.at(*position) / 255), kind == SEA

@@ -4,18 +4,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hy2jax.errors import warn
 from hy2jax.fit.gather import gather
-from hy2jax.fit.problem import Prediction, Problem, state_of
-from hy2jax.fit.request import Request, gain_request, pointing_request
+from hy2jax.fit.request import Request, request_of
+from hy2jax.fit.residuals import robust_weight, whitened_residuals
 from hy2jax.fit.run import Solved, solved
-from hy2jax.fit.sample import Sample
-from hy2jax.fit.solve.system import system_of
+from hy2jax.fit.solve.system import System
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.config.corrections import CorrectionsLike
 from hy2jax.io.config.instrument import InstrumentLike
@@ -26,7 +24,6 @@ from hy2jax.model.corrections import KEYS, Corrections
 from hy2jax.model.labels import Names
 
 Loss = Callable[[Corrections], Array]
-_BATCH = 2048  # pulses whose intermediate values a derivative holds at a time
 _LOST = 18.0  # the cost of a pulse that the corrections turn off the Earth, so that losing one never pays
 
 
@@ -58,7 +55,7 @@ def pointing_loss(
         A function from `Corrections` to a scalar, which `jax.jit`, `jax.grad` and `jax.hessian` accept. Call it in
         JAX's 64-bit mode.
     """
-    return _loss(granules, pointing_request(instrument, corrections, free, method, targets, options))
+    return _loss(granules, request_of(False, instrument, corrections, free, options, method=method, targets=targets))
 
 
 def gain_loss(
@@ -93,8 +90,10 @@ def gain_loss(
     Returns:
         A function from `Corrections` to a scalar. The references' own errors are in it, so its Hessian is honest.
     """
-    ocean = winds, gmf, wind_error, ocean_uncertainty_db
-    return _loss(granules, gain_request(instrument, corrections, free, method, targets, ocean, options))
+    ocean = {"winds": winds, "gmf": gmf, "wind_error": wind_error, "ocean_uncertainty_db": ocean_uncertainty_db}
+    return _loss(
+        granules, request_of(True, instrument, corrections, free, options, method=method, targets=targets, **ocean)
+    )
 
 
 def _loss(granules: Any, request: Request) -> Loss:
@@ -103,61 +102,42 @@ def _loss(granules: Any, request: Request) -> Loss:
     for caution in done.cautions:
         warn(gathered.name, caution)
     unknowns, solution = done.unknowns, done.solution
-    system, free = system_of(solution.weighed, unknowns.columns, unknowns.priors), len(unknowns.free)
+    system, free = System(solution.terms, solution.linearised, unknowns.columns, unknowns.priors), len(unknowns.free)
     # The nuisances and the shared errors enter linearly about the solution, so their best values have a closed form.
     weights, inner = [], []
-    for rows in system.rows:
-        weights.append(np.sqrt(rows.after(solution.last_step)[1]))
-        jacobian = np.zeros((len(rows.residual), system.width))
-        jacobian[:, rows.places] = rows.jacobian * weights[-1][:, None]
+    for block in system.blocks:
+        residual, own = block.on_host()
+        left = residual - own @ solution.last_step[block.unknowns]
+        weights.append(np.sqrt(robust_weight(left, block.term.evidence.robust)))
+        jacobian = np.zeros((len(residual), system.width))
+        jacobian[:, block.unknowns] = own * weights[-1][:, None]
         inner.append(jacobian[:, free:])
     basis = np.linalg.inv(np.linalg.cholesky(sum(part.T @ part for part in inner) + np.eye(system.width - free)))
     inner = [part @ basis.T for part in inner]
-    place = basis @ np.pad(solution.place, (0, system.width - len(solution.place)))[free:]
+    offset = basis @ np.pad(solution.x_scaled, (0, system.width - len(solution.x_scaled)))[free:]
 
     def loss(corrections: Corrections) -> Array:
         corrections = _with_nuisances(corrections, done)
-        white, lost = zip(*(whitened_residuals(done, kind, corrections) for kind in done.samples), strict=True)
+        white, lost = zip(*(_residuals(done, kind, corrections) for kind in solution.terms), strict=True)
         weighted = [part * weight for part, weight in zip(sum(white, []), weights, strict=True)]
-        pull = sum(part @ columns for part, columns in zip(weighted, inner, strict=True)) - place
-        misfit = sum(part @ part for part in weighted) - pull @ pull
-        return (misfit + _prior(corrections, done)) / 2 + _LOST * sum(lost)
+        pull = sum(part @ columns for part, columns in zip(weighted, inner, strict=True)) - offset
+        squares = sum(part @ part for part in weighted) - pull @ pull
+        return (squares + _prior(corrections, done)) / 2 + _LOST * sum(lost)
 
     return loss
 
 
-def whitened_residuals(done: Solved, kind: str, corrections: Corrections) -> tuple[list[Array], Array]:
-    """One kind's residuals at any corrections, under the weights of the solution; and how many pulses are lost."""
-    weighed = done.solution.weighed[kind]
-    value, valid = _predicted(done.problem, weighed.prediction, done.samples[kind], corrections)
-    moved = jnp.where((valid & weighed.at["valid"])[:, None], value - weighed.at["value"], 0)
-    white = [
-        part.whitened_in_jax(part.misfit - moved[:, output])[np.flatnonzero(part.scale > 0)]
-        for output, part in enumerate(weighed.residuals)
-    ]
-    return white, jnp.sum(~valid & (weighed.residuals[0].scale > 0))
-
-
-def _predicted(
-    problem: Problem, prediction: Prediction, sample: Sample, corrections: Corrections
-) -> tuple[Array, Array]:
-    track, shared = jax.tree.map(jnp.asarray, (sample.track, prediction.shared))
-
-    def one_pulse(pulse: Any, own: dict[str, Array]) -> tuple[Array, Array]:
-        state = state_of(problem.instrument, corrections, track, pulse, own["height"], problem.request.settings.model)
-        value, asides = prediction.function(state, own, shared, jnp.zeros(prediction.nudges))
-        return value, state.cell.valid & asides.get("valid", True)
-
-    index = np.resize(np.arange(len(sample)), (-(-len(sample) // _BATCH), _BATCH))
-    data = sample.pulses, prediction.columns | {"height": sample.columns["height"]}
-    batches = jax.tree.map(lambda values: values[index], data)
-    # The loop itself keeps the two passes apart; a barrier as well would triple the time that a Hessian compiles in.
-    found = jax.lax.map(jax.checkpoint(lambda batch: jax.vmap(one_pulse)(*batch), prevent_cse=False), batches)
-    return jax.tree.map(lambda values: values.reshape(index.size, *values.shape[2:])[: len(sample)], found)
+def _residuals(done: Solved, kind: str, corrections: Corrections) -> tuple[list[Array], Array]:
+    """Return one kind's whitened residuals under the solution's weights, and how many of its pulses are lost."""
+    term, (earlier, observed, learnt) = done.solution.terms[kind], done.solution.linearised[kind]
+    value, valid = term.forward.traced(corrections, learnt, term.evidence.held(earlier))
+    value = jnp.where(valid[:, None], value, earlier.value)
+    white = [whitened_residuals(part, value[:, n])[0][: len(term.sample)] for n, part in enumerate(observed.outputs)]
+    return white, jnp.sum(~valid & (np.asarray(observed.outputs[0].scale) > 0))
 
 
 def _with_nuisances(corrections: Corrections, done: Solved) -> Corrections:
-    """With the fitted values of the nuisances in place of the argument's."""
+    """Return the corrections with the fitted values of the nuisances in place of the argument's."""
     changed = {key: jnp.asarray(getattr(corrections, key), float) for key in KEYS}
     for key, index in done.unknowns.nuisance.items:
         fitted = getattr(done.solution.corrections, key)
@@ -166,7 +146,7 @@ def _with_nuisances(corrections: Corrections, done: Solved) -> Corrections:
 
 
 def _prior(corrections: Corrections, done: Solved) -> Array:
-    """The squared distance from the start, in priors, of every key."""
+    """Return the squared distance from the start, in priors, of every key."""
     total = jnp.zeros(())
     names = np.array([key for key, _ in done.problem.every.items])
     for key, declared in KEYS.items():

@@ -8,9 +8,9 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
+from hy2jax.fit.evidence.base import AXES
 from hy2jax.fit.sample import regions
 from hy2jax.fit.verdict.covariance import correlation_of
-from hy2jax.fit.verdict.patterns import AXES
 from hy2jax.io.atomic import PathLike, check_output, write_text
 from hy2jax.io.config.instrument import DATA
 from hy2jax.io.timescales import iso
@@ -59,7 +59,7 @@ def _embedded(figure: Figure) -> str:
 
 
 def _coast(details: "Details") -> Figure | None:
-    """The places with the most pulses that straddle a coast."""
+    """Map the sites with the most pulses that straddle a coast, before and after the fit."""
     if not details.views:
         return None
     after = details.views[-1]
@@ -82,8 +82,10 @@ def _coast(details: "Details") -> Figure | None:
     return figure
 
 
-def _residuals(details: "Details") -> Figure:
-    """A row for each misfit, and a column for each axis that it is tested against."""
+def _residuals(details: "Details") -> Figure | None:
+    """Draw a row for each series of residuals, and a column for each axis that it is tested against."""
+    if not details.curves:
+        return None
     titles = list(dict.fromkeys(after.title for after in details.curves))
     figure = Figure((11, 2.1 * len(titles) + 0.4))
     grid = figure.add_gridspec(len(titles), len(AXES), width_ratios=(3, 3, 3, 1), wspace=0.28, hspace=0.65)
@@ -124,9 +126,9 @@ def _convergence(fit: "Fit", details: "Details") -> Figure:
     figure = Figure((11, 3.2), layout="constrained")
     values, steps = figure.subplots(1, 2)
     iterations = np.arange(1, len(details.history) + 1)
-    values.plot(iterations, [entry["values"] for entry in details.history], ".-", label=fit.labels)
+    values.plot(iterations, [entry.values for entry in details.history], ".-", label=fit.labels)
     values.set(xlabel="iteration", ylabel="value")
-    steps.semilogy(iterations, [max(entry["step"], 1e-6) for entry in details.history], "k.-")
+    steps.semilogy(iterations, [max(entry.step, 1e-6) for entry in details.history], "k.-")
     steps.set(xlabel="iteration", ylabel="step, in standard deviations")
     figure.legend(loc="outside right center", fontsize="small")
     return figure

@@ -3,19 +3,22 @@
 import os
 import shlex
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 from hy2jax.errors import InputError, suggest
 from hy2jax.io.arrays.netcdf import Source
-from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.corrections import CorrectionsFile, CorrectionsLike, read_corrections
 from hy2jax.io.config.instrument import InstrumentLike
-from hy2jax.io.config.targets import TargetsLike
+from hy2jax.io.config.targets import TargetsLike, load_targets
 from hy2jax.io.earth.gmf import GmfLike
 from hy2jax.level1b.inputs import Options, Settings
 from hy2jax.model.labels import GAIN, POINTING, RADAR, Names, key_of, split_names
+from hy2jax.model.parameters import Instrument
 
+GAUSS_NEWTON = "gauss-newton"
+OPTIMIZERS = (GAUSS_NEWTON, "lbfgs", "adam")
 METHODS = {"coast": ("coast",), "echo": ("echo",), "both": ("coast", "echo"), "targets": ()}
 Progress = Callable[[str, int, int | None], None]  # of a stage's name, the work done, and the work in all if known
 
@@ -35,6 +38,8 @@ class Request:
     gmf: GmfLike | None = None
     wind_error: float | None = None
     ocean_uncertainty_db: float = 0.1
+    optimizer: Any = GAUSS_NEWTON
+    _read: dict[Any, Any] = field(default_factory=dict, repr=False, compare=False)  # files, so that each is read once
 
     def __post_init__(self) -> None:
         if self.method is not None and self.method not in METHODS:
@@ -48,11 +53,30 @@ class Request:
         for name in self.free:
             if key_of(name) not in self.allowed:
                 raise InputError("free", f"'{name}' cannot be fitted here; {suggest(key_of(name), self.allowed)}")
+        if self.optimizer not in OPTIMIZERS and not callable(getattr(self.optimizer, "update", None)):
+            cause = (
+                f"{self.optimizer!r} is no optax optimiser or known name; {suggest(str(self.optimizer), OPTIMIZERS)}"
+            )
+            raise InputError("optimizer", cause)
         if self.settings.precision != "float64":
             raise InputError("precision", "a fit needs float64")
 
     @property
+    def start(self) -> CorrectionsFile:
+        """The corrections that were given, with their covariance if they are an earlier fit's."""
+        if "start" not in self._read:
+            self._read["start"] = read_corrections(self.corrections)
+        return self._read["start"]
+
+    def targets_for(self, instrument: Instrument, shape: type) -> list[Any]:
+        """Return the targets of one shape, with their values for this instrument's beams."""
+        if (key := (instrument.name, instrument.beams.polarizations)) not in self._read:
+            self._read[key] = [] if self.targets is None else load_targets(self.targets, instrument)
+        return [target for target in self._read[key] if isinstance(target, shape)]
+
+    @property
     def allowed(self) -> tuple[str, ...]:
+        """The keys that this kind of fit may free."""
         return POINTING + RADAR + (GAIN if self.calibrates else ())
 
     @property
@@ -72,7 +96,9 @@ class Request:
             (item.name, value)
             for holder in (self, self.settings)
             for item in fields(holder)
-            if item.name not in ("calibrates", "free", "settings") and (value := getattr(holder, item.name)) is not None
+            if item.name not in ("calibrates", "free", "settings", "_read")
+            and (value := getattr(holder, item.name)) is not None
+            if item.name != "optimizer" or isinstance(value, str)
             if not isinstance(value, str | float) or value != item.default
         ]
         each = [
@@ -83,14 +109,14 @@ class Request:
         ]
 
     def command(self, granules: list[str], free: list[str]) -> str:
-        """The command that repeats this fit with other keys free."""
+        """Return the command that repeats this fit with other keys free."""
         named = [(name, value) for name, value in self.named if self.calibrates or name != "attenuation"]
         options = [word for name, value in named for word in (f"--{name.replace('_', '-')}", value)]
         job = "fit-gain" if self.calibrates else "fit-pointing"
         return shlex.join(["hy2jax", job, *granules, *options, "--free", ",".join(free), "-o", "refit.toml"])
 
     def for_another_folder(self) -> "Request":
-        """With absolute paths, for workers that have another working folder."""
+        """Return the request with absolute paths, for workers that have another working folder."""
 
         def placed(holder: Any, names: Any) -> Any:
             return replace(holder, **{name: absolute(getattr(holder, name)) for name in names})
@@ -99,36 +125,23 @@ class Request:
         return replace(moved, settings=placed(self.settings, set(self.settings.files) & set(vars(self.settings))))
 
 
-def pointing_request(
+def request_of(
+    calibrates: bool,
     instrument: InstrumentLike | None,
     corrections: CorrectionsLike,
     free: Names | None,
-    method: str | None,
-    targets: TargetsLike | None,
     options: Options,
+    **choices: Any,
 ) -> Request:
-    return Request(False, instrument, corrections, Settings(**options), tuple(split_names(free or ())), method, targets)
-
-
-def gain_request(
-    instrument: InstrumentLike | None,
-    corrections: CorrectionsLike,
-    free: Names | None,
-    method: str | None,
-    targets: TargetsLike | None,
-    ocean: tuple[Source | None, GmfLike | None, float | None, float],
-    options: Options,
-) -> Request:
-    """`ocean` is the winds, the model function, the winds' error and the ocean's uncertainty."""
-    names, targets = (
-        tuple(split_names(free or "gain_db")),
-        "rainforest" if targets is None and ocean[0] is None else targets,
-    )
-    return Request(True, instrument, corrections, Settings(**options), names, method, targets, *ocean)
+    """Return the request for a gain fit or a pointing fit, with the defaults of its kind. `choices` are its fields."""
+    if calibrates and choices.get("targets") is None and choices.get("winds") is None:
+        choices["targets"] = "rainforest"
+    names = tuple(split_names(free or ("gain_db" if calibrates else ())))
+    return Request(calibrates, instrument, corrections, Settings(**options), names, **choices)
 
 
 def absolute(value: Any) -> Any:
-    """A file's absolute path, or those of a list of files. Names and datasets stay as they are."""
+    """Return a file's absolute path, or those of a list of files. Names and datasets stay as they are."""
     if isinstance(value, list | tuple):
         return [absolute(item) for item in value]
     return Path(value).absolute() if isinstance(value, str | os.PathLike) and Path(value).exists() else value

@@ -1,100 +1,138 @@
-"""Residuals, and the linear map that whitens them: that makes their errors independent, and of unit variance."""
+"""The one residual function that every solver and loss calls, and the whitening behind it. All of it is pure JAX.
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple
+To *whiten* residuals is to multiply them by an inverse square root of their covariance. That leaves their errors
+independent and of unit variance, so that plain least squares on them is generalised least squares.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import sparse
 
-_PATCHES_AT_A_TIME = 128
+from hy2jax.model.numerics.fastmath import Value
+from hy2jax.model.numerics.fusion import fusion_barrier
+
+_STUDENT = 8.0  # degrees of freedom of the robust loss
+_DEVIATIONS_PER_MEDIAN = 1.4826  # of the magnitude of a normal error
 
 
 class Patches(NamedTuple):
-    """Groups of pulses, each with the inverse square root of its own covariance."""
+    """Small sets of pulses, each with a dense covariance of its own. Each pulse is in one."""
 
-    pulses: np.ndarray  # (patch, slot): the index of each
-    present: np.ndarray  # (patch, slot): the slots that hold one
-    root: np.ndarray  # (patch, slot, slot)
+    pulses: Value  # (patch, slot): the index of each
+    present: Value  # (patch, slot): the slots that hold one
+    slot: Value  # (pulse,): the inverse of `pulses`, as an index into the flattened slots
+    root: Value = None  # (patch, slot, slot): the inverse square root of the covariance
 
 
-class Common(NamedTuple):
-    """An error that the pulses of each group share."""
+class GroupError(NamedTuple):
+    """A random effect: an error that the pulses of a group share, and that is independent between groups."""
 
-    effect: np.ndarray  # of one standard deviation, on each pulse's misfit
-    group: np.ndarray
+    effect: Value  # of one standard deviation, on each pulse's observation
+    group: Value  # numbered from 0, with fewer groups than pulses
+
+
+class Observations(NamedTuple):
+    """One measured number for each pulse, and all that is known of its error."""
+
+    value: Value  # in the unit of the prediction
+    scale: Value  # 1 / the standard deviation of the pulse's own error, or 0 for a pulse that does not count
+    shared_errors: dict[str, Value] = {}  # errors of the whole fit, by name: the effect of one standard deviation
+    group_errors: Sequence[GroupError] = ()
+    patches: Patches | None = None
 
 
 class _Projection(NamedTuple):
-    """A common error's part of the whitening: `rows - share * sum over the group of (effect * rows)`."""
+    """A group error's part of the whitening: `rows - share * (the group's sum of effect * rows)`."""
 
-    effect: np.ndarray
-    share: np.ndarray
-    group: np.ndarray
+    effect: Array  # (pulse, 1)
+    share: Array
+    group: Array
 
 
-@dataclass(frozen=True)
-class Residuals:
-    """One number for each pulse, measured less predicted, and all that is known of its error."""
+class Weighted(NamedTuple):
+    """Observations, with their group errors factorised for whitening."""
 
-    misfit: np.ndarray
-    scale: np.ndarray  # 1 / its own standard deviation, or 0 for a pulse that does not count
-    region: np.ndarray  # pulses of different regions have independent errors
-    robust: bool = False  # whether outliers lose weight; an average that must stay linear says no
-    shared_errors: dict[str, np.ndarray] = field(default_factory=dict)  # over the whole fit: one deviation's effect
-    common: list[Common] = field(default_factory=list)
-    patches: Patches | None = None
+    value: Array
+    scale: Array
+    shared_errors: dict[str, Array]
+    patches: Patches | None
+    projections: list[_Projection]
 
-    def whitened(self, columns: np.ndarray) -> np.ndarray:
-        """(pulse, any) misfits, or their derivatives, after whitening."""
-        rows = self._within_patches(columns * self.scale[:, None])
-        for projection in self._projections:
-            _project(rows, projection)
+
+def whitened_residuals(observed: Weighted, predicted: Array, changes: Array | None = None) -> tuple[Array, Array]:
+    """Return observed less predicted, whitened; and how much of that each of some `changes` would explain.
+
+    `changes` is (pulse, any): each column is a change of the prediction, such as its derivative by one parameter.
+    """
+    columns = jnp.column_stack([observed.value - predicted, *([] if changes is None else [changes])])
+    rows = _scaled(columns, observed.scale, observed.patches)
+    for projection in observed.projections:
+        rows = _projected(rows, projection)
+    return rows[:, 0], rows[:, 1:]
+
+
+def weighted(observations: Observations) -> Weighted:
+    """Factorise the group errors, each as it appears once those before it are whitened away.
+
+    Within a group the covariance is `I + e eᵀ`, whose inverse square root is `I - e eᵀ / (1 + eᵀe + sqrt(1 + eᵀe))`.
+    """
+    value, scale, shared_errors, group_errors, patches = observations
+    projections = []
+    if group_errors:
+        effects = _scaled(jnp.stack([error.effect for error in group_errors], axis=1), scale, patches)
+        for error in group_errors:
+            effect, effects = effects[:, :1], effects[:, 1:]
+            power = group_sums(effect**2, error.group)
+            projections.append(_Projection(effect, effect / (1 + power + jnp.sqrt(1 + power)), error.group))
+            effects = _projected(effects, projections[-1])
+    return Weighted(value, scale, shared_errors, patches, projections)
+
+
+def robust_loss(residual: Array, robust: bool) -> Array:
+    """Return each whitened residual's negative log likelihood: Student's t if `robust`, so that outliers count less."""
+    return _STUDENT / 2 * jnp.log1p(residual**2 / _STUDENT) if robust else residual**2 / 2
+
+
+def robust_weight(residual: Value, robust: bool) -> Value:
+    """Return the slope of `robust_loss` over the residual, which is its weight in reweighted least squares."""
+    return 1 / (1 + residual**2 * (robust / _STUDENT))
+
+
+def group_sums(values: Array, group: Array) -> Array:
+    """Return, for each pulse, the sum of `values` over its group."""
+    return jax.ops.segment_sum(values, group, len(group))[group]
+
+
+def robust_deviation(values: Value, counts: Value = True) -> Value:
+    """Return the standard deviation about zero of the values that count, from their median, so outliers do not."""
+    if isinstance(values, np.ndarray):
+        kept = values[np.broadcast_to(counts, values.shape)]
+        return _DEVIATIONS_PER_MEDIAN * float(np.median(abs(kept))) if len(kept) else 0.0
+    return _DEVIATIONS_PER_MEDIAN * jnp.nan_to_num(jnp.nanmedian(jnp.where(counts, abs(values), jnp.nan)))
+
+
+def _scaled(values: Array, scale: Array, patches: Patches | None) -> Array:
+    """Whiten each pulse's own error, and then each patch's."""
+    rows = jnp.where(scale[:, None] > 0, values, 0) * scale[:, None]
+    if patches is None:
         return rows
-
-    def whitened_in_jax(self, misfit: Array) -> Array:
-        """The same for one column that is being traced."""
-        rows = misfit * self.scale
-        if self.patches is not None:
-            index, present, root = self.patches
-            mixed = jnp.einsum("pij,pj->pi", root, rows[index] * present)
-            rows = jnp.zeros_like(rows).at[index].add(mixed * present)
-        for effect, share, group in self._projections:
-            rows = rows - share * jax.ops.segment_sum(effect * rows, group, int(group.max()) + 1)[group]
-        return rows
-
-    def _within_patches(self, rows: np.ndarray) -> np.ndarray:
-        if self.patches is not None:
-            for first in range(0, len(self.patches.pulses), _PATCHES_AT_A_TIME):
-                index, present, root = (part[first : first + _PATCHES_AT_A_TIME] for part in self.patches)
-                rows[index[present]] = (root.astype(float) @ (rows[index] * present[..., None]))[present]
-        return rows
-
-    @cached_property
-    def _projections(self) -> list[_Projection]:
-        """Each common error in turn, as it appears once those before it are whitened away."""
-        if not self.common:
-            return []
-        effects = self._within_patches(np.column_stack([error.effect * self.scale for error in self.common]))
-        projections = []
-        for column, error in enumerate(self.common):
-            effect, group = effects[:, column].copy(), np.unique(error.group, return_inverse=True)[1]
-            power = np.bincount(group, effect**2)
-            projections.append(_Projection(effect, effect / (1 + power + np.sqrt(1 + power))[group], group))
-            _project(effects, projections[-1])
-        return projections
+    # A few patches at a time, since their roots are kept in float32 and would be large as float64.
+    mixed = jax.lax.map(
+        lambda own: own[2] @ (rows[own[0]] * own[1][:, None]),
+        (patches.pulses, patches.present, patches.root),
+        batch_size=min(len(patches.root), 8),
+    )
+    return jnp.where(scale[:, None] > 0, scattered(mixed, patches), 0)
 
 
-def _project(rows: np.ndarray, projection: _Projection) -> None:
-    def by_group(weights: np.ndarray) -> Any:
-        return sparse.csr_array((weights, projection.group, np.arange(len(weights) + 1)))
-
-    rows -= by_group(projection.share) @ (by_group(projection.effect).T @ rows)
+def scattered(values: Array, patches: Patches) -> Array:
+    """Return values of (patch, slot) in the order of the pulses."""
+    return values.reshape(-1, *values.shape[2:])[patches.slot]
 
 
-def robust_deviation(values: np.ndarray) -> float:
-    """The standard deviation about zero, from the median, so that outliers do not count."""
-    return 1.4826 * float(np.median(np.abs(values))) if len(values) else 0.0
+def _projected(rows: Array, projection: _Projection) -> Array:
+    return fusion_barrier(rows - projection.share * group_sums(projection.effect * rows, projection.group))

@@ -8,6 +8,7 @@ import numpy as np
 import tomli_w
 
 from hy2jax.fit.evidence.base import CoastView
+from hy2jax.fit.solve.solver import Iteration
 from hy2jax.fit.verdict.patterns import Curve
 from hy2jax.fit.verdict.quality import Quality
 from hy2jax.io.arrays.netcdf import Source
@@ -23,7 +24,7 @@ class Details:
     """What the report draws, and what `save` needs."""
 
     instrument: Instrument
-    history: list[dict[str, Any]]
+    history: list[Iteration]
     curves: list[Curve]
     views: list[CoastView]
     land_mask: Source | None

@@ -7,74 +7,101 @@ import numpy as np
 
 from hy2jax.errors import InputError
 from hy2jax.fit.evidence import KINDS
+from hy2jax.fit.evidence.base import Diagnosis
 from hy2jax.fit.gather import Gathered
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Progress, Request
 from hy2jax.fit.result import Details, Fit
 from hy2jax.fit.sample import Sample
-from hy2jax.fit.solve.solver import MOST_ITERATIONS, Solution, solve
-from hy2jax.fit.solve.system import system_of
+from hy2jax.fit.solve.solver import MOST_ITERATIONS, Solution, Solver
+from hy2jax.fit.solve.system import System
 from hy2jax.fit.solve.unknowns import Unknowns, candidates_of, default_free, unknowns_of
 from hy2jax.fit.verdict.covariance import covariance_of, entangled, inseparable
-from hy2jax.fit.verdict.effects import Effects, effects_of
-from hy2jax.fit.verdict.patterns import curves_of
-from hy2jax.fit.verdict.quality import Case, Finding, Quality, findings_of, goodness_of
+from hy2jax.fit.verdict.effects import effects_of
+from hy2jax.fit.verdict.normal import normal_equations
+from hy2jax.fit.verdict.patterns import curves_of, levels_of
+from hy2jax.fit.verdict.quality import Diagnostics, Finding, Quality, findings_of, goodness_of
 from hy2jax.io.config.uncertainty import Uncertainty, stated_uncertainty
 from hy2jax.io.timescales import to_utc
+from hy2jax.model.corrections import with_drift_epoch
 from hy2jax.model.labels import key_of, with_room_for
+from hy2jax.threads import one_blas_thread
 
 _FAR = 4.0  # priors
 
 
 @dataclass(frozen=True)
 class Solved:
+    """A solution, and all that led to it."""
+
     problem: Problem
     samples: dict[str, Sample]
     unknowns: Unknowns
     solution: Solution
+    diagnoses: dict[str, Diagnosis]
     names: tuple[str, ...]  # of what is free
     cautions: list[str]  # on the evidence that is lacking
 
 
+@one_blas_thread()
 def solved(gathered: Gathered, request: Request, progress: Progress | None = None) -> Solved:
-    """The solution from each kind of evidence that has enough to say."""
+    """Return the solution from each kind of evidence that has enough to say."""
     samples = {kind: sample for kind, sample in gathered.samples.items() if len(sample) >= KINDS[kind].fewest}
     while True:
         names = request.free or default_free(gathered.swath, list(samples))
         problem = _problem(gathered, request, names)
         cautions = _what_is_lacking(gathered, problem, samples)
         unknowns = unknowns_of(problem, names, list(samples))
-        solution = solve(problem, samples, unknowns, progress)
-        telling = {kind: samples[kind] for kind, each in solution.weighed.items() if each.used >= KINDS[kind].fewest}
+        solution = _solve(problem, samples, unknowns, progress)
+        diagnoses = {kind: term.diagnose(solution.linearised[kind]) for kind, term in solution.terms.items()}
+        telling = {kind: samples[kind] for kind, each in diagnoses.items() if each.used >= KINDS[kind].fewest}
         if len(telling) == len(samples):
-            return Solved(problem, samples, unknowns, solution, names, cautions)
+            return Solved(problem, samples, unknowns, solution, diagnoses, names, cautions)
         samples = telling
 
 
+def _solve(problem: Problem, samples: dict[str, Sample], unknowns: Unknowns, progress: Progress | None) -> Solution:
+    """A radar's measured sigma0 is tried as the whole footprint's and as the summed slices'; the closer fit goes on."""
+    radar, solvers = problem.instrument.radar, [Solver(problem, unknowns)]
+    if (
+        "coast" in samples
+        and "measured" in samples["coast"].columns
+        and radar
+        and radar.slices_summed < radar.slice_count
+    ):
+        solvers.append(Solver(replace(problem, summed=True), unknowns))
+    trials = [solver.find_the_way(samples, progress) for solver in solvers]
+    scatters = [trial.terms["coast"].diagnose(trial.linearised["coast"]).scatter for trial in trials if len(trials) > 1]
+    del trials
+    return solvers[int(np.argmin(scatters or 0))].finish(samples, progress)
+
+
+@one_blas_thread()
 def judged(gathered: Gathered, done: Solved, granules: list[str], inputs: list[Any]) -> tuple[Fit, list[str]]:
-    """The fit with its errors and its verdict, and the warnings that it deserves. `granules` is how they were named."""
+    """Return the fit with its errors and verdict, and the warnings that it deserves. `granules` are as named."""
     problem, unknowns, solution = done.problem, done.unknowns, done.solution
     times = np.concatenate([sample.columns["time"] for sample in done.samples.values()])
-    case = _case(gathered, done, int(times.min()))
-    findings = findings_of(case)
+    diagnostics = _diagnostics(gathered, done, int(times.min()))
+    findings = findings_of(diagnostics)
     if not solution.converged:
         findings.insert(0, Finding(f"The fit did not converge in {MOST_ITERATIONS} iterations; do not rely on it."))
-    count, labels, priors = case.unknowns, unknowns.all.labels, case.priors[: case.unknowns]
-    covariance = covariance_of(case.normal.only(np.arange(count)))
-    unseen, cautions = _what_is_unseen(unknowns, covariance * np.outer(priors, priors), priors, solution.place)
+    count, labels, priors = diagnostics.unknowns, unknowns.all.labels, diagnostics.priors[: diagnostics.unknowns]
+    covariance = covariance_of(diagnostics.normal.only(np.arange(count)))
+    unseen, cautions = _what_is_unseen(unknowns, covariance * np.outer(priors, priors), priors, solution.x_scaled)
 
     # What a failed test has found is an error too, on top of the covariance.
     variance = (
-        np.sum(covariance * case.effects.metres[:count, :count]) + max((f.metres for f in findings), default=0) ** 2
+        np.sum(covariance * diagnostics.effects.metres[:count, :count])
+        + max((f.systematic_error for f in findings), default=0) ** 2
     )
     covariance = covariance + sum(np.outer(f.change, f.change) for f in findings if f.change is not None)
     whole = Uncertainty(labels, covariance * np.outer(priors, priors))
     advice = [key for finding in findings for key in finding.advice]
     command = problem.request.command(granules, [*done.names, *advice]) if advice else ""
-    quality = Quality(not findings, [f.text for f in findings], advice, command, goodness_of(case, findings))
+    quality = Quality(not findings, [f.text for f in findings], advice, command, goodness_of(diagnostics, findings))
 
     values, free = unknowns.all.values(problem.instrument, solution.corrections), len(unknowns.free)
-    details = _details(done, case, whole, inputs)
+    details = _details(done, diagnostics, whole, inputs)
     fit = Fit(
         corrections=solution.corrections,
         labels=labels[:free],
@@ -84,14 +111,14 @@ def judged(gathered: Gathered, done: Solved, granules: list[str], inputs: list[A
         iterations=len(solution.history),
         inseparable=unseen,
         notes=[*done.cautions, *cautions, *details.remarks],
-        pulses={kind: each.used for kind, each in solution.weighed.items()},
+        pulses={kind: each.used for kind, each in done.diagnoses.items()},
         location_error_m=float(np.sqrt(variance)),
-        location_shift_m=case.effects.shift_m,
+        location_shift_m=diagnostics.effects.shift_m,
         span=tuple(to_utc(np.array([times.min(), times.max()]))),
         granules=gathered.sources,
         failures=gathered.failures,
         _details=details,
-        nuisance={labels[at]: (float(values[at]), float(whole.covariance[at, at] ** 0.5)) for at in range(free, count)},
+        nuisance={labels[n]: (float(values[n]), float(whole.covariance[n, n] ** 0.5)) for n in range(free, count)},
         quality=quality,
     )
     verdict = " ".join(["The fit is not consistent.", *quality.findings, *([f"Next: {command}"] if command else [])])
@@ -99,20 +126,17 @@ def judged(gathered: Gathered, done: Solved, granules: list[str], inputs: list[A
 
 
 def _problem(gathered: Gathered, request: Request, names: tuple[str, ...]) -> Problem:
-    """It starts from the given corrections, with room for free harmonics, and a drift epoch in the data's middle."""
-    earlier = stated_uncertainty(request.corrections)
+    """Pose the problem. It starts from the given corrections, with room for the harmonics that are free."""
+    earlier = stated_uncertainty(request.start)
     start = with_room_for(gathered.corrections, [*names, *(earlier.labels if earlier else ())])
     timed = [sample for kind, sample in gathered.samples.items() if KINDS[kind].calibrates and len(sample)]
     days = np.concatenate([sample.track.day[sample.pulses.knot] for sample in timed or [gathered.swath]])
-    middle = np.array(np.round(days.mean() * 86_400) / 86_400)
-    problem = Problem(request, gathered.instrument, start, gathered.size, gathered.has_surface, middle)
-    if "drift_db_per_day" in names:
-        return replace(problem, start=replace(start, drift_epoch_day=problem.with_every_key(start).drift_epoch_day))
-    return problem
+    start = with_drift_epoch(start, days) if "drift_db_per_day" in names else start
+    return Problem(request, gathered.instrument, start, gathered.size, gathered.has_surface, days)
 
 
 def _what_is_lacking(gathered: Gathered, problem: Problem, samples: dict[str, Sample]) -> list[str]:
-    """Notes on the evidence that was asked for and is not there; an error if the fit cannot do without it."""
+    """Return notes on the evidence that was asked for and is not there, or refuse a fit that cannot do without it."""
     lacking = {kind: KINDS[kind].lacking(problem, samples.get(kind)) for kind in gathered.samples}
     if problem.request.calibrates and not any(KINDS[kind].calibrates for kind in samples):
         causes = [cause for kind in lacking if KINDS[kind].calibrates for cause in lacking[kind]]
@@ -129,33 +153,29 @@ def _what_is_lacking(gathered: Gathered, problem: Problem, samples: dict[str, Sa
     return notes
 
 
-def _case(gathered: Gathered, done: Solved, since: int) -> Case:
-    """The normal equations at the solution, in the unknowns and in all that might have been free beside them."""
+def _diagnostics(gathered: Gathered, done: Solved, since: int) -> Diagnostics:
+    """Collect what the tests need, with normal equations in the unknowns and in all that might be free beside them."""
     problem, unknowns, solution = done.problem, done.unknowns, done.solution
     candidates, count = candidates_of(problem, unknowns), len(unknowns.columns)
     columns = np.concatenate([unknowns.columns, *candidates.values()])
     groups = {group: np.flatnonzero(np.isin(columns, own)) for group, own in candidates.items()}
-    held, errors = np.zeros(len(columns) - count), solution.last_step[count:]
-    normal = system_of(solution.weighed, columns, unknowns.priors).normal(
-        np.r_[solution.last_step[:count], held, errors], np.r_[solution.place, held, errors]
-    )
-    priors, effects = (
-        unknowns.priors[columns],
-        effects_of(problem, gathered.swath, solution.corrections, solution.weighed),
-    )
-    forms = (form[np.ix_(columns, columns)] * np.outer(priors, priors) for form in effects[:2])
-    curves = {
-        kind: [curve for misfit in each.misfits for curve in curves_of(misfit, done.samples[kind], since)]
-        for kind, each in solution.weighed.items()
-    }
-    scaled = Effects(next(forms), next(forms), effects.shift_m)
-    return Case(normal, count, unknowns.all.labels, priors, groups, scaled, solution.weighed, curves)
+    held, errors, priors = np.zeros(len(columns) - count), solution.last_step[count:], unknowns.priors[columns]
+    system = System(solution.terms, solution.linearised, columns, unknowns.priors)
+    step, x_scaled = (np.r_[part[:count], held, errors] for part in (solution.last_step, solution.x_scaled))
+    normal = normal_equations(system, step, x_scaled)
+    effects = effects_of(problem, gathered.swath, solution, columns, priors)
+    curves, levels = {}, []
+    for kind, each in done.diagnoses.items():
+        sample = solution.terms[kind].sample
+        curves[kind] = [curve for series in each.series for curve in curves_of(series, sample, since)]
+        levels += levels_of(each.references, sample) if each.references else []
+    return Diagnostics(normal, count, unknowns.all.labels, priors, groups, effects, done.diagnoses, levels, curves)
 
 
 def _what_is_unseen(
-    unknowns: Unknowns, covariance: np.ndarray, priors: np.ndarray, place: np.ndarray
+    unknowns: Unknowns, covariance: np.ndarray, priors: np.ndarray, x_scaled: np.ndarray
 ) -> tuple[list[str], list[str]]:
-    """The combinations of free parameters that rest on the prior; and notes on those, and on other weak results."""
+    """Return the combinations of free parameters that rest on the prior, and notes on all weak results."""
     labels, free = unknowns.all.labels, unknowns.free.labels
     unseen = inseparable(labels, covariance, priors, len(free))
     notes = [
@@ -169,21 +189,21 @@ def _what_is_unseen(
     ]
     notes += [
         f"{label} moved by {abs(moved):.0f} times its prior; check the instrument's '{key_of(label)}', and fit again."
-        for label, moved in zip(labels, place, strict=True)
+        for label, moved in zip(labels, x_scaled, strict=True)
         if abs(moved) > _FAR
     ]
     return unseen, notes
 
 
-def _details(done: Solved, case: Case, whole: Uncertainty, inputs: list[Any]) -> Details:
+def _details(done: Solved, diagnostics: Diagnostics, whole: Uncertainty, inputs: list[Any]) -> Details:
     problem, solution = done.problem, done.solution
     views = []
-    for kind, each in solution.weighed.items():
+    for kind, each in done.diagnoses.items():
         if each.view is not None:  # the same readings, first where the starting corrections put them
             start = done.samples[kind].columns
             views += [each.view._replace(latitude=start["latitude"], longitude=start["longitude"]), each.view]
-    earlier = stated_uncertainty(problem.request.corrections)
-    remarks = [note for each in solution.weighed.values() for note in each.notes]
+    earlier = stated_uncertainty(problem.request.start)
+    remarks = [note for each in done.diagnoses.values() for note in each.notes]
     if (
         problem.instrument.radar
         and not problem.request.calibrates
@@ -195,7 +215,7 @@ def _details(done: Solved, case: Case, whole: Uncertainty, inputs: list[Any]) ->
     return Details(
         problem.instrument,
         solution.history,
-        [curve for curves in case.curves.values() for curve in curves],
+        [curve for curves in diagnostics.curves.values() for curve in curves],
         views,
         problem.request.settings.land_mask,
         inputs,

@@ -1,8 +1,9 @@
 """The pulses that a fit keeps, with just enough track to run the model on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +24,14 @@ _ORBIT_S = 6300
 _TRACK_KNOTS = 16_384  # that one call of compiled code is given, whatever the number of granules
 
 
+class Chunk(NamedTuple):
+    """A run of a sample's pulses."""
+
+    start: int
+    first_knot: int  # of its stretch of track
+    track: int  # which stretch that is
+
+
 @dataclass(frozen=True)
 class Sample:
     """Pulses of any number of granules, in the order of their knots.
@@ -34,7 +43,7 @@ class Sample:
 
     pulses: Pulse
     track: Track
-    columns: Columns
+    columns: dict[str, Any]
     reach: int = 0  # knots either side of a pulse's own that the model may read
     notes: tuple[str, ...] = ()
 
@@ -45,22 +54,28 @@ class Sample:
         pulses, columns = jax.tree.map(lambda values: values[index], (self.pulses, self.columns))
         return replace(self, pulses=pulses, columns=columns)
 
-    def parts(self, most: int) -> Iterator[tuple[slice, int, Track]]:
-        """Runs of at most so many pulses, each with a stretch of track of one fixed length and its first knot."""
+    def with_columns(self, columns: dict[str, Any]) -> "Sample":
+        """Return the sample with these further columns."""
+        return replace(self, columns=self.columns | columns)
+
+    def areas(self, size_deg: float) -> np.ndarray:
+        """Return a number from 0 for each pulse, which those in one roughly square area of this size share."""
+        return numbered(regions(self.columns["latitude"], self.columns["longitude"], size_deg))
+
+    def chunks(self, most: int) -> tuple[list[Chunk], list[Track]]:
+        """Split the pulses into runs of at most `most`, and the track into stretches of one length that serve them."""
         length, knot, start = _TRACK_KNOTS, self.pulses.knot, 0
         while length < 4 * self.reach:
             length *= 4
+        chunks: list[Chunk] = []
+        tracks: list[Track] = []
         while start < len(self):
             first = max(int(knot[start]) - self.reach, 0)
-            stop = min(start + most, int(np.searchsorted(knot, first + length - self.reach)))
-            rows = np.arange(first, first + length)
-            yield slice(start, stop), first, Track(*(table.take(rows, axis=0, mode="clip") for table in self.track))
-            start = stop
-
-    @property
-    def measurement(self) -> Columns:
-        """The columns that the model is compared with."""
-        return {name: self.columns[name] for name in ("echo", "noise", "measured") if name in self.columns}
+            stop = int(np.searchsorted(knot, first + length - self.reach))
+            chunks += [Chunk(pulse, first, len(tracks)) for pulse in range(start, stop, most)]
+            rows, start = np.arange(first, first + length), stop
+            tracks.append(Track(*(table.take(rows, axis=0, mode="clip") for table in self.track)))
+        return chunks, tracks
 
 
 @dataclass(frozen=True)
@@ -79,17 +94,17 @@ class Survey:
 
     @property
     def open_sea(self) -> np.ndarray:
-        """The usable pulses that are far from land and ice."""
+        """The indices of the usable pulses that are far from land and ice."""
         cells = self.cells
         return np.flatnonzero(cells["usable"] & cells["open_sea"] & (np.abs(cells["latitude"]) < ICE_FREE))
 
     def most(self, per_orbit: int) -> int:
-        """This granule's allowance of something."""
+        """Return how many pulses or patches this granule may give, if an orbit may give so many."""
         orbits = max(len(self.granule.knots.times) * self.granule.knots.step / _ORBIT_S, 1)
         return int(np.ceil(per_orbit * min(orbits, ORBITS_IN_FULL / self.granules)))
 
     def take(self, index: np.ndarray, **extra: np.ndarray) -> Sample:
-        """These usable pulses, in rising order, less those with unsound powers. `extra` are their further columns."""
+        """Return the pulses at these rising indices, less any with unsound powers. `extra` are further columns."""
         granule, data = self.granule, self.granule.level1a
         pulses = granule.pulses(index)
         if pulses.doppler_command is None:
@@ -120,7 +135,7 @@ class Survey:
 
 
 def merged(samples: Sequence[Sample]) -> Sample:
-    """The samples of several granules as one, with the column `granule` to tell them apart."""
+    """Return the samples of several granules as one, with the column `granule` to tell them apart."""
     starts = np.cumsum([0, *(len(sample.track.day) for sample in samples)], dtype=np.int32)
     parts = [
         (
@@ -136,21 +151,26 @@ def merged(samples: Sequence[Sample]) -> Sample:
 
 
 def thinned(index: np.ndarray, most: int) -> np.ndarray:
-    """At most `most` of these, at random but repeatably, in order. A fixed stride would beat against the scan."""
+    """Return at most `most` of these indices, in order, drawn at random: a stride would beat against the scan."""
     return index if len(index) <= most else np.sort(np.random.default_rng(0).choice(index, most, replace=False))
 
 
 def regions(latitude: np.ndarray, longitude: np.ndarray, size_deg: float) -> np.ndarray:
-    """The number of the roughly square cell, `size_deg` of latitude on a side, that holds each place."""
+    """Return the number of the roughly square cell, `size_deg` of latitude on a side, that holds each place."""
     row = np.floor((latitude + 90) / size_deg)
     count = np.maximum(np.rint(360 / size_deg * np.cos(np.radians((row + 0.5) * size_deg - 90))), 1)
     return (row * np.ceil(360 / size_deg) + np.floor((longitude % 360) / 360 * count)).astype(np.int64)
 
 
-def passes(place: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """A number from 0 for each visit to each place. Ten minutes without a pulse end a visit."""
-    order = np.lexsort((time, place))
-    starts = (np.diff(place[order]) != 0) | (np.diff(time[order]) > 600 * SECOND)
+def numbered(labels: np.ndarray) -> np.ndarray:
+    """Return a number from 0 in place of each distinct label."""
+    return np.unique(labels, return_inverse=True)[1].astype(np.int32)
+
+
+def passes(area: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Return a number from 0 for each visit to each area. Ten minutes without a pulse end a visit."""
+    order = np.lexsort((time, area))
+    starts = (np.diff(area[order]) != 0) | (np.diff(time[order]) > 600 * SECOND)
     numbers = np.zeros(len(order), np.int64)
     numbers[order[1:]] = np.cumsum(starts)
     return numbers

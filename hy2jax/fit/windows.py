@@ -14,6 +14,7 @@ from hy2jax.model.ellipsoid import GM
 
 
 def check_window(window: float | str | None) -> None:
+    """Refuse a window that is neither "orbit" nor a number of seconds."""
     if window not in (None, "orbit") and not (isinstance(window, int | float) and window >= 1):
         raise InputError("window", f"must be 'orbit' or a number of seconds, not {window!r}")
 
@@ -21,7 +22,7 @@ def check_window(window: float | str | None) -> None:
 def with_windows(
     whole: Fit, gathered: Gathered, request: Request, window: float | str, progress: Progress | None
 ) -> Fit:
-    """With a fit of the same parameters to each window, starting from the fit to them all."""
+    """Return the fit with one more of the same parameters for each window, which starts from the fit to them all."""
     radius = np.linalg.norm(gathered.swath.track.state[:, 0, :3], axis=1).mean()
     length = (2 * np.pi * np.sqrt(radius**3 / GM) if window == "orbit" else float(window)) * SECOND
     times = np.concatenate([sample.columns["time"] for sample in (gathered.swath, *gathered.samples.values())])

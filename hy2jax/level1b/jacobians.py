@@ -15,6 +15,7 @@ from hy2jax.io.config.uncertainty import Uncertainty, load_uncertainty
 from hy2jax.io.outputs.level1b import Columns, Piece
 from hy2jax.level1b.inputs import Settings
 from hy2jax.level1b.kernels import Outputs, Rows, Shared, nominal_rows, run_blocks, shared_of
+from hy2jax.model.corrections import with_drift_epoch
 from hy2jax.model.ellipsoid import east_north, latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.labels import Selection, select, with_room_for
@@ -45,11 +46,9 @@ def with_uncertainty(
 
 
 def ready_for(granule: Granule, labels: list[str]) -> Granule:
-    """With as many harmonics as the labels name, and a drift epoch at the granule's start if it had none."""
+    """Return the granule with as many harmonics as the labels name, and with an epoch for the drift."""
     corrections = with_room_for(granule.corrections, labels)
-    if not corrections.drift_epoch_day and not corrections.drift_db_per_day:
-        corrections = replace(corrections, drift_epoch_day=np.floor(granule.track.day[0]))
-    return replace(granule, corrections=corrections)
+    return replace(granule, corrections=with_drift_epoch(corrections, granule.track.day[: len(granule.knots.times)]))
 
 
 def jacobian_pieces(granule: Granule, settings: Settings, chosen: Selection) -> Iterator[Piece]:

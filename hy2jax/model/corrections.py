@@ -118,3 +118,10 @@ def with_orders(corrections: Corrections, orders: dict[str, int]) -> Corrections
     return replace(
         corrections, **{name: np.pad(held, (0, max(orders[name] - held.size, 0))) for name, held in lists.items()}
     )
+
+
+def with_drift_epoch(corrections: Corrections, days: np.ndarray) -> Corrections:
+    """Return corrections whose drift counts from the middle of these days, to the second, if it had no epoch."""
+    if corrections.drift_epoch_day or corrections.drift_db_per_day:
+        return corrections
+    return replace(corrections, drift_epoch_day=np.array(np.round(np.mean(days) * 86_400) / 86_400))

@@ -183,7 +183,7 @@ def scan_offset_of(cell: Cell, pulse: Pulse, footprint: Footprint) -> Array:
 
 
 def whole_integral(cell: Cell, footprint: Footprint, scan_offset: Value) -> Array:
-    """Eq. 15, `I = ∫ Gt Gr / R⁴ dA`, for the Gaussian pattern over the whole footprint."""
+    """Eq. 15, `I = ∫ Gt Gr / R⁴ dA`, for the Gaussian over the whole footprint. docs/mathematics.md derives it."""
     solid_angle = 2 * np.pi * footprint.width_x * footprint.width_y
     # The mean of the weight's second-order terms: 1e-4 for HY-2, and growing with the square of the beamwidth.
     tilt, width = footprint.tilt_x**2 + footprint.tilt_y**2, footprint.width_x**2 + footprint.width_y**2

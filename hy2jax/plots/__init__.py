@@ -1,1 +1,1 @@
-"""Pictures and the fit report. Figures are built without pyplot, so no global state or display is touched."""
+"""Pictures. Figures are built without pyplot, so no global state or display is touched."""

@@ -50,6 +50,13 @@ def test_one_pass_over_each_rainforest(forests):
     assert (2 * fit.deviations[:2] > 0.25).all()  # the references' own 0.3 dB, of which half the variance is common
 
 
+def test_lbfgs_ends_where_gauss_newton_does(forests):
+    first, second = (hy2jax.fit_gain(forests, corrections=ROTARY, optimizer=name) for name in ("gauss-newton", "lbfgs"))
+    assert second.converged
+    assert (np.abs(second.values - first.values) < 0.5 * first.deviations).all()
+    assert second.deviations == pytest.approx(first.deviations, rel=0.02)
+
+
 def test_a_gain_that_varies_with_azimuth_is_named(forests):
     with pytest.warns(hy2jax.Hy2jaxWarning, match="not consistent"):
         fit = hy2jax.fit_gain(forests)

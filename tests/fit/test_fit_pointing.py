@@ -4,12 +4,15 @@ import shlex
 import tomllib
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
 from support import HIDDEN, errors_of, measured, run, scanner, shared
 
 import hy2jax
+from hy2jax.execution.runtime import Runtime
+from hy2jax.fit.solve.solver import Solver
 
 RADAR = {
     "reference_range_m": [-700.0, 1000.0],
@@ -48,6 +51,53 @@ def test_hidden_errors_of_half_a_degree_are_found(coastal_pass, fit):
     assert checks[0].systematic_m == pytest.approx(hy2jax.location_difference(before, truth), rel=0.3)
     assert checks[1].systematic_m < 2.5 * checks[1].systematic_error_m < checks[0].systematic_m / 2
     assert checks[1].median_m < checks[0].median_m / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lbfgs", "adam"])
+def test_an_optax_optimiser_from_zero_ends_where_gauss_newton_does(coastal_pass, fit, name, tmp_path, capsys):
+    coastal_pass.to_netcdf(tmp_path / "pass.nc")
+    assert run(capsys, "fit-pointing", tmp_path / "pass.nc", "--optimizer", name, "-o", tmp_path / "fit.toml")[0] == 0
+    saved = tomllib.loads((tmp_path / "fit.toml").read_text())
+    assert (np.abs(errors_of(fit, saved)) < 0.5 * fit.deviations).all()
+    assert saved["fit"]["location_error_m"] == pytest.approx(fit.location_error_m, rel=0.1)
+    assert saved["quality"]["consistent"]
+
+
+def test_an_iteration_moves_nothing_that_grows_with_the_pulses(coastal_pass, fit, monkeypatch):
+    """The guard forbids implicit transfers, and the explicit ones are counted. It holds for one thread."""
+    moved, iterate = [], Solver.iterate
+
+    def counted(transfer, from_device):
+        def counting(tree):
+            leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array) == from_device]
+            moved[-1].extend(map(np.size, leaves))
+            return transfer(tree)
+
+        return counting
+
+    def watched(values, *more, read=np.asarray, **named):
+        if isinstance(values, jax.Array):
+            moved[-1].append(values.size)
+        return read(values, *more, **named)
+
+    def guarded(solver):
+        if not solver.history:  # the first also compiles, which sends constants
+            return iterate(solver)
+        moved.append([])
+        with monkeypatch.context() as patch, jax.transfer_guard("disallow"):
+            patch.setattr(Runtime, "stream", lambda runtime, work, items: map(runtime.scope()(work), items))
+            for name in ("device_put", "device_get"):
+                patch.setattr(jax, name, counted(getattr(jax, name), name == "device_get"))
+            # On a CPU the guard lets NumPy read a device's arrays, so that is counted too.
+            patch.setattr(np, "asarray", watched)
+            return iterate(solver)
+
+    monkeypatch.setattr(Solver, "iterate", guarded)
+    again = hy2jax.fit_pointing(coastal_pass, corrections={"gain_db": [0.1, 0.2]})
+    assert again.values.tolist() == fit.values.tolist()
+    assert len(moved) == again.iterations - 1
+    assert 400 < max(map(max, moved)) < 1000 < min(again.pulses.values())  # the largest is one Hessian
 
 
 def test_the_saved_fit_keeps_what_it_was_given(tmp_path, fit):
@@ -188,6 +238,7 @@ def test_land_may_be_the_darker(coastal_pass):
         ({"free": "rol_deg"}, "did you mean 'roll_deg'"),
         ({"free": "gain_db"}, "cannot be fitted"),
         ({"method": "cost"}, "'coast'"),
+        ({"optimizer": "lbgs"}, "did you mean 'lbfgs'"),
         ({}, "no usable pulse"),
     ],
 )

@@ -1,29 +1,58 @@
-"""Whitening and the tests for patterns, against dense algebra and known distributions."""
+"""Whitening, the jackknife and the tests for patterns, against dense algebra, refits and known distributions."""
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import pytest
 
-from hy2jax.fit.residuals import Common, Patches, Residuals
+from hy2jax.fit.evidence.base import Series
+from hy2jax.fit.evidence.patches import slots_of
+from hy2jax.fit.residuals import GroupError, Observations, weighted, whitened_residuals
 from hy2jax.fit.sample import Sample
-from hy2jax.fit.verdict.patterns import Misfit, curves_of
+from hy2jax.fit.verdict.covariance import covariance_of, jackknife_shifts
+from hy2jax.fit.verdict.normal import NormalEquations
+from hy2jax.fit.verdict.patterns import curves_of
 from hy2jax.model import Pulse
 
 
 def test_whitening_is_that_of_the_dense_covariance(x64):
     rng = np.random.default_rng(0)
     rows, effects, scale = rng.normal(size=(30, 3)), rng.normal(size=(2, 30)), rng.uniform(0.5, 2, 30)
-    pulses, roots = rng.permutation(30).reshape(6, 5), np.tril(rng.normal(size=(6, 5, 5))) + 3 * np.eye(5)
-    group, covariance = np.zeros(30, int), np.zeros((30, 30))
-    for number, (own, root) in enumerate(zip(pulses, roots, strict=True)):
-        group[own] = number // 2
-        covariance[np.ix_(own, own)] = np.linalg.inv(root.T @ root) / np.outer(scale[own], scale[own])
-    covariance += (effects.T @ effects) * (group[:, None] == group)
-    patches, common = Patches(pulses, np.ones((6, 5), bool), roots), [Common(effect, group) for effect in effects]
-    residuals = Residuals(rows[:, 0], scale, group, common=common, patches=patches)
-    white = residuals.whitened(rows)
+    patch, roots = rng.permutation(30) % 6, np.tril(rng.normal(size=(6, 5, 5))) + 3 * np.eye(5)
+    pulses, present, slot, _ = slots_of(patch, 5)
+    covariance = (effects.T @ effects) * (patch[:, None] // 2 == patch // 2)
+    for own, root in zip(pulses[:6], roots, strict=True):
+        covariance[np.ix_(own, own)] += np.linalg.inv(root.T @ root) / np.outer(scale[own], scale[own])
+    patches = slots_of(patch, 5)._make([pulses[:6], present[:6], slot, roots])
+    observations = Observations(rows[:, 0], scale, {}, [GroupError(e, patch // 2) for e in effects], patches)
+    white = np.column_stack(jax.jit(lambda given: whitened_residuals(weighted(given), 0, rows[:, 1:]))(observations))
     np.testing.assert_allclose(white.T @ white, rows.T @ np.linalg.solve(covariance, rows), atol=1e-9)
-    np.testing.assert_allclose(residuals.whitened_in_jax(jnp.asarray(rows[:, 0])), white[:, 0], atol=1e-12)
+
+
+def straight_lines(seed, shared):
+    """A line through 40 regions of 25 points, whose errors are stated as 1, and which share one of size `shared`."""
+    rng = np.random.default_rng(seed)
+    design = np.stack([np.ones((40, 25)), rng.normal(size=(40, 25)) + rng.normal(size=(40, 1))], axis=2) * 100
+    data = design @ [0.3, -0.2] + rng.normal(size=(40, 25)) + shared * rng.normal(size=(40, 1))
+
+    def refit(regions):
+        return np.linalg.lstsq(design[regions].reshape(-1, 2), data[regions].ravel())[0]
+
+    best = refit(np.arange(40))
+    scores, information = np.einsum("gpi,gp->gi", design, data - design @ best), design.swapaxes(1, 2) @ design
+    return NormalEquations(np.full(40, "line"), scores, information, best, 2), refit
+
+
+def test_the_jackknife_gives_the_shifts_of_real_refits():
+    normal, refit = straight_lines(0, 2.0)
+    refits = [refit(np.delete(np.arange(40), region)) - normal.x_scaled for region in range(40)]
+    np.testing.assert_allclose(jackknife_shifts(normal), refits, rtol=1e-5)
+
+
+@pytest.mark.parametrize("shared", [0.0, 2.0])
+def test_the_covariance_is_the_scatter_of_repeated_fits_even_with_errors_that_it_is_not_told_of(shared):
+    fits = [straight_lines(seed, shared)[0] for seed in range(300)]
+    stated = np.sqrt(np.mean([np.diag(covariance_of(normal)) for normal in fits], axis=0))
+    assert stated == pytest.approx(np.std([normal.x_scaled for normal in fits], axis=0), rel=0.2)
 
 
 def azimuth_curve(seed, amplitude):
@@ -32,12 +61,13 @@ def azimuth_curve(seed, amplitude):
     region = rng.integers(0, 300, 20_000)
     azimuth = rng.uniform(0, 2 * np.pi, 300)[region]
     value = rng.normal(size=300)[region] + rng.normal(size=len(region)) + amplitude * np.sin(3 * azimuth)
-    sample = Sample(Pulse(region, 0, 0 * region, azimuth, 0), None, {"time": region, "orbit_angle": 0 * azimuth})
-    return curves_of(Misfit("", "m", value, 1 + 0 * value, region, 0.1, ("antenna azimuth",)), sample, 0)[0]
+    columns = {"time": region, "orbit_angle": 0 * azimuth, "region": region}
+    sample = Sample(Pulse(region, 0, 0 * region, azimuth, 0), None, columns)
+    return curves_of(Series("", "m", value, 1 + 0 * value, 0.1, ("antenna azimuth",)), sample, 0)[0]
 
 
 def test_the_chance_of_a_pattern_is_uniform_when_there_is_none():
-    chances = np.array([azimuth_curve(seed, 0).chance for seed in range(200)])
+    chances = np.array([azimuth_curve(seed, 0).p_value for seed in range(200)])
     assert np.mean(chances < 0.1) == pytest.approx(0.1, abs=0.06)
     assert np.mean(chances < 0.5) == pytest.approx(0.5, abs=0.1)
 

@@ -4,31 +4,26 @@ Its place measures the range to the footprint, less the reference range. Its wid
 beamwidth in elevation. Each pulse's own brightness and noise floor are free, so neither can pass for those two.
 """
 
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hy2jax.fit.evidence.base import Kind, Weighed
-from hy2jax.fit.problem import Prediction, Problem, State
+from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observed, Series, unless_found
+from hy2jax.fit.evidence.slopes import sea_slopes
+from hy2jax.fit.forward import Given, Predicted, Prediction, State
+from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Request
-from hy2jax.fit.residuals import Common, Residuals, robust_deviation
-from hy2jax.fit.sample import Sample, Survey, regions, thinned
-from hy2jax.fit.verdict.patterns import Misfit
+from hy2jax.fit.residuals import GroupError, Observations, group_sums, robust_deviation
+from hy2jax.fit.sample import Sample, Survey, numbered, thinned
 from hy2jax.io.level1a import NOISE
-from hy2jax.io.outputs.level1b import Columns
 from hy2jax.io.timescales import SECOND
-from hy2jax.model.corrections import Corrections
 from hy2jax.model.footprint import echo_of, footprint_of, log_weight_gradient, slice_integrals
-from hy2jax.model.numerics.fastmath import sincos
-from hy2jax.model.parameters import PER_DB, Instrument, of_beam, radar_of
+from hy2jax.model.numerics.fastmath import Value, sincos
+from hy2jax.model.parameters import of_beam, radar_of
 
-PER_RADIAN = PER_DB * 180 / np.pi  # d ln(sigma0) per radian, for 1 dB per degree
-# The sea's slope in dB per degree of incidence, and its uncertainty. These are NSCAT-4DS's at HY-2's angles, for the
-# fresh winds whose echoes stand above the noise.
-_SLOPES = {"HH": (-0.54, 0.04), "VV": (-0.22, 0.03)}
-_UNKNOWN_SLOPE = (-0.37, 0.2)
 _GEOID, _GEOID_DEG = 30.0, 30.0  # m rms, which a fit without a surface leaves out; and the size of its features
 _TIDE = 1.0  # m: what the geoid leaves out of the sea's height
 _SHOWER_DEG, _WEATHER_DEG, _STORM_DEG = 1.0, 5.0, 15.0
@@ -43,8 +38,41 @@ _PER_ORBIT, _TRIAL = 24_000, 8192  # pulses; the shared errors leave nothing to 
 _TOLERANCE = 100.0  # m
 
 
+class Constants(NamedTuple):
+    """What all echoes share."""
+
+    slope: Value  # (beam,): the sea's d ln(sigma0) per radian of incidence
+    slope_error: Value
+    height_error: Value  # of the sea, m
+    looks: Value  # the independent samples in one slice
+
+
+class Perturbation(NamedTuple):
+    """Changes to the sea's slope, and to the reference range in metres."""
+
+    slope: Value = 0.0
+    reference_range: Value = 0.0
+
+
+class EchoShape(NamedTuple):
+    """What else is known of an echo once it is located."""
+
+    shares: Array  # of the echo in each slice
+    secant: Array  # of the incidence
+    metres_per_radian: Array  # on the ground, for a change of incidence
+    look: Array  # the unit look direction, east and north
+
+
+class Moments(NamedTuple):
+    """For an echo's centre and the log of its width."""
+
+    residual: Array  # measured less modelled
+    deviation: Array
+    by_noise: Array  # the effect of one noise pulse's error in every slice
+
+
 def choose(request: Request, survey: Survey) -> Sample | None:
-    """Echoes from open, ice-free sea that stand clear of the noise."""
+    """Take echoes from open, ice-free sea that stand clear of the noise."""
     data = survey.granule.level1a
     if "echo" not in request.methods or (data.slice_count <= 1 and "coast" in request.methods):
         return None
@@ -58,112 +86,123 @@ def choose(request: Request, survey: Survey) -> Sample | None:
     return sample[thinned(np.flatnonzero(snr > _LEAST_SNR), most)]
 
 
-def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: None) -> Weighed:
-    slopes, beam, columns = sea_slopes(problem.instrument), sample.pulses.beam, sample.columns
-    prediction = Prediction(_place_and_width, {}, slopes[:, 0], nudges=2)
-    at = problem.predict(prediction, corrections, sample)
-    misfit, deviation, by_noise = _measured(sample, at, float(radar_of(problem.instrument).looks))
-    # Gusts and fronts within a footprint add to the speckle.
-    scatter = [robust_deviation(part[at["valid"]]) for part in (misfit / deviation).T]
-    scale = at["valid"][:, None] / (deviation * np.maximum(scatter, 0.3))
-    place = columns["latitude"], columns["longitude"]
-    shower = np.unique(regions(*place, _SHOWER_DEG), return_inverse=True)[1]
-    scale *= _trust(misfit * scale, shower)[:, None]
-
-    by_slope, by_range = at["by_nudge"][:, 0].T
-    region, spell = regions(*place, _STORM_DEG), columns["time"] // SECOND
-    by_gradient = by_slope * at["metres_per_radian"]
-    floor = [Common(part / np.sqrt(columns["noise_pulses"]), spell // _NOISE_S) for part in by_noise.T]
-    height = Common(by_range * at["secant"] * (_TIDE if problem.has_surface else _GEOID), regions(*place, _GEOID_DEG))
-    beams = [beam == index for index in range(len(slopes))]
-    edge = _EDGE * (at["value"][:, 0] - at["shares"].shape[1] / 2)
-    areas = {size: regions(*place, size) for size in _GRADIENTS}
-    gradients = [Common(by_gradient * _GRADIENTS[size] * part, areas[size]) for size in areas for part in at["look"].T]
-    in_place = Residuals(
-        misfit[:, 0],
-        scale[:, 0],
-        region,
-        robust=True,
-        shared_errors={
-            "edge's pull": edge,
-            **{f"sea slope {n}": by_slope * slopes[n, 1] * own for n, own in enumerate(beams)},
-        },
-        common=[*gradients, height, floor[0]],
-    )
-    shape = {f"pattern {n}": _PATTERN * own for n, own in enumerate(beams)} | {"edge's cut": edge}
-    gusts = Common(np.full(len(beam), _WIDTH_WEATHER), areas[_WEATHER_DEG])
-    in_width = Residuals(misfit[:, 1], scale[:, 1], region, robust=True, shared_errors=shape, common=[gusts, floor[1]])
-
-    metres = -misfit[:, 0] / np.where(by_range == 0, np.nan, by_range)  # a chirp of zero measures no range
-    weight, azimuth = (scale[:, 0] * by_range) ** 2, sample.pulses.azimuth
-    misfits = [Misfit("echo, in range", "m", metres, weight, region, _TOLERANCE)]
-    for title, side in (("echo, ahead less behind", np.cos(azimuth)), ("echo, right less left", np.sin(azimuth))):
-        along = ("argument of latitude", "time")
-        misfits.append(Misfit(title, "m", metres / (side + 1e-12), weight * side**2, region, _TOLERANCE, along))
-    return Weighed(prediction, at, [in_place, in_width], int(at["valid"].sum()), max(scatter), misfits)
+def arrange(problem: Problem, sample: Sample) -> Arranged:
+    """Number the areas that share their weather or their geoid, and the spells that share their noise record."""
+    columns = {
+        "region": sample.areas(_STORM_DEG),
+        "weather": {size: sample.areas(size) for size in _GRADIENTS},
+        "geoid": sample.areas(_GEOID_DEG),
+        "spell": numbered(sample.columns["time"] // (SECOND * _NOISE_S)),
+    }
+    height_error, looks = np.float64(_TIDE if problem.has_surface else _GEOID), radar_of(problem.instrument).looks
+    return Arranged(columns, Constants(*sea_slopes(problem.instrument), height_error, np.float64(looks)))
 
 
-def sea_slopes(instrument: Instrument) -> np.ndarray:
-    """(beam, 2): d ln(sigma0) per radian of incidence, and its uncertainty."""
-    return np.array([_SLOPES.get(name, _UNKNOWN_SLOPE) for name in instrument.beams.polarizations]) * PER_RADIAN
-
-
-def _trust(standard: np.ndarray, shower: np.ndarray) -> np.ndarray:
-    """A factor on each pulse's scale. Where a rain cell spoils the echoes, they all lose weight together."""
-    count, square = np.bincount(shower) * standard.shape[1], np.bincount(shower, (standard**2).sum(axis=1))
-    return np.minimum(1.5 * (count + 8) / (square + 8), 1)[shower]
-
-
-def _measured(sample: Sample, at: Columns, looks: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """How far each echo's place and log width lie from the model's, by least squares over its slices.
-
-    Each result is (pulse, 2): that misfit; its deviation; and the effect of one noise pulse's error in every slice.
-    """
-    echo, noise, shares = sample.columns["echo"], sample.columns["noise"].astype(float), at["shares"]
-    width = np.exp(at["value"][:, 1:])
-    edges = (np.arange(shares.shape[1] + 1) - at["value"][:, :1]) / width
-    density = np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
-    rough = np.maximum(echo.sum(axis=1), _LEAST_SNR * noise.sum(axis=1))[:, None]
-    echo, noise = echo / rough, noise / rough
-    variance = (shares + noise) ** 2 / looks + (_PATTERN * shares.max(axis=1, keepdims=True)) ** 2
-    design = np.stack([-np.diff(density) / width, -np.diff(edges * density), shares, noise], axis=1)
-    weighted = design / variance[:, None]
-    covariance = np.linalg.inv(weighted @ design.swapaxes(1, 2) + np.diag([0.1, 1, 0.01, _FLOOR**-2]))
-    gain = covariance[:, :3] @ weighted
-    found = (gain @ (echo - shares)[..., None])[..., 0]
-    # Brightness divides the other two. The last term undoes the bias of a ratio of numbers whose errors are correlated.
-    brightness = np.maximum(1 + found[:, 2:], 0.5)
-    misfit = found[:, :2] / brightness + covariance[:, :2, 2]
-    deviation = np.sqrt(covariance[:, [0, 1], [0, 1]])
-    return misfit, deviation, np.linalg.norm(gain[:, :2] * noise[:, None], axis=2) / np.sqrt(looks)
-
-
-def _place_and_width(state: State, columns: Any, slopes: Array, nudge: Array) -> tuple[Array, dict[str, Array]]:
-    """The echo's centre, and the log of its width, in slices. The nudges add to the sea's slope and reference range."""
-    radar, beam = radar_of(state.instrument), state.cell.beam
-    cell = state.cell._replace(beam=beam._replace(reference_range=beam.reference_range + nudge[1]))
-    slope = of_beam(slopes, state.pulse.beam) + nudge[0]
+def centre_and_width(state: State, given: Given) -> Prediction:
+    """Predict an echo's centre, and the log of its width, both in slices."""
+    radar, beam, change = radar_of(state.instrument), state.cell.beam, given.perturbation
+    cell = state.cell._replace(beam=beam._replace(reference_range=beam.reference_range + change.reference_range))
+    slope = of_beam(given.constants.slope, state.pulse.beam) + change.slope
     footprint = footprint_of(cell)
-    echo, lean = echo_of(radar, cell, state.pulse, footprint), log_weight_gradient(footprint, slope)
-    centre = echo.centre + echo.spread * (lean[0] * echo.normal[0] + lean[1] * echo.normal[1])
+    echo, gradient = echo_of(radar, cell, state.pulse, footprint), log_weight_gradient(footprint, slope)
+    centre = echo.centre + echo.spread * (gradient[0] * echo.normal[0] + gradient[1] * echo.normal[1])
     slices = slice_integrals(state.instrument, cell, state.pulse, slope)
     shares = slices / jnp.maximum(slices.sum(), 1e-30)
-    asides = {
-        "shares": shares,
-        "secant": footprint.secant,
-        "metres_per_radian": cell.slant_range * footprint.secant / (1 + footprint.curvature_ratio),  # of incidence
-        "look": jnp.stack(sincos(cell.azimuth)),
-        "valid": shares.sum() > 0.5,
-    }
+    metres_per_radian = cell.slant_range * footprint.secant / (1 + footprint.curvature_ratio)
     width = radar.slice_width_hz
-    return jnp.stack([centre / width + radar.slice_count / 2, jnp.log(echo.spread / width)]), asides
+    return Prediction(
+        jnp.stack([centre / width + radar.slice_count / 2, jnp.log(echo.spread / width)]),
+        EchoShape(shares, footprint.secant, metres_per_radian, jnp.stack(sincos(cell.azimuth))),
+        shares.sum() > 0.5,
+    )
 
 
-KIND = Kind(
+def observe(data: Data, predicted: Predicted) -> Observed:
+    """Measure each echo's centre and width from its slices, and give the errors that weather and noise bring."""
+    columns, constants, valid, shape = data.columns, data.constants, predicted.valid, predicted.aux
+    moments = jax.vmap(_moments, (0, 0, 0, 0, None))(
+        columns["echo"], columns["noise"].astype(float), shape.shares, predicted.value, constants.looks
+    )
+    residual = jnp.where(valid[:, None], moments.residual, 0)
+    # Gusts and fronts within a footprint add to the speckle.
+    scatter = jnp.stack([robust_deviation(part, valid) for part in (residual / moments.deviation).T])
+    scale = jnp.where(valid[:, None], 1 / (moments.deviation * jnp.maximum(scatter, 0.3)), 0)
+    scale *= _trust(residual * scale, data.pulses.valid, columns["weather"][_SHOWER_DEG])[:, None]
+
+    by_slope, by_range = (part[:, 0] for part in predicted.by_perturbation)
+    gradients = [
+        GroupError(by_slope * shape.metres_per_radian * gradient * part, columns["weather"][size])
+        for size, gradient in _GRADIENTS.items()
+        for part in shape.look.T
+    ]
+    height = GroupError(by_range * shape.secant * constants.height_error, columns["geoid"])
+    floor = [GroupError(part / jnp.sqrt(columns["noise_pulses"]), columns["spell"]) for part in moments.by_noise.T]
+    gusts = GroupError(jnp.full(len(valid), _WIDTH_WEATHER), columns["weather"][_WEATHER_DEG])
+    beams = [data.pulses.beam == index for index in range(len(constants.slope))]
+    edge = _EDGE * (predicted.value[:, 0] - shape.shares.shape[1] / 2)
+    slopes = {f"sea slope {n}": by_slope * constants.slope_error[n] * own for n, own in enumerate(beams)}
+    patterns = {f"pattern {n}": _PATTERN * own for n, own in enumerate(beams)}
+    measured = predicted.value + residual
+    centre = Observations(measured[:, 0], scale[:, 0], slopes | {"edge's pull": edge}, [*gradients, height, floor[0]])
+    width = Observations(measured[:, 1], scale[:, 1], patterns | {"edge's cut": edge}, [gusts, floor[1]])
+    return Observed([centre, width], aux=scatter.max())
+
+
+def _trust(standard: Array, counts: Array, shower: Array) -> Array:
+    """Return a factor on each pulse's scale: where a rain cell spoils the echoes, they all lose weight together."""
+    count, square = group_sums(jnp.stack([counts * standard.shape[1], (standard**2).sum(axis=1)], axis=1), shower).T
+    return jnp.minimum(1.5 * (count + 8) / (square + 8), 1)
+
+
+def _moments(echo: Array, noise: Array, shares: Array, modelled: Array, looks: Array) -> Moments:
+    """Find how far one echo's centre and log width lie from the `modelled` ones, by least squares over its slices."""
+    width = jnp.exp(modelled[1])
+    edges = (jnp.arange(len(shares) + 1) - modelled[0]) / width
+    density = jnp.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
+    rough = jnp.maximum(echo.sum(), _LEAST_SNR * noise.sum())
+    echo, noise = echo / rough, noise / rough
+    variance = (shares + noise) ** 2 / looks + (_PATTERN * shares.max()) ** 2
+    design = jnp.stack([-jnp.diff(density) / width, -jnp.diff(edges * density), shares, noise])
+    covariance = _small_inverse(design / variance @ design.T + np.diag([0.1, 1, 0.01, _FLOOR**-2]))
+    gain = covariance[:3] @ (design / variance)
+    found = gain @ (echo - shares)
+    # Brightness divides the other two. The last term undoes the bias of a ratio of numbers whose errors are correlated.
+    residual = found[:2] / jnp.maximum(1 + found[2], 0.5) + covariance[:2, 2]
+    by_noise = jnp.linalg.norm(gain[:2] * noise, axis=1) / jnp.sqrt(looks)
+    return Moments(residual, jnp.sqrt(jnp.diag(covariance)[:2]), by_noise)
+
+
+def _small_inverse(matrix: Array) -> Array:
+    """Invert a positive definite matrix by Gauss-Jordan elimination, which vectorises over pulses as LAPACK cannot."""
+    size = len(matrix)
+    rows = jnp.hstack([matrix, jnp.eye(size)])
+    for pivot, unit in enumerate(np.eye(size)):
+        rows -= jnp.outer(rows[:, pivot] - unit, rows[pivot] / rows[pivot, pivot])
+    return rows[:, size:]
+
+
+def diagnose(problem: Problem, sample: Sample, predicted: Predicted, observed: Observed) -> Diagnosis:
+    """Give the residuals as ranges, and as the differences across the scan that a wrong pitch or roll would give."""
+    centre, by_range = observed.outputs[0], predicted.by_perturbation.reference_range[:, 0]
+    metres = (predicted.value[:, 0] - centre.value) / np.where(by_range == 0, np.nan, by_range)  # no chirp, no range
+    weight, azimuth = (centre.scale * by_range) ** 2, sample.pulses.azimuth
+    series = [Series("echo, in range", "m", metres, weight, _TOLERANCE)]
+    for title, side in (("echo, ahead less behind", np.cos(azimuth)), ("echo, right less left", np.sin(azimuth))):
+        along = ("argument of latitude", "time")
+        series.append(Series(title, "m", metres / (side + 1e-12), weight * side**2, _TOLERANCE, along))
+    return Diagnosis(int(predicted.valid.sum()), float(observed.aux), series)
+
+
+EVIDENCE = Evidence(
     choose,
-    weigh,
-    lambda _, sample: [] if sample else ["there are no slices with an echo from open sea above the noise"],
+    centre_and_width,
+    observe,
+    unless_found("there are no slices with an echo from open sea above the noise"),
     fewest=50,
-    measures=("reference_range_m", "chirp_rate_hz_per_s", "beamwidth_elevation_deg"),
+    arrange=arrange,
+    diagnose=diagnose,
     trial=lambda sample: sample[thinned(np.arange(len(sample)), _TRIAL)],
+    perturbation=Perturbation(),
+    robust=True,
+    measures=("reference_range_m", "chirp_rate_hz_per_s", "beamwidth_elevation_deg"),
 )

@@ -6,25 +6,25 @@ into an offset, so the directions are given equal weight. And errors in the wind
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hy2jax.fit.evidence.base import Kind, Weighed
-from hy2jax.fit.evidence.reading import expected_reading, require_sigma0, with_slices_held
-from hy2jax.fit.problem import Prediction, Problem, State
+from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observed, References, Series, unless_found
+from hy2jax.fit.evidence.reading import expected_reading, require_sigma0, slices_held, slices_not_held
+from hy2jax.fit.forward import Given, Predicted, Prediction, State, predict_once
+from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Request
-from hy2jax.fit.residuals import Residuals, robust_deviation
-from hy2jax.fit.sample import Sample, Survey, regions, thinned
-from hy2jax.fit.verdict.patterns import Misfit, levels_of
+from hy2jax.fit.residuals import Observations, robust_deviation
+from hy2jax.fit.sample import Sample, Survey, thinned
 from hy2jax.io.earth.gmf import beam_tables
 from hy2jax.io.earth.winds import sample_winds
-from hy2jax.io.outputs.level1b import Columns
-from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import east_north
 from hy2jax.model.gmf import relative_wind, sea_sigma0
+from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.parameters import PER_DB, radar_of
 
 _SECTORS = 12
@@ -34,22 +34,31 @@ _OUTLIER = 3.0  # standard deviations
 _TRIAL_ERRORS = np.arange(0, 3.6, 0.5)  # m/s
 _CORRECTION_ERROR = 0.2  # of the correction for the winds' errors
 _REGION_DEG = 10.0
-_USUAL_MISFIT = 0.3  # of the mean sigma0, as winds that are good to 1.5 m/s give
+_USUAL_RESIDUAL = 0.3  # of the mean sigma0, as winds that are good to 1.5 m/s give
 _PER_ORBIT = 80_000
 _TOLERANCE_DB = 0.2
 
 
-class Learnt(NamedTuple):
-    """What the first call finds."""
+class Sea(NamedTuple):
+    """How a pulse looks at the wind."""
 
-    tables: np.ndarray
-    weight: np.ndarray
-    wind_error: float
-    bias: np.ndarray  # for each beam: the modelled mean, over what exact winds would give
+    direction: Array  # from the look to where the wind comes from, rad
+    speed: Array
+    incidence: Array
+    look: Array  # east and north
+
+
+class WindErrors(NamedTuple):
+    """What the scatter at the starting corrections says of the winds."""
+
+    weight: Value  # of each pulse
+    size: Value  # of the error in each component, m/s
+    bias: Value  # for each beam: the modelled mean, over what exact winds would give
+    unsure: Value = None  # for each beam: the relative error of that mean, with the ocean's own
 
 
 def choose(request: Request, survey: Survey) -> Sample | None:
-    """Pulses over open, ice-free sea, each with its wind."""
+    """Take pulses over open, ice-free sea, each with its wind."""
     if request.winds is None:
         return None
     require_sigma0(survey)
@@ -60,35 +69,47 @@ def choose(request: Request, survey: Survey) -> Sample | None:
     return replace(survey.take(index[known], wind=wind[known]), notes=tuple(notes))
 
 
-def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: Learnt | None) -> Weighed:
-    request, beam = problem.request, sample.pulses.beam
-    tables = learnt.tables if learnt else beam_tables(request.gmf or (), problem.instrument)
-    prediction = Prediction(_over_sea, sample.measurement | {"wind": sample.columns["wind"]}, tables)
-    at = problem.predict(prediction, corrections, sample)
-    learnt = learnt or _learn(problem, sample, tables, at)
-    weight, value = learnt.weight * at["valid"], np.maximum(at["value"][:, 0], 1e-300)
-    modelled = value / at["gain"] / learnt.bias[beam]
-    # Each pulse counts as the beam's mean, not as its own noisy prediction, so the fit equates the weighted means.
-    relative = (at["reading"] / at["gain"] - modelled) / _beam_means(modelled, weight, beam, len(tables))[beam]
-    deviation = max(float(np.sqrt(np.sum((weight * relative) ** 2) / weight.sum())), 0.003)
-    unsure = np.hypot(PER_DB * request.ocean_uncertainty_db, _CORRECTION_ERROR * np.log(learnt.bias))
-    errors = {f"ocean {index}": unsure[index] * value * (beam == index) for index in np.unique(beam)}
-    region = regions(sample.columns["latitude"], sample.columns["longitude"], _REGION_DEG)
-    residuals = Residuals(relative * value, np.sqrt(weight) / (deviation * value), region, shared_errors=errors)
-    pattern = Misfit("ocean", "dB", relative / PER_DB, weight, region, _TOLERANCE_DB)
-    raised = ", ".join(f"{ratio:+.2f}" for ratio in np.log(learnt.bias) / PER_DB)
-    note = f"Wind errors of {learnt.wind_error:.2f} m/s would raise the modelled sea by {raised} dB; this is removed."
-    return Weighed(
-        with_slices_held(prediction, at),
-        at,
-        [residuals],
-        len(sample),
-        robust_deviation(relative[at["valid"]]) / _USUAL_MISFIT,
-        [pattern],
-        learnt,
-        levels=levels_of(["the ocean"], [float(unsure.max() / PER_DB)], np.zeros(len(beam), int), beam, pattern),
-        notes=[*sample.notes, note],
-    )
+def arrange(problem: Problem, sample: Sample) -> Arranged:
+    """Read the model function, and find the weights and the winds' errors from one prediction at the start."""
+    tables = beam_tables(problem.request.gmf or (), problem.instrument)
+    columns = slices_not_held(sample) | {"region": sample.areas(_REGION_DEG)}
+    predicted = predict_once(problem, sample.with_columns(columns), problem.start, over_sea, tables)
+    winds = _wind_errors(problem, sample, tables, predicted)
+    unsure = np.hypot(PER_DB * problem.request.ocean_uncertainty_db, _CORRECTION_ERROR * np.log(winds.bias))
+    return Arranged(columns, tables, tables=winds._replace(size=np.float64(winds.size), unsure=unsure))
+
+
+def over_sea(state: State, given: Given) -> Prediction:
+    """Predict a pulse's reading from the model function at its wind."""
+    cell = state.cell
+    look = jnp.stack(east_north(cell.normal, cell.axes.z))
+    sigma0, direction, speed = _sigma0(given.constants, state.pulse.beam, cell.incidence, given.columns["wind"], look)
+    return expected_reading(state, given.columns, sigma0 + 1e-9, Sea(direction, speed, cell.incidence, look))
+
+
+def observe(data: Data, predicted: Predicted) -> Observed:
+    """Count each pulse as its beam's mean, not as its own noisy prediction, so that the fit equates weighted means."""
+    winds, read, beam = data.tables, predicted.aux, data.pulses.beam
+    weight, value = winds.weight * predicted.valid, jnp.maximum(predicted.value[:, 0], 1e-300)
+    modelled = value / read.gain / winds.bias[beam]
+    beams = beam == jnp.arange(len(winds.bias))[:, None]
+    mean = (beams @ (weight * modelled) + 1e-30) / (beams @ weight + 1e-30)
+    relative = (read.measured / read.gain - modelled) / mean[beam]
+    deviation = jnp.maximum(jnp.sqrt(jnp.sum((weight * relative) ** 2) / weight.sum()), 0.003)
+    errors = {f"ocean {n}": winds.unsure[n] * value * own for n, own in enumerate(beams)}
+    observations = Observations(value * (1 + relative), jnp.sqrt(weight) / (deviation * value), errors)
+    return Observed([observations], aux=(relative, winds._replace(weight=weight)))
+
+
+def diagnose(problem: Problem, sample: Sample, predicted: Predicted, observed: Observed) -> Diagnosis:
+    """Give the residuals in dB, and say how much was removed for the winds' errors."""
+    relative, winds = observed.aux
+    pattern = Series("ocean", "dB", relative / PER_DB, winds.weight, _TOLERANCE_DB)
+    raised = ", ".join(f"{ratio:+.2f}" for ratio in np.log(winds.bias) / PER_DB)
+    note = f"Wind errors of {winds.size:.2f} m/s would raise the modelled sea by {raised} dB; this is removed."
+    references = References(["the ocean"], [float(winds.unsure.max() / PER_DB)], np.zeros(len(sample), int), pattern)
+    scatter = robust_deviation(relative, predicted.valid) / _USUAL_RESIDUAL
+    return Diagnosis(len(sample), scatter, [pattern], references, [*sample.notes, note])
 
 
 def _beam_means(values: np.ndarray, weight: np.ndarray, beam: np.ndarray, count: int) -> np.ndarray:
@@ -96,7 +117,7 @@ def _beam_means(values: np.ndarray, weight: np.ndarray, beam: np.ndarray, count:
 
 
 def _weights(beam: np.ndarray, direction: np.ndarray, speed: np.ndarray, mismatch: np.ndarray) -> np.ndarray:
-    """Weights that make the relative wind direction uniform within each beam and class of speed.
+    """Return weights that make the relative wind direction uniform within each beam and class of speed.
 
     Pulses far from their model, as under rain, have none.
     """
@@ -106,24 +127,25 @@ def _weights(beam: np.ndarray, direction: np.ndarray, speed: np.ndarray, mismatc
     return np.minimum(np.bincount(group)[group] / _SECTORS / np.bincount(cell)[cell], 10) * plausible
 
 
-def _learn(problem: Problem, sample: Sample, tables: np.ndarray, at: Columns) -> Learnt:
+def _wind_errors(problem: Problem, sample: Sample, tables: np.ndarray, predicted: Predicted) -> WindErrors:
     """Take the given winds as true, spoil them as the real ones seem to be, and see what that does to the means."""
+    read, sea = predicted.aux, predicted.aux.more
     rng, radar = np.random.default_rng(0), radar_of(problem.instrument)
     wind, beam = sample.columns["wind"], sample.pulses.beam
-    modelled, measured = at["value"][:, 0] / at["gain"], at["reading"] / at["gain"]
+    modelled, measured = predicted.value[:, 0] / read.gain, read.measured / read.gain
     noise, speckle = rng.standard_normal(wind.shape), rng.standard_normal(len(wind))
-    speckle *= (modelled + at["noise"] / at["gain"]) / np.sqrt(radar.slices_summed * radar.looks)
+    speckle *= (modelled + read.noise / read.gain) / np.sqrt(radar.slices_summed * radar.looks)
 
     def means(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        return _beam_means(values, weight * at["valid"], beam, len(tables))
+        return _beam_means(values, weight * predicted.valid, beam, len(tables))
 
     def mismatch(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """In amplitude, where a wind error has about the same size at every speed."""
+        """Return the difference in amplitude, in which a wind error has about the same size at every speed."""
         scaled = [values / means(values, np.ones(1))[beam] for values in (first, second)]
         return np.abs(np.subtract(*np.sqrt(np.maximum(scaled, 0))))
 
     def trial(error: float) -> tuple[float, np.ndarray]:
-        batch = (beam, at["incidence"], wind + error * noise, at["look"])
+        batch = (beam, sea.incidence, wind + error * noise, sea.look)
         spoilt, direction, speed = problem.request.settings.runtime.map(_modelled, tables, batch, 16_384)
         reading = modelled + np.copysign(1, error) * speckle
         apart = mismatch(reading, spoilt)
@@ -134,7 +156,7 @@ def _learn(problem: Problem, sample: Sample, tables: np.ndarray, at: Columns) ->
     if error is None:
         error = float(np.interp(np.median(observed), [trial(size)[0] for size in _TRIAL_ERRORS], _TRIAL_ERRORS))
     bias = np.mean([trial(sign * error)[1] for sign in (1.0, -1.0)], axis=0)  # opposite errors cancel sampling noise
-    return Learnt(tables, _weights(beam, at["direction"], at["speed"], observed), error, bias)
+    return WindErrors(_weights(beam, sea.direction, sea.speed, observed), error, bias)
 
 
 def _sigma0(tables: Array, beam: Array, incidence: Array, wind: Array, look: Array) -> tuple[Array, Array, Array]:
@@ -146,18 +168,14 @@ def _modelled(tables: Array, batch: tuple[Array, ...]) -> tuple[Array, Array, Ar
     return jax.vmap(lambda *pulse: _sigma0(tables, *pulse))(*batch)
 
 
-def _over_sea(state: State, columns: dict[str, Array], tables: Array, nudge: Array) -> Any:
-    cell = state.cell
-    look = jax.numpy.stack(east_north(cell.normal, cell.axes.z))
-    sigma0, direction, speed = _sigma0(tables, state.pulse.beam, cell.incidence, columns["wind"], look)
-    value, asides = expected_reading(state, columns, sigma0 + 1e-9)
-    return value, {**asides, "direction": direction, "speed": speed, "incidence": cell.incidence, "look": look}
-
-
-KIND = Kind(
+EVIDENCE = Evidence(
     choose,
-    weigh,
-    lambda _, sample: [] if sample else ["no pulse lies on open, ice-free sea with a wind"],
+    over_sea,
+    observe,
+    unless_found("no pulse lies on open, ice-free sea with a wind"),
     fewest=200,
+    arrange=arrange,
+    diagnose=diagnose,
+    held=slices_held,
     calibrates=True,
 )

@@ -1,49 +1,68 @@
 """What a pulse should read over a known sigma0: `process` in reverse."""
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hy2jax.errors import InputError
-from hy2jax.fit.problem import Prediction, State
-from hy2jax.fit.sample import Survey
-from hy2jax.io.outputs.level1b import Columns
-from hy2jax.model.footprint import slice_integrals
+from hy2jax.fit.forward import Predicted, Prediction, State
+from hy2jax.fit.sample import Sample, Survey
+from hy2jax.model.footprint import echo_of, first_summed_slice, footprint_of
+from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.parameters import radar_of
 from hy2jax.model.radiometry import attenuation_of, radar_constant, recalibration, summed, window_of
 
 _NOISE_SIGMA0 = 0.015  # assumed: the sigma0 whose echo equalled the noise, behind a measured granule
 
 
+class Reading(NamedTuple):
+    """What a pulse did read, in the unit of its prediction."""
+
+    measured: Array
+    noise: Array  # that was subtracted from it
+    gain: Array  # the reading for a sigma0 of 1
+    first_slice: Array  # of those that were summed
+    more: Value = None  # a record of the evidence's own
+
+
 def require_sigma0(survey: Survey) -> None:
+    """Refuse a granule that has neither slice powers nor a radar's sigma0."""
     data = survey.granule.level1a
     if survey.granule.instrument.radar is None or (data.read_power is None and data.sigma0 is None):
         raise InputError(data.source, "has no sigma0 from a radar, so there is nothing to compare with a reference")
 
 
-def expected_reading(state: State, columns: dict[str, Array], sigma0: Array) -> tuple[Array, dict[str, Array]]:
-    """What a pulse should read over ground of this sigma0, and what it did read.
+def slices_not_held(sample: Sample) -> dict[str, np.ndarray]:
+    """Return the column that lets `expected_reading` choose the slices as `process` would."""
+    return {"first_slice": np.full(len(sample), np.nan)}
+
+
+def slices_held(predicted: Predicted) -> dict[str, Array]:
+    """Return the column that holds `expected_reading` to the slices that were read, whatever the corrections."""
+    return {"first_slice": predicted.aux.first_slice}
+
+
+def expected_reading(state: State, columns: dict[str, Array], sigma0: Array, more: Value = None) -> Prediction:
+    """Predict what a pulse should read over ground of this sigma0. The prediction's `aux` is a `Reading`.
 
     The fit scales the prediction and never the noisy reading, which keeps its averages linear and unbiased.
     """
     instrument, corrections, track, pulse, cell, model = state
+    held = columns["first_slice"]
     if "echo" not in columns:
         gain = 1 / recalibration(instrument, corrections, track, cell, pulse, model)
-        return (sigma0 * gain)[None], {"reading": columns["measured"], "noise": _NOISE_SIGMA0 * gain, "gain": gain}
-    radar, window = radar_of(instrument), window_of(instrument, cell, pulse, model)
-    if "first_slice" in columns and model == "full":
-        window = window._replace(first=columns["first_slice"])
-        window = window._replace(integral=summed(radar, slice_integrals(instrument, cell, pulse), window))
+        return Prediction((sigma0 * gain)[None], Reading(columns["measured"], _NOISE_SIGMA0 * gain, gain, held, more))
+    radar = radar_of(instrument)
+    chosen = first_summed_slice(radar, echo_of(radar, cell, pulse, footprint_of(cell)))
+    window = window_of(instrument, cell, pulse, model, jnp.where(jnp.isnan(held), chosen, held))
     gain = window.integral / radar_constant_at(state)
-    asides = {
-        name: summed(radar, columns[column], window) for name, column in (("reading", "echo"), ("noise", "noise"))
-    }
-    return (sigma0 * gain)[None], asides | {"gain": gain, "first_slice": window.first, "valid": window.holds_echo}
-
-
-def with_slices_held(prediction: Prediction, at: Columns) -> Prediction:
-    """The prediction for the slices that were read, whichever other corrections would have chosen."""
-    return prediction._replace(columns=prediction.columns | {name: at[name] for name in {"first_slice"} & set(at)})
+    measured, noise = (summed(radar, columns[name], window) for name in ("echo", "noise"))
+    return Prediction((sigma0 * gain)[None], Reading(measured, noise, gain, window.first, more), window.holds_echo)
 
 
 def radar_constant_at(state: State) -> Array:
+    """Return the factor of eq. 16 that turns this pulse's `Pos / (Pcal I)` into sigma0."""
     instrument, corrections, track, pulse, cell, _ = state
     return radar_constant(instrument, corrections, track, pulse, attenuation_of(instrument, corrections, cell, pulse))

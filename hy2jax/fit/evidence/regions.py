@@ -1,24 +1,22 @@
 """Extended targets, such as rainforest: each pulse's echo against the level that the target is known to have."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 import shapely
-from jax import Array
 
-from hy2jax.fit.evidence.base import Kind, Weighed
-from hy2jax.fit.evidence.reading import expected_reading, require_sigma0, with_slices_held
-from hy2jax.fit.problem import Prediction, Problem, State
+from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observed, References, Series
+from hy2jax.fit.evidence.reading import expected_reading, require_sigma0, slices_held, slices_not_held
+from hy2jax.fit.forward import Given, Predicted, Prediction, State
+from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Request
-from hy2jax.fit.residuals import Common, Residuals, robust_deviation
-from hy2jax.fit.sample import Sample, Survey, regions, thinned
-from hy2jax.fit.verdict.patterns import Misfit, levels_of
-from hy2jax.io.config.targets import Region, load_targets
-from hy2jax.model.corrections import Corrections
+from hy2jax.fit.residuals import GroupError, Observations, robust_deviation
+from hy2jax.fit.sample import Sample, Survey, thinned
+from hy2jax.io.config.targets import Region
 from hy2jax.model.ellipsoid import MEAN_RADIUS
-from hy2jax.model.parameters import PER_DB, Instrument, from_decibels, radar_of
+from hy2jax.model.parameters import PER_DB, from_decibels, radar_of
 
 _TEXTURE_DB = 0.1  # of a target, from one degree of it to the next
 _USUAL_DB = 0.3  # and from one footprint to the next
@@ -28,23 +26,18 @@ _PER_ORBIT = 60_000
 _TOLERANCE_DB = 0.06
 
 
-def targets_of(request: Request, instrument: Instrument, shape: type) -> list[Any]:
-    """The request's targets of one shape."""
-    every = [] if request.targets is None else load_targets(request.targets, instrument)
-    return [target for target in every if isinstance(target, shape)]
-
-
 def uncrossed(shape: type, problem: Problem, sample: Sample | None) -> list[str]:
+    """Return a phrase for each of the request's targets of this shape that has no pulse in the sample."""
     crossed = set(sample.columns["target"].tolist()) if sample else set()
-    targets = targets_of(problem.request, problem.instrument, shape)
+    targets = problem.request.targets_for(problem.instrument, shape)
     return [f"no pulse crosses the target '{t.name}'" for number, t in enumerate(targets) if number not in crossed]
 
 
 def choose(request: Request, survey: Survey) -> Sample | None:
-    """Pulses whose footprints lie inside a target and on no coast, lake or wide river."""
+    """Take the pulses whose footprints lie inside a target and on no coast, lake or wide river."""
     if request.targets is not None:
         require_sigma0(survey)
-    if not (targets := targets_of(request, survey.granule.instrument, Region)):
+    if not (targets := request.targets_for(survey.granule.instrument, Region)):
         return None
     cells = survey.cells
     target = np.full(len(cells["usable"]), -1)
@@ -60,57 +53,25 @@ def choose(request: Request, survey: Survey) -> Sample | None:
     return survey.take(index, target=target[index])
 
 
-def weigh(problem: Problem, sample: Sample, corrections: Corrections, learnt: None) -> Weighed:
-    targets = targets_of(problem.request, problem.instrument, Region)
+def arrange(problem: Problem, sample: Sample) -> Arranged:
+    """Give each pulse its target's level and slope, for its beam and its time of day, and their errors."""
+    targets = problem.request.targets_for(problem.instrument, Region)
     target, beam = sample.columns["target"], sample.pulses.beam
     morning = (sample.track.day[sample.pulses.knot] + sample.columns["longitude"] / 360) % 1 < 0.5
     known = {
-        key: np.array([getattr(region, key) for region in targets])[target, beam]
+        key: np.array([getattr(region, key) for region in targets], float)[target, beam]
         for key in ("sigma0_db", "incidence_deg", "slope_db_per_deg")
     }
     # The stated level is the mean of morning and evening.
     known["sigma0_db"] += np.array([t.morning_minus_evening_db or 0 for t in targets])[target] * (morning - 0.5)
-    prediction = Prediction(_over_region, sample.measurement | known)
-    at = problem.predict(prediction, corrections, sample)
-    value, valid = np.where(at["valid"], at["value"][:, 0], 1), at["valid"]
-    relative = np.where(valid, at["reading"] / value - 1, 0)
-    deviation = max(float(np.std(relative)), 0.003)
-    place = sample.columns["latitude"], sample.columns["longitude"]
-    region = regions(*place, 2.0)
-    residuals = Residuals(
-        relative * value,
-        valid / (value * deviation),
-        region,
-        shared_errors={
-            name: PER_DB * value * part for name, part in _errors_db(targets, target, beam, morning).items()
-        },
-        common=[Common(value * min(PER_DB * _TEXTURE_DB, deviation), regions(*place, 1.0))],
-    )
-    # Each target's own level, morning and evening, is no pattern; `levels` sets the targets against each other.
-    half = 2 * target + morning
-    count = np.bincount(half, valid) + 1e-9
-    own_level = (np.bincount(half, relative) / count)[half]
-    tolerance = np.hypot(_TOLERANCE_DB, _FLOOR_ERROR * at["noise"][valid].sum() / value[valid].sum() / PER_DB)
-    pattern = Misfit("extended targets", "dB", (relative - own_level) / PER_DB, valid * 1.0, region, tolerance)
-    balanced = pattern._replace(value=relative / PER_DB, weight=valid / np.maximum(count, 0.1 * count.max())[half])
-    stated = [t.uncertainty_db * np.sqrt(0.5) for t in targets]
-    radar = radar_of(problem.instrument)
-    usual = np.hypot((1 + at["noise"] / value) / np.sqrt(radar.slices_summed * radar.looks), PER_DB * _USUAL_DB)
-    return Weighed(
-        with_slices_held(prediction, at),
-        at,
-        [residuals],
-        int(valid.sum()),
-        robust_deviation(((relative - own_level) / usual)[valid]),
-        [pattern],
-        levels=levels_of([f"'{t.name}'" for t in targets], stated, target, beam, balanced),
-    )
+    groups = {"region": sample.areas(2.0), "texture": sample.areas(1.0), "morning": morning}
+    return Arranged(known | groups | slices_not_held(sample), tables=_errors_db(targets, target, beam, morning))
 
 
 def _errors_db(
     targets: list[Region], target: np.ndarray, beam: np.ndarray, morning: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The effect on each pulse of one deviation of each thing that is unsure about the targets."""
+    """Return the effect on each pulse of one deviation of each thing that is unsure about the targets."""
     errors: dict[str, np.ndarray] = {}
     for number in np.unique(target):
         region, here = targets[number], target == number
@@ -126,10 +87,49 @@ def _errors_db(
     return errors
 
 
-def _over_region(state: State, columns: dict[str, Array], shared: None, nudge: Array) -> Any:
-    off_incidence = jnp.degrees(state.cell.incidence) - columns["incidence_deg"]
-    sigma0 = from_decibels(columns["sigma0_db"] + columns["slope_db_per_deg"] * off_incidence)
-    return expected_reading(state, columns, sigma0)
+def over_region(state: State, given: Given) -> Prediction:
+    """Predict a pulse's reading from its target's level at its incidence."""
+    known = given.columns
+    off_incidence = jnp.degrees(state.cell.incidence) - known["incidence_deg"]
+    return expected_reading(state, known, from_decibels(known["sigma0_db"] + known["slope_db_per_deg"] * off_incidence))
 
 
-KIND = Kind(choose, weigh, lambda *given: uncrossed(Region, *given), fewest=20, calibrates=True)
+def observe(data: Data, predicted: Predicted) -> Observed:
+    """Give each reading the relative error that all of them show, and its target's texture and stated errors."""
+    valid, value = predicted.valid, jnp.where(predicted.valid, predicted.value[:, 0], 1)
+    relative = jnp.where(valid, predicted.aux.measured / value - 1, 0)
+    deviation = jnp.maximum(jnp.std(relative, where=data.pulses.valid), 0.003)
+    errors = {name: PER_DB * value * part for name, part in data.tables.items()}
+    texture = GroupError(value * jnp.minimum(PER_DB * _TEXTURE_DB, deviation), data.columns["texture"])
+    return Observed(
+        [Observations(predicted.aux.measured, valid / (value * deviation), errors, [texture])], aux=relative
+    )
+
+
+def diagnose(problem: Problem, sample: Sample, predicted: Predicted, observed: Observed) -> Diagnosis:
+    """Give the residuals in dB, about each target's own level for the patterns, and as they are for the levels."""
+    targets, radar = problem.request.targets_for(problem.instrument, Region), radar_of(problem.instrument)
+    target, relative, valid, noise = sample.columns["target"], observed.aux, predicted.valid, predicted.aux.noise
+    value, half = np.where(valid, predicted.value[:, 0], 1), 2 * target + sample.columns["morning"]
+    count = np.bincount(half, valid) + 1e-9
+    scatter = relative - (np.bincount(half, relative) / count)[half]
+    tolerance = np.hypot(_TOLERANCE_DB, _FLOOR_ERROR * noise[valid].sum() / value[valid].sum() / PER_DB)
+    pattern = Series("extended targets", "dB", scatter / PER_DB, valid * 1.0, tolerance)
+    balanced = pattern._replace(value=relative / PER_DB, weight=valid / np.maximum(count, 0.1 * count.max())[half])
+    names, stated = [f"'{t.name}'" for t in targets], [t.uncertainty_db * np.sqrt(0.5) for t in targets]
+    usual = np.hypot((1 + noise / value) / np.sqrt(radar.slices_summed * radar.looks), PER_DB * _USUAL_DB)
+    references = References(names, stated, target, balanced)
+    return Diagnosis(int(valid.sum()), robust_deviation(scatter / usual, valid), [pattern], references)
+
+
+EVIDENCE = Evidence(
+    choose,
+    over_region,
+    observe,
+    partial(uncrossed, Region),
+    fewest=20,
+    arrange=arrange,
+    diagnose=diagnose,
+    held=slices_held,
+    calibrates=True,
+)

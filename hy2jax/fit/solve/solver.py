@@ -1,20 +1,22 @@
-"""The one solver: Gauss-Newton steps, each found directly from the normal equations.
+"""The iteration that every solver shares: linearise and learn the weights, take a step, and see whether it was small.
 
 It finds its way and learns the weights on a part of the evidence, and then takes its last steps on all of it.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from hy2jax.execution.memory import release_freed_memory
 from hy2jax.fit.evidence import KINDS
-from hy2jax.fit.evidence.base import Weighed
 from hy2jax.fit.problem import Problem
-from hy2jax.fit.request import Progress
+from hy2jax.fit.request import GAUSS_NEWTON, Progress
 from hy2jax.fit.sample import Sample
-from hy2jax.fit.solve.system import system_of
+from hy2jax.fit.solve.system import Quadratic, System
+from hy2jax.fit.solve.terms import Linearisation, Term
 from hy2jax.fit.solve.unknowns import Unknowns
 from hy2jax.model.corrections import KEYS, Corrections
 
@@ -24,53 +26,125 @@ _LONGEST_STEP = {"pointing": 0.5, "gain": 0.5, "radar": 1.5}  # in the declared 
 _LEAST_SHARE = 0.3  # of a width or a rate that a correction must leave
 
 
+class Iteration(NamedTuple):
+    """One iteration, as the report draws it."""
+
+    values: np.ndarray  # of the free parameters
+    step: float  # its length, in standard deviations
+
+
 @dataclass(frozen=True)
 class Solution:
+    """Where the iterations ended."""
+
     corrections: Corrections
-    place: np.ndarray  # of the unknowns, in priors from the start
-    weighed: dict[str, Weighed]  # just before the last step
-    last_step: np.ndarray  # of the unknowns, and then the shared errors
+    x_scaled: np.ndarray  # the unknowns, in priors from the start
+    terms: dict[str, Term]
+    linearised: dict[str, Linearisation]  # just before the last step
+    last_step: np.ndarray  # of the unknowns, and then the sizes of the shared errors
     converged: bool
-    history: list[dict[str, Any]]  # for each iteration: the free values, and the step in standard deviations
+    history: list[Iteration]
 
 
-def solve(problem: Problem, samples: Mapping[str, Sample], unknowns: Unknowns, progress: Progress | None) -> Solution:
-    """The corrections that best explain the samples, under a weak prior that is centred on the start."""
-    count = len(unknowns.columns)
-    longest, lowest = _bounds(problem, unknowns)
-    current = {kind: KINDS[kind].trial(sample) for kind, sample in samples.items()}
-    place, taken, damping, converged = np.zeros(count), np.zeros(count), 1.0, False
-    learnt: dict[str, Any] = dict.fromkeys(samples)
-    history: list[dict[str, Any]] = []
-    while not converged and len(history) < MOST_ITERATIONS:
-        weighed: dict[str, Weighed] = {}  # the last ones are let go first, for they are large
-        for kind, sample in current.items():
-            weighed[kind] = KINDS[kind].weigh(problem, sample, unknowns.at(problem, place), learnt[kind])
-        learnt = {kind: each.learnt for kind, each in weighed.items()}
-        settled = all(each.settled for each in weighed.values())
+class Solver:
+    """A fit under way: the corrections that best explain the evidence, under a weak prior centred on the start."""
 
-        full_step, hessian = system_of(weighed, unknowns.columns, unknowns.priors).best_step(place)
-        step = np.maximum(full_step[:count], lowest - place)
-        information = np.linalg.inv(np.linalg.inv(hessian)[:count, :count])
-        size = float(np.sqrt(step @ information @ step / count))
-        if settled and step @ information @ taken < -0.5 * taken @ information @ taken:
-            damping /= 2  # it is swinging to and fro
-        taken = step * min(damping, 1 / max(np.abs(step / longest).max(), 1e-300))
-        place = place + taken
-        history.append({"values": unknowns.free.values(problem.instrument, unknowns.at(problem, place)), "step": size})
-        if progress:
-            progress("fitting", len(history), None)
+    def __init__(self, problem: Problem, unknowns: Unknowns) -> None:
+        self.problem, self.unknowns, self.runtime = problem, unknowns, problem.request.settings.runtime
+        self.terms: dict[str, Term] = {}
+        self.linearised: dict[str, Linearisation] = {}
+        self.history: list[Iteration] = []
+        self.x_scaled, self.settled = np.zeros(len(unknowns.columns)), False
+        self._learnt: dict[str, Any] = {}
+        self._shared = np.zeros(0)
+        self._longest, self._lowest = _bounds(problem, unknowns)
 
-        if all(len(current[kind]) == len(sample) for kind, sample in samples.items()):
-            converged = settled and size < _SMALL_STEP
-        elif (settled and size < 2) or len(history) >= MOST_ITERATIONS - 5:
-            current, taken, damping = dict(samples), np.zeros(count), 1.0
-    last_step = np.r_[taken, full_step[count:]]
-    return Solution(unknowns.at(problem, place), place, weighed, last_step, converged, history)
+    def use(self, samples: Mapping[str, Sample]) -> None:
+        """Send these samples to the device, and go on with them. What has been learnt is kept."""
+        self.linearised, self._taken, self._damping = {}, np.zeros(len(self.x_scaled)), 1.0
+        for kind, sample in samples.items():
+            if kind not in self.terms or len(self.terms[kind].sample) != len(sample):
+                self.terms[kind] = Term(self.problem, kind, sample)
+                self._learnt.setdefault(kind, self.terms[kind].first_learnt)
+
+    def iterate(self) -> float:
+        """Take one step, and return its length in standard deviations."""
+        count, corrections = len(self.x_scaled), self.unknowns.at(self.problem, self.x_scaled)
+        self.linearised = {}  # the last ones are let go first, for they are large
+        release_freed_memory()
+        self.linearised = self._for_each(lambda kind: self.terms[kind].linearise(corrections, self._learnt[kind]))
+        self._learnt = {kind: each.observed.learnt for kind, each in self.linearised.items()}
+        self.settled = all(jax.device_get([each.observed.settled for each in self.linearised.values()]))
+
+        system = System(self.terms, self.linearised, self.unknowns.columns, self.unknowns.priors)
+        solver = self._gauss_newton_step if self.problem.request.optimizer == GAUSS_NEWTON else self._optax_step
+        full_step, there = solver(system)
+        _, score, information = there.marginal(count)
+        step, self._shared = np.maximum(full_step[:count], self._lowest - self.x_scaled), full_step[count:]
+        size = float(np.sqrt((step @ information @ step + score @ np.linalg.solve(information, score)) / count))
+        if self.settled and step @ information @ self._taken < -0.5 * self._taken @ information @ self._taken:
+            self._damping /= 2  # it is swinging to and fro
+        self._taken = step * min(self._damping, 1 / max(np.abs(step / self._longest).max(), 1e-300))
+        self.x_scaled = self.x_scaled + self._taken
+        values = self.unknowns.free.values(self.problem.instrument, self.unknowns.at(self.problem, self.x_scaled))
+        self.history.append(Iteration(values, size))
+        return size
+
+    def run(self, until: float, most: int, progress: Progress | None) -> Solution:
+        """Iterate until the weights have settled and a step is shorter than `until`, or there are `most` iterations."""
+        converged = bool(self.linearised) and self.settled and self.history[-1].step < until
+        while not converged and len(self.history) < most:
+            converged = self.iterate() < until and self.settled
+            if progress:
+                progress("fitting", len(self.history), None)
+        release_freed_memory()
+        corrections, last_step = self.unknowns.at(self.problem, self.x_scaled), np.r_[self._taken, self._shared]
+        return Solution(corrections, self.x_scaled, self.terms, self.linearised, last_step, converged, self.history)
+
+    def find_the_way(self, samples: Mapping[str, Sample], progress: Progress | None) -> Solution:
+        """Come near the solution, and learn the weights, on each kind's trial part of these samples."""
+        self.use({kind: KINDS[kind].trial(sample) for kind, sample in samples.items()})
+        return self.run(2.0, MOST_ITERATIONS - 5, progress)
+
+    def finish(self, samples: Mapping[str, Sample], progress: Progress | None) -> Solution:
+        """Take the last steps, on the whole of the samples."""
+        if any(len(self.terms[kind].sample) != len(sample) for kind, sample in samples.items()):
+            self.use(samples)
+        return self.run(_SMALL_STEP, MOST_ITERATIONS, progress)
+
+    def _gauss_newton_step(self, system: System) -> tuple[np.ndarray, Quadratic]:
+        return system.gauss_newton_step(self.x_scaled)
+
+    def _optax_step(self, system: System) -> tuple[np.ndarray, Quadratic]:
+        """Return the step that the optimiser finds under the present weights, and the posterior at its end.
+
+        The shared errors are linear, so they are solved for at each point: the method of variable projection.
+        """
+        from hy2jax.fit.solve.optimizers import descend  # optax takes half a second to import
+
+        count, seen = len(self.x_scaled), {}
+
+        def posterior(x_scaled: np.ndarray) -> Quadratic:
+            here, allowed = system, np.maximum(x_scaled, self._lowest)
+            if (allowed != self.x_scaled).any():
+                corrections = self.unknowns.at(self.problem, allowed)
+                moved = self._for_each(lambda kind: self.terms[kind].moved(self.linearised[kind], corrections))
+                here = System(self.terms, moved, self.unknowns.columns, self.unknowns.priors)
+            step, there = here.gauss_newton_step(allowed, held=count)
+            seen[x_scaled.tobytes()] = np.r_[x_scaled - self.x_scaled, step[count:]], there
+            return there.marginal(count)
+
+        with self.runtime.scope():
+            return seen[descend(self.problem.request.optimizer, posterior, self.x_scaled).tobytes()]
+
+    def _for_each(self, work: Any) -> dict[str, Linearisation]:
+        """Run the kinds of evidence side by side, which also compiles them side by side."""
+        results = self.runtime.stream(lambda kind: jax.block_until_ready(work(kind)), self.terms)
+        return dict(zip(self.terms, results, strict=True))
 
 
 def _bounds(problem: Problem, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
-    """In priors: the longest step of each unknown, and its lowest value."""
+    """Return the longest step of each unknown, and its lowest value, both in priors."""
     chosen, priors = unknowns.all, unknowns.priors[unknowns.columns]
     longest = chosen.sizes(problem.instrument, "prior") * [_LONGEST_STEP[KEYS[key].kind] for key, _ in chosen.items]
     nominal = chosen.nominal(problem.instrument)

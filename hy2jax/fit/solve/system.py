@@ -1,118 +1,108 @@
-"""The linear problem of one iteration: whitened rows, under a robust loss and a unit prior on every unknown.
+"""The linearised problem of one iteration, reduced on the device to normal equations.
 
-The unknowns are chosen parameters over their priors, and then the errors that the evidence shares.
+Its unknowns are the chosen parameters in units of their priors, and then the errors that the evidence shares, in
+standard deviations. So each has a prior of unit variance.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from hy2jax.fit.evidence.base import Weighed
+from hy2jax.fit.residuals import robust_loss, robust_weight
+from hy2jax.fit.solve.terms import Linearisation, Rows, Term
 
-_STUDENT = 8.0  # degrees of freedom of the robust loss
 _REWEIGHTINGS = 12
 
 
-class Rows(NamedTuple):
-    """One output of one kind of evidence, for the pulses that count."""
+class Quadratic(NamedTuple):
+    """The negative log posterior at a point, with its downhill slope and its Gauss-Newton Hessian."""
 
-    kind: str
-    residual: np.ndarray
-    jacobian: np.ndarray  # of the prediction, by the unknowns at `places`
-    places: np.ndarray
-    robust: bool
-    region: np.ndarray
+    loss: float
+    score: np.ndarray
+    hessian: np.ndarray
 
-    def after(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The residuals that a step leaves, and the weight that the loss gives each."""
-        residual = self.residual - self.jacobian @ step[self.places]
-        return residual, 1 / (1 + residual**2 * (self.robust / _STUDENT))
+    def marginal(self, count: int) -> "Quadratic":
+        """Return the posterior of the first `count` unknowns, where the others are at their best values."""
+        return Quadratic(self.loss, self.score[:count], np.linalg.inv(np.linalg.inv(self.hessian)[:count, :count]))
 
 
-class Normal(NamedTuple):
-    """The normal equations about a solution, region by region."""
+class Block(NamedTuple):
+    """One output of one kind of evidence, and the unknowns that it depends on."""
 
-    kind: np.ndarray  # (region,)
-    scores: np.ndarray  # (region, unknown): the loss's downhill slope
-    parts: np.ndarray  # (region, unknown, unknown): its curvature
-    place: np.ndarray  # (unknown,): how far the solution is from the priors' centre
-    parameters: int  # how many of the unknowns are not shared errors
+    term: Term
+    rows: Rows
+    unknowns: np.ndarray  # the index of each among all
+    columns: np.ndarray  # and among the columns of the rows
 
-    def only(self, parameters: np.ndarray, kind: str | None = None) -> "Normal":
-        """With all but these parameters held, and from one kind of evidence."""
-        kept = np.r_[parameters, self.parameters : len(self.place)]
-        own = np.flatnonzero((self.kind == kind) | (kind is None))
-        parts = self.parts[np.ix_(own, kept, kept)]
-        return Normal(self.kind[own], self.scores[np.ix_(own, kept)], parts, self.place[kept], len(parameters))
-
-    def step(self) -> np.ndarray:
-        """How far the parameters of these equations' own best fit are from the solution."""
-        hessian = self.parts.sum(axis=0) + np.eye(len(self.place))
-        return np.linalg.solve(hessian, self.scores.sum(axis=0) - self.place)[: self.parameters]
+    def on_host(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the residuals, and their Jacobian in `unknowns`, as NumPy arrays."""
+        residual, by_parameter, by_shared = self.term.forward.on_host(self.rows)
+        return residual, np.hstack([*by_parameter, by_shared])[:, self.columns]
 
 
-class System(NamedTuple):
-    rows: list[Rows]
-    parameters: int
-    width: int
+class System:
+    """The whitened rows of all evidence, in the parameters at these `columns` of the Jacobians."""
 
-    def best_step(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The step that minimises the loss, by reweighted least squares; and the Hessian there."""
-        place, step = np.pad(place, (0, self.width - len(place))), np.zeros(self.width)
+    def __init__(
+        self,
+        terms: Mapping[str, Term],
+        linearised: Mapping[str, Linearisation],
+        columns: np.ndarray,
+        priors: np.ndarray,
+    ) -> None:
+        def rows_of(kind: str) -> list[Rows]:
+            return jax.block_until_ready(terms[kind].rows(linearised[kind], columns, priors[columns]))
+
+        self.runtime, count = next(iter(terms.values())).runtime, len(columns)
+        self.shared = sorted(
+            {name for each in linearised.values() for part in each.observed.outputs for name in part.shared_errors}
+        )
+        self.width, self.blocks = count + len(self.shared), []
+        for kind, each in zip(terms, self.runtime.stream(rows_of, terms), strict=True):
+            for rows, observed in zip(each, linearised[kind].observed.outputs, strict=True):
+                errors = np.searchsorted(self.shared, sorted(observed.shared_errors))
+                first = sum(part.shape[1] for part in rows.by_parameter)
+                own = np.r_[:count, count + errors], np.r_[:count, first : first + len(errors)]
+                self.blocks.append(Block(terms[kind], rows, *(part.astype(int) for part in own)))
+
+    def at(self, origin: np.ndarray, step: np.ndarray) -> Quadratic:
+        """Return the linearised posterior a `step` away from `origin`, which is where it was linearised."""
+        x_scaled = np.pad(origin, (0, self.width - len(origin))) + step
+        loss, score, hessian = x_scaled @ x_scaled / 2, -x_scaled, np.eye(self.width)
+        for term, rows, unknowns, columns in self.blocks:
+            own = np.zeros(sum(part.shape[1] for part in (*rows.by_parameter, rows.by_shared)))
+            own[columns] = step[unknowns]
+            with self.runtime.scope():
+                part = jax.device_get(_normal_equations(rows, jax.device_put(own), term.evidence.robust))
+            loss += part[0]
+            score[unknowns] += part[1][columns]
+            hessian[np.ix_(unknowns, unknowns)] += part[2][np.ix_(columns, columns)]
+        return Quadratic(float(loss), score, hessian)
+
+    def gauss_newton_step(self, origin: np.ndarray, held: int = 0) -> tuple[np.ndarray, Quadratic]:
+        """Minimise the linearised loss by iteratively reweighted least squares, with the first `held` unknowns held.
+
+        Return the step, and the posterior at its end.
+        """
+        step = np.zeros(self.width)
         for _ in range(_REWEIGHTINGS):
-            hessian, downhill = np.eye(self.width), -(place + step)
-            for rows in self.rows:
-                residual, weight = rows.after(step)
-                scaled = rows.jacobian * np.sqrt(weight)[:, None]
-                hessian[np.ix_(rows.places, rows.places)] += scaled.T @ scaled
-                downhill[rows.places] += (weight * residual) @ rows.jacobian
-            more = np.linalg.solve(hessian, downhill)
+            loss, score, hessian = self.at(origin, step)
+            more = np.pad(np.linalg.solve(hessian[held:, held:], score[held:]), (held, 0))
             step = step + more
-            if more @ downhill < 0.1:
+            if more @ score < 0.1:
                 break
-        return step, hessian
-
-    def normal(self, step: np.ndarray, place: np.ndarray) -> Normal:
-        """The normal equations after `step`, which ends at `place`."""
-        found = []
-        for kind in dict.fromkeys(rows.kind for rows in self.rows):
-            own = [rows for rows in self.rows if rows.kind == kind]
-            regions = np.unique(np.concatenate([rows.region for rows in own]))
-            score, part = np.zeros((len(regions), self.width)), np.zeros((len(regions), self.width, self.width))
-            for rows in own:
-                _add_by_region(rows, step, np.searchsorted(regions, rows.region), score, part)
-            found.append((np.full(len(regions), kind), score, part))
-        kinds, scores, parts = map(np.concatenate, zip(*found, strict=True))
-        return Normal(kinds, scores, parts, place, self.parameters)
+        return step, Quadratic(loss - more @ score / 2, score - hessian @ more, hessian)
 
 
-def system_of(weighed: Mapping[str, Weighed], columns: np.ndarray, priors: np.ndarray) -> System:
-    """The system in the parameters at these `columns` of the Jacobians."""
-    errors = list(
-        dict.fromkeys(name for each in weighed.values() for part in each.residuals for name in part.shared_errors)
-    )
-    rows = []
-    for kind, each in weighed.items():
-        for output, part in enumerate(each.residuals):
-            jacobian = each.at["jacobian"][:, output].take(columns, axis=1) * priors[columns]
-            white = part.whitened(np.column_stack([part.misfit, jacobian, *part.shared_errors.values()]))
-            counts = part.scale > 0
-            places = np.array(
-                [*range(len(columns)), *(len(columns) + errors.index(name) for name in part.shared_errors)]
-            )
-            rows.append(Rows(kind, white[counts, 0], white[counts, 1:], places, part.robust, part.region[counts]))
-    return System(rows, len(columns), len(columns) + len(errors))
-
-
-def _add_by_region(rows: Rows, step: np.ndarray, region: np.ndarray, scores: np.ndarray, parts: np.ndarray) -> None:
-    """The loss's curvature is taken as its mean over the rows, since single residuals say little about it."""
-    if not len(region):
-        return
-    residual, weight = rows.after(step)
-    slope, curvature = weight * residual, max(float(np.mean(weight * (2 * weight - 1))), 0.1)
-    order, square = np.argsort(region, kind="stable"), np.ix_(rows.places, rows.places)
-    for own in np.split(order, np.flatnonzero(np.diff(region[order])) + 1):
-        jacobian = rows.jacobian[own]
-        scores[region[own[0]], rows.places] += slope[own] @ jacobian
-        parts[region[own[0]]][square] += curvature * (jacobian.T @ jacobian)
+@partial(jax.jit, static_argnames="robust")
+def _normal_equations(rows: Rows, step: Array, robust: bool) -> tuple[Array, Array, Array]:
+    """Return the loss, `Jᵀ W r` and `Jᵀ W J` for the residuals r that a step leaves."""
+    jacobian = jnp.hstack([*rows.by_parameter, rows.by_shared])
+    residual = rows.residual - jacobian @ step
+    loss, weight = robust_loss(residual, robust), robust_weight(residual, robust)
+    return loss.sum(), (weight * residual) @ jacobian, (jacobian * weight[:, None]).T @ jacobian

@@ -17,7 +17,7 @@ _PASSIVE_WIDTH = 2.5  # times the prior: a radiometer's footprint is also smeare
 
 @dataclass(frozen=True)
 class Unknowns:
-    """Parameters are solved for in units of their priors. `columns` are their places in `Problem.every`."""
+    """Parameters are solved for in units of their priors. `columns` are their indices in `Problem.every`."""
 
     free: Selection  # what the user asked for
     nuisance: Selection  # the radar's values that the evidence depends on
@@ -26,15 +26,16 @@ class Unknowns:
 
     @property
     def all(self) -> Selection:
+        """The free parameters, and then the nuisances."""
         return Selection(self.free.items + self.nuisance.items)
 
-    def at(self, problem: Problem, place: np.ndarray) -> Corrections:
-        """The corrections that are `place` priors away from the start."""
-        return self.all.shifted(problem.instrument, problem.start, place * self.priors[self.columns])[1]
+    def at(self, problem: Problem, x_scaled: np.ndarray) -> Corrections:
+        """Return the corrections that are `x_scaled` priors away from the start."""
+        return self.all.shifted(problem.instrument, problem.start, x_scaled * self.priors[self.columns])[1]
 
 
 def default_free(swath: Sample, kinds: list[str]) -> tuple[str, ...]:
-    """What the data can separate. Yaw is never in it, for it is the same as a common azimuth offset."""
+    """Return the keys that the data can separate. Yaw is never one, for it is the same as a common azimuth offset."""
     yaw = swath.track.state[swath.pulses.knot, 0, 8]
     steered = np.sqrt(-2 * np.log(min(abs(np.exp(1j * yaw).mean()) + 1e-12, 1))) > _STEERING
     mounting = ("mount_roll_deg", "mount_pitch_deg") if steered else ()
@@ -43,6 +44,7 @@ def default_free(swath: Sample, kinds: list[str]) -> tuple[str, ...]:
 
 
 def unknowns_of(problem: Problem, names: tuple[str, ...], kinds: list[str]) -> Unknowns:
+    """Return the named parameters, the nuisances that these kinds of evidence bring, and the priors of all."""
     instrument, every = problem.instrument, problem.every
     free = select(names, instrument, problem.start, problem.request.allowed, "free")
     priors = every.sizes(instrument, "prior")
@@ -63,7 +65,7 @@ def unknowns_of(problem: Problem, names: tuple[str, ...], kinds: list[str]) -> U
 
 
 def candidates_of(problem: Problem, unknowns: Unknowns) -> dict[tuple[str, ...], np.ndarray]:
-    """What is not free and could explain a pattern: groups of keys, each with its columns. Cosine goes with sine."""
+    """Return the columns of each group of keys that is not free and could explain a pattern. Cosine goes with sine."""
     request, groups = problem.request, dict[str, list[int]]()
     for column, (key, _) in enumerate(problem.every.items):
         pointing = KEYS[key].kind == "pointing" and (request.points or key in _MOVE_THE_ECHO)

@@ -5,24 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hy2jax.fit.sample import Sample
+from hy2jax.fit.evidence.base import AXES, References, Series
+from hy2jax.fit.sample import Sample, numbered
 
-AXES = ("antenna azimuth", "argument of latitude", "time", "beam")
-CHANCE = 1e-3  # below which a test fails. Some thirty are made, and each must also find something that matters.
+SIGNIFICANCE = 1e-3  # the p-value below which a test fails. Some thirty are made, and each must find a size too.
 _ANGLE_BINS, _TIME_BINS = 12, 24
 _FEWEST_REGIONS = 3.0  # effective ones in a bin, below which its scatter says nothing
-
-
-class Misfit(NamedTuple):
-    """Residuals in a physical unit."""
-
-    title: str
-    unit: str  # "m" or "dB"
-    value: np.ndarray
-    weight: np.ndarray
-    region: np.ndarray
-    tolerance: float  # the rms of a pattern that is too small to matter, or that an ordinary scene can give
-    axes: tuple[str, ...] = AXES  # against which a pattern would mean something
 
 
 class Level(NamedTuple):
@@ -36,7 +24,7 @@ class Level(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """A misfit's means in bins along one axis."""
+    """The residuals' means in bins along one axis."""
 
     title: str
     unit: str
@@ -44,56 +32,56 @@ class Curve(NamedTuple):
     x: np.ndarray  # degrees, hours or the beam's index
     mean: np.ndarray
     error: np.ndarray  # NaN in a bin with too few regions
-    chance: float  # that noise alone gives so clear a pattern
+    p_value: float  # that noise alone gives so clear a pattern
     excess: float  # the pattern's rms, beyond its noise
     tolerance: float
 
     @property
     def has_pattern(self) -> bool:
-        return self.chance < CHANCE and self.excess > self.tolerance
+        """Whether the pattern is both beyond chance and large enough to matter."""
+        return self.p_value < SIGNIFICANCE and self.excess > self.tolerance
 
 
-def curves_of(misfit: Misfit, sample: Sample, since: int) -> list[Curve]:
-    """The misfit against each of its axes. Time runs from `since`, in TAI nanoseconds."""
+def curves_of(series: Series, sample: Sample, since: int) -> list[Curve]:
+    """Return the residuals' means against each of their axes. Time runs from `since`, in TAI nanoseconds."""
     hours = (sample.columns["time"] - since) / 3.6e12
-    places = (np.degrees(sample.pulses.azimuth) % 360, sample.columns["orbit_angle"], hours, sample.pulses.beam)
-    region = np.unique(misfit.region, return_inverse=True)[1]
-    weight = np.where(np.isfinite(misfit.value), misfit.weight, 0)
-    value = np.where(weight > 0, misfit.value, 0)
+    coordinates = (np.degrees(sample.pulses.azimuth) % 360, sample.columns["orbit_angle"], hours, sample.pulses.beam)
+    region = numbered(sample.columns["region"])
+    weight = np.where(np.isfinite(series.value), series.weight, 0)
+    value = np.where(weight > 0, series.value, 0)
     curves = []
-    for axis, x in zip(AXES, places, strict=True):
-        if axis in misfit.axes:
+    for axis, x in zip(AXES, coordinates, strict=True):
+        if axis in series.axes:
             bins = _bins(axis, x)
             mean, error, freedom, total = binned_means(value, weight, bins, region)
             centre = np.bincount(bins, weight * x) / np.where(total > 0, total, np.nan)
             known = np.isfinite(error)
             # With few regions in a bin, its error is itself unsure: Student's t, turned into a normal deviate.
             deviate = special.ndtri(special.stdtr(freedom[known], -np.abs(mean / error)[known]).clip(1e-300))
-            chance = float(special.chdtrc(known.sum(), np.sum(deviate**2))) if known.any() else 1.0
+            p_value = float(special.chdtrc(known.sum(), np.sum(deviate**2))) if known.any() else 1.0
             excess = np.sum((total * (mean**2 - error**2))[known]) / max(total.sum(), 1e-300)
             curves.append(
-                Curve(*misfit[:2], axis, centre, mean, error, chance, max(excess, 0) ** 0.5, misfit.tolerance)
+                Curve(*series[:2], axis, centre, mean, error, p_value, max(excess, 0) ** 0.5, series.tolerance)
             )
     return curves
 
 
-def levels_of(
-    names: list[str], stated_db: list[float], reference: np.ndarray, beam: np.ndarray, misfit: Misfit
-) -> list[Level]:
-    """The mean misfit of each beam on each reference. `reference` indexes `names` for each pulse."""
+def levels_of(references: References, sample: Sample) -> list[Level]:
+    """Return the mean residual of each beam on each reference."""
+    (names, stated_db, reference, series), beam = references, sample.pulses.beam
     beams = int(beam.max()) + 1
-    bins, region = reference * beams + beam, np.unique(misfit.region, return_inverse=True)[1]
-    mean, error, _, total = binned_means(misfit.value, misfit.weight, bins, region)
-    _, white, _, _ = binned_means(misfit.value, misfit.weight, bins, np.arange(len(bins)))
+    bins, region = reference * beams + beam, numbered(sample.columns["region"])
+    mean, error, _, total = binned_means(series.value, series.weight, bins, region)
+    _, white, _, _ = binned_means(series.value, series.weight, bins, np.arange(len(bins)))
     error = np.fmax(error, white)
     return [
-        Level(names[at // beams], int(at % beams), float(mean[at]), float(error[at]), stated_db[at // beams])
-        for at in np.flatnonzero((total > 0) & np.isfinite(error))
+        Level(names[n // beams], int(n % beams), float(mean[n]), float(error[n]), stated_db[n // beams])
+        for n in np.flatnonzero((total > 0) & np.isfinite(error))
     ]
 
 
 def binned_means(value: np.ndarray, weight: np.ndarray, bins: np.ndarray, region: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each bin: the weighted mean, its error, that error's degrees of freedom, and the total weight."""
+    """Return each bin's weighted mean, its cluster-robust error and degrees of freedom, and its total weight."""
     shape = int(bins.max()) + 1, int(region.max()) + 1
     weights, sums = (
         np.bincount(bins * shape[1] + region, part, shape[0] * shape[1]).reshape(shape)

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from hy2jax.fit.evidence import KINDS
-from hy2jax.fit.evidence.base import Weighed
-from hy2jax.fit.solve.system import Normal
+from hy2jax.fit.evidence.base import Diagnosis
 from hy2jax.fit.verdict.covariance import covariance_of
 from hy2jax.fit.verdict.effects import Effects
-from hy2jax.fit.verdict.patterns import CHANCE, Curve
+from hy2jax.fit.verdict.normal import NormalEquations
+from hy2jax.fit.verdict.patterns import SIGNIFICANCE, Curve, Level
 from hy2jax.fit.verdict.suspects import Group, suspects_in
 
 _MATTERS = {"m": 100.0, "dB": 0.04}  # the least rms effect that is worth an alarm
@@ -47,77 +47,82 @@ class Finding(NamedTuple):
     """A failed test, and the error that it points to."""
 
     text: str
-    metres: float = 0.0
+    systematic_error: float = 0.0
     change: np.ndarray | None = None  # of the unknowns, in priors
     kind: str | None = None  # of evidence, where one is at fault
     advice: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
-class Case:
+class Diagnostics:
     """All that the tests look at. The first `unknowns` parameters of `normal` were fitted; the rest are `groups`."""
 
-    normal: Normal
+    normal: NormalEquations
     unknowns: int
     labels: tuple[str, ...]
     priors: np.ndarray
     groups: dict[Group, np.ndarray]
     effects: Effects  # of a change in priors
-    weighed: Mapping[str, Weighed]
+    diagnoses: Mapping[str, Diagnosis]
+    levels: list[Level]
     curves: Mapping[str, list[Curve]]
 
     def matters(self, change: np.ndarray) -> bool:
+        """Return whether a change of the parameters moves the cells or sigma0 enough to be worth an alarm."""
         return any(size > _MATTERS[unit] for unit, size in self.effects.of(change).items())
 
 
-def findings_of(case: Case) -> list[Finding]:
-    groups, change = suspects_in(case.normal, case.groups, case.matters)
+def findings_of(diagnostics: Diagnostics) -> list[Finding]:
+    """Run every test, and return those that fail."""
+    groups, change = suspects_in(diagnostics.normal, diagnostics.groups, diagnostics.matters)
     findings = []
     if groups:
-        keys, effect = tuple(key for group in groups for key in group), case.effects.of(change)
+        keys, effect = tuple(key for group in groups for key in group), diagnostics.effects.of(change)
         text = f"The residuals would be explained by freeing {', '.join(keys)}, worth {_in_words(effect)} rms."
-        findings.append(Finding(text, effect["m"], change[: case.unknowns], advice=keys))
-    free = np.concatenate([np.arange(case.unknowns), *(case.groups[group] for group in groups)])
+        findings.append(Finding(text, effect["m"], change[: diagnostics.unknowns], advice=keys))
+    free = np.concatenate([np.arange(diagnostics.unknowns), *(diagnostics.groups[group] for group in groups)])
     return [
         *findings,
-        *_disagreeing_kinds(case, free),
-        *_disagreeing_references(case),
-        *_patterns(case),
-        *_scatter(case),
+        *_disagreeing_kinds(diagnostics, free),
+        *_disagreeing_references(diagnostics),
+        *_patterns(diagnostics),
+        *_scatter(diagnostics),
     ]
 
 
-def goodness_of(case: Case, findings: list[Finding]) -> dict[str, dict[str, Any]]:
+def goodness_of(diagnostics: Diagnostics, findings: list[Finding]) -> dict[str, dict[str, Any]]:
+    """Return `Quality.evidence`."""
     return {
         kind: {
             "pulses": each.used,
             "scatter": round(float(each.scatter), 3),
-            "pattern_chance": float(f"{min((curve.chance for curve in case.curves[kind]), default=1):.2g}"),
+            "pattern_chance": float(f"{min((curve.p_value for curve in diagnostics.curves[kind]), default=1):.2g}"),
             "consistent": not any(finding.kind == kind for finding in findings),
         }
-        for kind, each in case.weighed.items()
+        for kind, each in diagnostics.diagnoses.items()
     }
 
 
-def _disagreeing_kinds(case: Case, free: np.ndarray) -> Iterator[Finding]:
-    """Each kind's own fit of the `free` parameters against another's, in the directions that both measure."""
-    alone = {kind: case.normal.only(free, kind) for kind in set(case.normal.kind)}
+def _disagreeing_kinds(diagnostics: Diagnostics, free: np.ndarray) -> Iterator[Finding]:
+    """Test each kind's own fit of the `free` parameters against another's, in the directions that both measure."""
+    alone = {kind: diagnostics.normal.only(free, kind) for kind in set(diagnostics.normal.kind)}
     fits = {kind: (normal.step(), covariance_of(normal)) for kind, normal in alone.items() if len(alone) > 1}
     for first, second in combinations(sorted(fits), 2):
         variances, axes = np.linalg.eigh(fits[first][1] + fits[second][1])
         variances, axes = variances[variances < _MEASURED**2], axes[:, variances < _MEASURED**2]
         if len(variances) and not (KINDS[first].calibrates and KINDS[second].calibrates):
             apart = (fits[first][0] - fits[second][0]) @ axes
-            change = np.zeros(case.normal.parameters)
+            change = np.zeros(diagnostics.normal.parameters)
             change[free] = axes @ (apart * (apart**2 > 2.5**2 * variances))
-            if special.chdtrc(len(apart), np.sum(apart**2 / variances)) < CHANCE and case.matters(change):
-                effect = case.effects.of(change)
+            if special.chdtrc(len(apart), np.sum(apart**2 / variances)) < SIGNIFICANCE and diagnostics.matters(change):
+                effect = diagnostics.effects.of(change)
                 text = f"The {first} and the {second} disagree by {_in_words(effect)} rms."
-                yield Finding(text, effect["m"], change[: case.unknowns])
+                yield Finding(text, effect["m"], change[: diagnostics.unknowns])
 
 
-def _disagreeing_references(case: Case) -> Iterator[Finding]:
-    levels = [level for each in case.weighed.values() for level in each.levels]
+def _disagreeing_references(diagnostics: Diagnostics) -> Iterator[Finding]:
+    """Find, for each beam, the two references whose levels differ most, if they differ by more than their errors."""
+    levels = diagnostics.levels
     for beam in sorted({level.beam for level in levels}):
         worst = None
         for low, high in combinations(sorted((x for x in levels if x.beam == beam), key=lambda x: x.value_db), 2):
@@ -127,13 +132,15 @@ def _disagreeing_references(case: Case) -> Iterator[Finding]:
                 worst = apart, high.name, low.name
         if worst:
             # Either may be right. The gain is one way, so it is unsure by a quarter of their difference.
-            gain = np.array([label == f"gain_db[{beam}]" for label in case.labels[: case.unknowns]])
+            gain = np.array([label == f"gain_db[{beam}]" for label in diagnostics.labels[: diagnostics.unknowns]])
             text = "The references disagree: beam {} reads {:.2f} dB higher against {} than against {}."
-            yield Finding(text.format(beam, *worst), change=gain * worst[0] / 4 / case.priors[: case.unknowns])
+            yield Finding(
+                text.format(beam, *worst), change=gain * worst[0] / 4 / diagnostics.priors[: diagnostics.unknowns]
+            )
 
 
-def _patterns(case: Case) -> Iterator[Finding]:
-    for kind, curves in case.curves.items():
+def _patterns(diagnostics: Diagnostics) -> Iterator[Finding]:
+    for kind, curves in diagnostics.curves.items():
         for curve in curves:
             if curve.has_pattern:
                 size = _in_words({curve.unit: curve.excess})
@@ -141,9 +148,9 @@ def _patterns(case: Case) -> Iterator[Finding]:
                 yield Finding(text, curve.excess * (curve.unit == "m"), kind=kind)
 
 
-def _scatter(case: Case) -> Iterator[Finding]:
-    for kind, each in case.weighed.items():
-        widespread = KINDS[kind].calibrates or np.count_nonzero(case.normal.kind == kind) >= _WIDESPREAD
+def _scatter(diagnostics: Diagnostics) -> Iterator[Finding]:
+    for kind, each in diagnostics.diagnoses.items():
+        widespread = KINDS[kind].calibrates or np.count_nonzero(diagnostics.normal.kind == kind) >= _WIDESPREAD
         if each.scatter > _SCATTER and widespread:
             yield Finding(f"The residuals ({kind}) scatter {each.scatter:.1f} times as much as is usual.", kind=kind)
 

@@ -10,36 +10,42 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hy2jax.fit.solve.system import Normal
 from hy2jax.fit.verdict.covariance import covariance_of
-from hy2jax.fit.verdict.patterns import CHANCE
+from hy2jax.fit.verdict.normal import NormalEquations
+from hy2jax.fit.verdict.patterns import SIGNIFICANCE
 
 Group = tuple[str, ...]
 
 
 class Suspects(NamedTuple):
+    """The groups of keys that would explain the residuals."""
+
     groups: list[Group]
     change: np.ndarray  # of every parameter of the normal equations, were those groups free
 
 
-def suspects_in(normal: Normal, groups: dict[Group, np.ndarray], matters: Callable[[np.ndarray], bool]) -> Suspects:
-    """`groups` gives the places of each group's parameters, and `matters` judges a change of them all."""
+def suspects_in(
+    normal: NormalEquations, groups: dict[Group, np.ndarray], matters: Callable[[np.ndarray], bool]
+) -> Suspects:
+    """Choose groups by forward selection. `groups` gives each one's indices, and `matters` judges a change of all."""
     if not groups:
         return Suspects([], np.zeros(normal.parameters))
     values, covariance = normal.step(), covariance_of(normal)
     regions = len(normal.kind)  # which the covariance rests on, so the test is Fisher's and not chi-square
 
     def with_free(free: Iterable[Group]) -> tuple[float, np.ndarray]:
-        """The chi-square of holding the other groups where they are, and the best step then."""
-        held = np.array([at for group, places in groups.items() if group not in free for at in places], int)
+        """Return the chi-square of holding the other groups where they are, and the best step then."""
+        held = np.array([n for group, indices in groups.items() if group not in free for n in indices], int)
         pull = np.linalg.solve(covariance[np.ix_(held, held)], values[held])
         return float(values[held] @ pull), values - covariance[:, held] @ pull
 
     def worth(group: Group, others: list[Group]) -> float:
-        """What a group explains beside others, less what chance gives; zero if it fails either test."""
+        """Return the chi-square that a group explains beside others, less its mean by chance; 0 if a test fails."""
         (without, before), (within, after) = with_free(others), with_free([*others, group])
         count = len(groups[group])
-        clear = special.fdtrc(count, regions, max(without - within, 0) / count) < CHANCE and matters(after - before)
+        clear = special.fdtrc(count, regions, max(without - within, 0) / count) < SIGNIFICANCE and matters(
+            after - before
+        )
         return without - within - count if clear else 0.0
 
     chosen: list[Group] = []

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, create_model, model_validator
@@ -17,7 +17,16 @@ from hy2jax.model.corrections import KEYS, Corrections, Key, keys
 from hy2jax.model.labels import nominal_value
 from hy2jax.model.parameters import Instrument
 
-CorrectionsLike = Corrections | Mapping[str, Any] | PathLike | None
+
+class CorrectionsFile(NamedTuple):
+    """Corrections that have been read, to serve many granules."""
+
+    name: object  # the file, for messages
+    corrections: Corrections
+    covariance: "_Covariance | None" = None
+
+
+CorrectionsLike = CorrectionsFile | Corrections | Mapping[str, Any] | PathLike | None
 _ORIGIN = datetime(2000, 1, 1, tzinfo=UTC)
 
 
@@ -57,11 +66,22 @@ def _field(key: Key) -> Any:
 _File = create_model("_File", __base__=_Tables, **{name: _field(key) for name, key in KEYS.items()})
 
 
-def read_corrections_file(source: Mapping[str, Any] | PathLike) -> _Tables:
+def read_corrections(source: CorrectionsLike) -> CorrectionsFile:
+    """Read corrections, and a fit's covariance, without yet checking them against an instrument."""
+    if isinstance(source, CorrectionsFile):
+        return source
+    if source is None or isinstance(source, Corrections):
+        return CorrectionsFile("corrections", source or Corrections())
     if isinstance(source, Mapping):
+        name: object = "corrections"
         content = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in source.items()}
-        return validated(_File, content, "corrections")
-    return validated(_File, read_toml(source), source)
+    else:
+        name, content = source, read_toml(source)
+        if not Path(source).stat().st_size:
+            warn(source, "is empty, as a failed copy leaves a file; no corrections are applied")
+    file: Any = validated(_File, content, name)
+    values = {key: np.array(value) for key in KEYS if (value := getattr(file, key)) is not None}
+    return CorrectionsFile(name, Corrections(**values, drift_epoch_day=_day(file.drift_epoch)), file.covariance)
 
 
 def load_corrections(source: CorrectionsLike, instrument: Instrument | None = None) -> Corrections:
@@ -74,17 +94,9 @@ def load_corrections(source: CorrectionsLike, instrument: Instrument | None = No
     Returns:
         The corrections, as a pytree.
     """
-    if source is None or isinstance(source, Corrections):
-        corrections = source or Corrections()
-    else:
-        file = read_corrections_file(source)
-        if not file.model_fields_set and not isinstance(source, Mapping) and not Path(source).stat().st_size:
-            warn(source, "is empty, as a failed copy leaves a file; no corrections are applied")
-        values = {key: np.array(value) for key in KEYS if (value := getattr(file, key)) is not None}
-        corrections = Corrections(**values, drift_epoch_day=_day(file.drift_epoch))
+    name, corrections = read_corrections(source)[:2]
     if instrument is None:
         return corrections
-    name = "corrections" if isinstance(source, Corrections | Mapping) else source
     for key in keys(shape="beam"):
         if (shape := np.shape(getattr(corrections, key))) not in ((), (instrument.beam_count,)):
             raise InputError(

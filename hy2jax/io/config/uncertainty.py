@@ -9,7 +9,7 @@ from pydantic import RootModel
 from scipy.linalg import block_diag
 
 from hy2jax.errors import InputError, warn
-from hy2jax.io.config.corrections import read_corrections_file
+from hy2jax.io.config.corrections import read_corrections
 from hy2jax.io.text.settings import Number, read_toml, validated
 from hy2jax.model.corrections import Corrections, keys
 from hy2jax.model.labels import select, with_room_for
@@ -33,17 +33,13 @@ class _Tolerances(RootModel[dict[str, list[Number]]]):
 
 def stated_uncertainty(source: Any) -> Uncertainty | None:
     """The covariance in a fit's file, if `source` is one."""
-    if (
-        source is None
-        or isinstance(source, Corrections)
-        or (stated := read_corrections_file(source).covariance) is None
-    ):
+    if (stated := (file := read_corrections(source)).covariance) is None:
         return None
     matrix = np.array(stated.matrix).reshape(len(stated.parameters), len(stated.parameters))
     scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
     correlation = matrix / np.outer(scale, scale)
     if not np.allclose(correlation, correlation.T, atol=1e-4) or np.linalg.eigvalsh(correlation).min(initial=0) < -1e-4:
-        raise InputError(source, "[covariance] is not symmetric and positive")
+        raise InputError(file.name, "[covariance] is not symmetric and positive")
     return Uncertainty(tuple(stated.parameters), matrix)
 
 

@@ -1,0 +1,225 @@
+"""The forward model as a fit runs it: a sample is sent to the device once, and predicted there again and again.
+
+The model is compiled for one chunk of pulses, whatever the sample's length, since it takes long to compile. The cheap
+programs that work on a whole sample see it padded to one of a few lengths.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hy2jax.fit.problem import Problem
+from hy2jax.fit.sample import Sample
+from hy2jax.model import ellipsoid
+from hy2jax.model.corrections import KEYS, Corrections
+from hy2jax.model.geolocation import Cell, Pulse, coasting_pose, locate
+from hy2jax.model.numerics.fastmath import Value
+from hy2jax.model.parameters import Instrument
+from hy2jax.model.track import Track
+
+_CHUNK = 4096  # pulses in one call of the model
+_SHORTEST = 32_768  # pulses, after padding
+_TRACED_CHUNK = 2048  # pulses whose intermediate values a user's derivative holds at a time
+
+
+class State(NamedTuple):
+    """The model at one pulse."""
+
+    instrument: Instrument
+    corrections: Corrections
+    track: Track
+    pulse: Pulse
+    cell: Cell
+    model: str
+
+
+class Given(NamedTuple):
+    """What a kind of evidence knows besides the model."""
+
+    columns: dict[str, Any]  # the sample's: one pulse's values in `predict`, and all pulses' in `observe`
+    constants: Any = None  # what all pulses share
+    learnt: Any = None  # what the last iteration's `observe` handed on
+    perturbation: Any = None  # zeros that `predict` adds to quantities by which it wants further derivatives
+
+
+class Prediction(NamedTuple):
+    """What one pulse should read."""
+
+    value: Array  # (output,)
+    aux: Any = None  # whatever else `observe` needs of the pulse; it is not differentiated
+    valid: Value = True
+
+
+class Predicted(NamedTuple):
+    """The predictions for all of a sample's pulses, and their derivatives. Padding is not `valid`."""
+
+    value: Value  # (pulse, output)
+    aux: Any
+    valid: Value  # (pulse,)
+    jacobian: Value  # (pulse, output, parameter), in the order of `Problem.every`
+    by_perturbation: Any  # the perturbation's record, with a derivative (pulse, output) in each field
+
+
+Predict = Callable[[State, Given], Prediction]
+
+
+def padded_length(count: int, shortest: int) -> int:
+    """Return the least of `shortest` times 1, 2, 3, 4, 6, 8, 12 and so on that holds `count` items."""
+    multiple = max(-(-count // shortest), 1)
+    step = 1 << max(multiple.bit_length() - 2, 0)
+    return -(-multiple // step) * step * shortest
+
+
+class ForwardModel:
+    """A sample on the device, and the function that predicts its pulses. That must be at its module's top level."""
+
+    def __init__(
+        self, problem: Problem, sample: Sample, function: Predict, constants: Any = None, perturbation: Any = None
+    ) -> None:
+        self.problem, self.sample, self.function = problem, sample, function
+        self.runtime = problem.request.settings.runtime
+        chunks, tracks = sample.chunks(_CHUNK)
+        self.length = padded_length(chunks[-1].start + _CHUNK, _SHORTEST)
+        pulses = self.padded(sample.pulses)
+        pulses = pulses._replace(valid=pulses.valid & (np.arange(self.length) < len(sample)))
+        given = Given(self.padded(sample.columns), constants, perturbation=perturbation)
+        with self.runtime.scope():
+            self.pulses, self.given, self._instrument, tracks, offsets = jax.device_put(
+                (
+                    pulses,
+                    given,
+                    problem.instrument.unnamed(),
+                    tracks,
+                    [np.array(chunk[:2], np.int32) for chunk in chunks],
+                )
+            )
+        self._chunks = [(offset, tracks[chunk.track]) for offset, chunk in zip(offsets, chunks, strict=True)]
+
+    def predict(self, corrections: Corrections, learnt: Any = None, held: dict[str, Array] | None = None) -> Predicted:
+        """Return every pulse's prediction and its derivatives, on the device. `held` replaces some of the columns."""
+        runtime, name = self.runtime, f"{self.function.__module__}:{self.function.__name__}"  # which a disk can keep
+        linearised = runtime.compile(_linearised, predict=name, model=self.problem.request.settings.model)
+        with runtime.scope():
+            corrections, learnt = jax.device_put((self.problem.with_every_key(corrections), learnt))
+
+            def work(chunk: tuple[Array, Track]) -> tuple[Array, Predicted]:
+                pulses, columns = _chunk_at(chunk[0], self.pulses, self.given.columns | (held or {}))
+                given = self.given._replace(columns=columns, learnt=learnt)
+                return chunk[0], jax.block_until_ready(
+                    linearised(self._instrument, corrections, chunk[1], pulses, given)
+                )
+
+            whole = None
+            for offset, part in runtime.stream(work, self._chunks):
+                whole = _with_chunk(_blank(part, self.length) if whole is None else whole, offset, part)
+        assert whole is not None
+        return whole
+
+    def traced(self, corrections: Corrections, learnt: Any, held: dict[str, Array]) -> tuple[Array, Array]:
+        """Return `predict`'s `value` and `valid` alone, as one function that JAX can transform."""
+        track, model = jax.tree.map(jnp.asarray, self.sample.track), self.problem.request.settings.model
+
+        def one_pulse(pulse: Pulse, columns: dict[str, Array]) -> tuple[Array, Array]:
+            given = self.given._replace(columns=columns, learnt=learnt)
+            found = _one_pulse(self.function, model, self._instrument, corrections, track, pulse, given)
+            return found.value, found.valid
+
+        count = -(-len(self.sample) // _TRACED_CHUNK) * _TRACED_CHUNK
+        chunks = jax.tree.map(
+            lambda values: np.asarray(values)[:count].reshape(-1, _TRACED_CHUNK, *values.shape[1:]),
+            (self.pulses, self.given.columns | held),
+        )
+        # The loop itself keeps the two passes apart; a barrier as well would triple a Hessian's time to compile.
+        value, valid = lax.map(jax.checkpoint(lambda chunk: jax.vmap(one_pulse)(*chunk), prevent_cse=False), chunks)
+        padding = 0, self.length - count
+        return jnp.pad(value.reshape(count, -1), (padding, (0, 0))), jnp.pad(valid.ravel(), padding)
+
+    def padded(self, tree: Any) -> Any:
+        """Return `tree` with the last row repeated in those of its arrays that have a row for each pulse."""
+        rows = np.minimum(np.arange(self.length), len(self.sample) - 1)
+        return jax.tree.map(lambda part: part[rows] if np.shape(part)[:1] == (len(self.sample),) else part, tree)
+
+    def on_host(self, tree: Any) -> Any:
+        """Return the arrays of `tree` as NumPy's. Those with a row for each pulse lose their padding."""
+        return jax.tree.map(
+            lambda values: values[: len(self.sample)] if np.shape(values)[:1] == (self.length,) else values,
+            jax.device_get(tree),
+        )
+
+
+def predict_once(
+    problem: Problem, sample: Sample, corrections: Corrections, function: Predict, constants: Any = None
+) -> Predicted:
+    """Return the predictions for a sample as NumPy arrays, for work that a fit does only once."""
+    forward = ForwardModel(problem, sample, function, constants)
+    return forward.on_host(forward.predict(corrections))
+
+
+def _one_pulse(
+    function: Predict,
+    model: str,
+    instrument: Instrument,
+    corrections: Corrections,
+    track: Track,
+    pulse: Pulse,
+    given: Given,
+) -> Prediction:
+    """Locate a pulse and predict it. Its ground is level, at a height looked up once, so that terrain adds no kinks."""
+    pose, height = coasting_pose(instrument, corrections, track, pulse, model), given.columns["height"]
+    cell = locate(instrument, corrections, track, pulse, model, pose)
+    nearer = height / jnp.maximum(cell.cos_incidence, 0.1)
+    point = cell.point - cell.axes.z * nearer
+    normal = ellipsoid.surface_normal(point, height)
+    cell = cell._replace(point=point, normal=normal, slant_range=cell.slant_range - nearer, height=height)
+    prediction = function(State(instrument, corrections, track, pulse, cell, model), given)
+    return prediction._replace(valid=cell.valid & prediction.valid)
+
+
+def _linearised(
+    instrument: Instrument,
+    corrections: Corrections,
+    track: Track,
+    pulses: Pulse,
+    given: Given,
+    predict: str,
+    model: str,
+) -> Predicted:
+    """Predict a chunk. A pulse has few outputs, so reverse mode gives its derivatives by every correction at once."""
+
+    def with_derivatives(pulse: Pulse, columns: dict[str, Array]) -> Predicted:
+        def value_of(corrections: Corrections, perturbation: Any) -> tuple[Array, Prediction]:
+            own = given._replace(columns=columns, perturbation=perturbation)
+            prediction = _one_pulse(resolve_name(predict), model, instrument, corrections, track, pulse, own)
+            return prediction.value, prediction
+
+        (by_key, by_perturbation), found = jax.jacrev(value_of, (0, 1), has_aux=True)(corrections, given.perturbation)
+        jacobian = jnp.concatenate([getattr(by_key, key).reshape(len(found.value), -1) for key in KEYS], axis=1)
+        return Predicted(found.value, found.aux, found.valid, jacobian.astype(jnp.float32), by_perturbation)
+
+    return jax.vmap(with_derivatives)(pulses, given.columns)
+
+
+@jax.jit
+def _chunk_at(offset: Array, pulses: Pulse, columns: dict[str, Array]) -> tuple[Pulse, dict[str, Array]]:
+    """`offset` is the chunk's first pulse, and the first knot of its stretch of track."""
+    pulses, columns = jax.tree.map(lambda whole: lax.dynamic_slice_in_dim(whole, offset[0], _CHUNK), (pulses, columns))
+    return pulses._replace(knot=pulses.knot - offset[1]), columns
+
+
+@partial(jax.jit, static_argnames="length")
+def _blank(part: Predicted, length: int) -> Predicted:
+    """Room for a whole sample: harmless copies of one pulse, none of them valid."""
+    copies = jax.tree.map(lambda values: jnp.broadcast_to(values[0], (length, *values.shape[1:])), part)
+    return copies._replace(valid=jnp.zeros(length, bool))
+
+
+@partial(jax.jit, donate_argnums=0)
+def _with_chunk(whole: Predicted, offset: Array, part: Predicted) -> Predicted:
+    """A chunk that runs past its stretch of track is overwritten there by the next."""
+    return jax.tree.map(lambda room, values: lax.dynamic_update_slice_in_dim(room, values, offset[0], 0), whole, part)
