@@ -18,11 +18,15 @@ NAMED: dict[str, Callable[[], optax.GradientTransformation]] = {
 }
 _MOST_STEPS = 60  # before the weights are learnt anew
 _FIRST_STEP = 0.6  # of the expected distance to the minimum
-_GOAL_SHARE, _GOAL = 0.15, 0.05  # of that distance, or in standard deviations: what may be left of it
+_LEFT = 0.2  # of that distance, when the optimiser has done enough under these weights
 
 
-def descend(optimizer: Any, posterior: Callable[[np.ndarray], Quadratic], start: np.ndarray) -> np.ndarray:
+def descend(
+    optimizer: Any, posterior: Callable[[np.ndarray], Quadratic], start: np.ndarray, enough: float
+) -> np.ndarray:
     """Run an optimiser, or one that is `NAMED`, on the full nonlinear loss. Return the best point.
+
+    It stops when the minimum seems to be within `enough` standard deviations, or most of the way is gone.
 
     The optimiser's coordinates are whitened by the Hessian at the start, so the loss is nearly round in them. Their
     unit makes its first step a fixed share of the expected way, whatever its learning rate.
@@ -31,7 +35,7 @@ def descend(optimizer: Any, posterior: Callable[[np.ndarray], Quadratic], start:
     best = start, first = start, posterior(start)
     whiten = solve_triangular(np.linalg.cholesky(first.hessian), np.eye(len(start)), lower=True)
     distance = float(np.linalg.norm(whiten @ first.score))
-    if distance <= _GOAL:
+    if distance <= enough:
         return best[0]
     unit = distance * _FIRST_STEP / _first_step(transformation, -whiten @ first.score / distance)
     seen = {np.zeros(len(start)).tobytes(): best}
@@ -57,7 +61,7 @@ def descend(optimizer: Any, posterior: Callable[[np.ndarray], Quadratic], start:
         if not np.isfinite(point_at(z)[1].loss):
             break
         best = min(best, point_at(z), key=lambda point: point[1].loss)
-        if np.linalg.norm(whiten @ best[1].score) < max(_GOAL_SHARE * distance, _GOAL):
+        if np.linalg.norm(whiten @ best[1].score) < max(_LEFT * distance, enough):
             break
     return best[0]
 

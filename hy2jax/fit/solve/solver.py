@@ -134,8 +134,9 @@ class Solver:
             seen[x_scaled.tobytes()] = np.r_[x_scaled - self.x_scaled, step[count:]], there
             return there.marginal(count)
 
+        enough = _SMALL_STEP / 8 if self.settled else 1.0
         with self.runtime.scope():
-            return seen[descend(self.problem.request.optimizer, posterior, self.x_scaled).tobytes()]
+            return seen[descend(self.problem.request.optimizer, posterior, self.x_scaled, enough).tobytes()]
 
     def _for_each(self, work: Any) -> dict[str, Linearisation]:
         """Run the kinds of evidence side by side, which also compiles them side by side."""
