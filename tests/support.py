@@ -90,6 +90,29 @@ def scanner(folder, look=35.0, nadir="geocentric", order="213"):
     return path
 
 
+def located(granule, product, angles=False):
+    """A granule as a producer would publish it: its product's places and sigma0, and no antenna azimuth or attitude."""
+    names = ["latitude", "longitude", *(["incidence_angle", "azimuth_angle"] if angles else [])]
+    kept = granule.drop_vars(["antenna_azimuth", "slice_power", "agc_gain", "doppler_command"], errors="ignore")
+    kept = kept.assign({f"reference_{name}": ("pulse", product[name].values.copy()) for name in names})
+    measurement = {} if "signal" in kept else {"sigma0": ("pulse", product.sigma0.values.copy())}
+    return kept.drop_dims("attitude", errors="ignore").assign(measurement)
+
+
+def in_rows(granule, product):
+    """As a Level 2A, with rounded angles, sorted into rows of 25 km; and where each of its pulses came from.
+
+    A row's time is when the spacecraft passes it, which is up to two minutes from when its pulses were sent.
+    """
+    seconds = (granule.time.values - granule.time.values[0]) / np.timedelta64(1, "s")
+    row = np.floor((seconds + 120 * np.cos(np.radians(granule.antenna_azimuth.values))) / 3.85)
+    rows = located(granule, product, angles=True)
+    rows["time"] = ("pulse", at(3.85 * (row + 0.5), granule.time.values[0]), {"accuracy_s": 125.0})
+    rows = rows.assign({name: rows[name].round(2) for name in ("reference_incidence_angle", "reference_azimuth_angle")})
+    order = np.lexsort((product.longitude.values, row))
+    return rows.isel(pulse=order), order
+
+
 def quiet_pass(instrument="HY-2A", corrections=None, **how):
     return hy2jax.simulate(
         instrument, corrections, **{"duration_s": 100, "scene": -15.0, "speckle": False, "start": EPOCH} | how

@@ -6,6 +6,7 @@ Crossings are sought at the mapped coast, which favours those with small errors.
 taken out of the places and they are sought again, until the shift settles.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import map_coordinates
 
 from hy2jax.errors import InputError
+from hy2jax.granule.scan.azimuths import short_way
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.outputs.level1b import Columns, read_columns
 from hy2jax.level1b.landmap import land_map
@@ -25,6 +27,7 @@ _LEAST_SPACING = 11e3  # m; denser scans are taken at a stride, so that the oute
 _MAP_SIZE = (5e3, 5e3)  # blurs the mask by 3 km
 _POWERS = ("total_power", "noise_power", "calibration_power")
 _AZIMUTHS = ("azimuth_angle", "antenna_azimuth")
+_JITTER = 30.0  # degrees of azimuth by which rough times may set the scan back
 _SUBSTEPS = 8
 _FEWEST = 5
 _FEWEST_FOR_HARMONICS = 30
@@ -70,6 +73,8 @@ def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = Non
     """
     with netcdf.opened(level1b) as dataset:
         columns = read_columns(dataset, "measurement", "beam", "antenna_azimuth", "azimuth_angle", *_POWERS)
+        with suppress(InputError):  # the times only help to put the pulses in order
+            columns |= read_columns(dataset, "time")
     if set(_POWERS) <= set(columns):  # all slices see the whole footprint; the summed ones follow the assumed range
         total, noise, calibration = (columns[name] for name in _POWERS)
         columns["measurement"] = (total - noise) / calibration
@@ -97,6 +102,8 @@ def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = Non
 def _read_beam(raster: Raster, columns: Columns, index: np.ndarray) -> _Reading:
     """Find the crossings of these pulses and the shift that they show, by turns."""
     places = _unit_vectors(columns, index)
+    order = _scan_order(columns, index, places)
+    index, places = index[order], places[order]
     spacing = float(np.median(np.linalg.norm(np.diff(places, axis=0), axis=1))) if len(index) > 1 else 0.0
     stride = int(np.ceil(_LEAST_SPACING / MEAN_RADIUS / max(spacing, 1e-9)))
     index, places, spacing = index[::stride], places[::stride], spacing * stride
@@ -122,6 +129,29 @@ def _read_beam(raster: Raster, columns: Columns, index: np.ndarray) -> _Reading:
         if step < _SETTLED**2 * noise:
             break
     return reading
+
+
+def _scan_order(columns: Columns, index: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The order in which these pulses were scanned, which a located granule's file need not keep.
+
+    Its times may be too rough to sort by. So of the file's order, that of time, and that of the antenna's turning,
+    the one is taken in which the places make the smoothest path.
+    """
+    orders = [np.arange(len(index))]
+    if "time" not in columns or len(index) < _SAMPLES or ((time := columns["time"][index])[1:] > time[:-1]).all():
+        return orders[0]
+    orders.append(by_time := np.argsort(time, kind="stable"))
+    if "antenna_azimuth" in columns:
+        steps = short_way(np.diff(columns["antenna_azimuth"][index[by_time]].astype(float)))
+        steps *= np.sign(steps[np.abs(steps) < _JITTER].sum())
+        turned = np.cumsum(np.append(0, np.where(steps < -_JITTER, steps + 360, steps)))
+        orders.append(by_time[np.argsort(turned, kind="stable")])
+
+    def roughness(order: np.ndarray) -> float:
+        bends = np.linalg.norm(np.diff(places[order], 2, axis=0), axis=1)
+        return float(np.minimum(bends, _LEAST_SPACING / MEAN_RADIUS).mean())
+
+    return min(orders, key=roughness)
 
 
 def _unit_vectors(columns: Columns, index: np.ndarray) -> np.ndarray:

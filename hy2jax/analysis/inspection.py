@@ -91,7 +91,9 @@ def granule_columns(
             columns = read_columns(dataset, *_COLUMNS)
         else:
             data = read_level1a(dataset)
-            about["kind"] = f"Level 1A, {'telemetry' if data.read_power else 'measured'}"
+            about["kind"] = (
+                f"Level 1A, {'telemetry' if data.read_power else 'located' if data.is_located else 'measured'}"
+            )
             columns = {name: getattr(data, name) for name in ("beam", "mode", "pulse_type", "antenna_azimuth")}
             columns |= {"time": to_utc(data.time)} | ({} if data.agc_gain is None else {"agc_gain": data.agc_gain})
             try:
@@ -110,13 +112,18 @@ def health_series(columns: Columns) -> Columns:
     series = {name: columns[name][timed].astype(float) for name in HEALTH if name in columns}
     for name in {"calibration_power", "noise_power"} & set(series):
         series[name] = 10 * np.log10(np.where(series[name] > 0, series[name], np.nan))
-    if "antenna_azimuth" in columns and timed.any():
+    if "antenna_azimuth" in columns and timed.any() and _is_in_order(columns["time"][timed]):
         time, azimuth = columns["time"][timed], columns["antenna_azimuth"][timed].astype(float)
         sound = np.flatnonzero(np.abs(azimuth) <= 720)
         if found := timing.spin_rates((time[sound] - time[0]) / np.timedelta64(1, "s"), azimuth[sound]):
             series["spin_rate"] = np.full(len(time), np.nan)
             series["spin_rate"][sound] = np.degrees(found[0])
     return {HEALTH[name]: values for name, values in series.items() if np.isfinite(values).any()}
+
+
+def _is_in_order(time: np.ndarray) -> bool:
+    """Whether nearly every pulse follows the one before it, so that their azimuths tell the spin rate."""
+    return int(np.count_nonzero(time[1:] < time[:-1])) <= 0.02 * len(time)
 
 
 def _gaps(time: np.ndarray) -> list[dict[str, Any]]:

@@ -62,10 +62,12 @@ def check_attitude(data: Level1A, instrument: Instrument) -> None:
     """Warn of a granule that has no attitude although its platform steers in yaw."""
     platform = built_in_name(attribute(data.attrs, "platform")) or built_in_name(instrument.name)
     if data.attitude is None and platform in _YAW_STEERING:
+        harm = "its cells may be over 1,000 km out of place"
+        if data.is_located:
+            harm = "its places hold, but corrections of roll, pitch, mounting and encoder act about the wrong axes"
         warn(
             data.source,
-            f"has no attitude, but {platform} yaw-steers: with a yaw of zero its cells may be over 1,000 km out of "
-            "place. Give the attitude with --attitude",
+            f"has no attitude, but {platform} yaw-steers: with a yaw of zero {harm}. Give the attitude with --attitude",
         )
 
 

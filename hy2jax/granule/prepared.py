@@ -24,7 +24,7 @@ Index = slice | np.ndarray
 
 
 class SceneNoise(Protocol):
-    """`Powers`' noise factor and its variance, as (2, pulse)."""
+    """An estimator of the noise that the scene adds. It returns `noise_factor` and `noise_variance`, as (2, pulse)."""
 
     def __call__(self, index: Index) -> np.ndarray: ...
     def deferred(self, pulses: slice) -> Callable[[], np.ndarray]: ...
@@ -54,10 +54,16 @@ class Granule:
     surface: Surface | None = None  # None for the ellipsoid
     surface_source: Source = "ellipsoid"  # the name, file or dataset that it came from
     scene_noise: SceneNoise | None = None
+    look_offset: np.ndarray | None = None  # of a located granule's rays from their beams' look angles, rad
 
     @property
     def source(self) -> str:
         return self.level1a.source
+
+    @property
+    def has_rays(self) -> bool:
+        """False for a located granule of places alone, on which the model cannot run."""
+        return not self.level1a.is_located or self.look_offset is not None
 
     @property
     def usable(self) -> np.ndarray:
@@ -74,7 +80,7 @@ class Granule:
             Their times, beams, azimuths and spin rates. One that cannot be located has stand-ins, and is not `valid`.
         """
         knot, start = self.knots.of(self.seconds[index])
-        return Pulse(knot, self.seconds[index] - start, **self._columns(index))
+        return _pulse(knot, self.seconds[index] - start, **self._columns(index))
 
     def powers(self, index: Index = slice(None)) -> Powers:
         """What the receiver measured for `pulses(index)`.
@@ -88,7 +94,7 @@ class Granule:
         return _powers(self._reported(index), self.scene_noise(index) if self.scene_noise else None)
 
     def deferred_powers(self, pulses: slice) -> Callable[[], Powers]:
-        """`powers` of a run of pulses. They are read now; any thread may call the result, which estimates the noise."""
+        """Read a run of pulses' powers now. Returns a function, for any thread, that adds the scene's noise to them."""
         reported, noise = self._reported(pulses), self.scene_noise and self.scene_noise.deferred(pulses)
         return lambda: _powers(reported, noise() if noise else None)
 
@@ -123,18 +129,25 @@ class Granule:
         return self.block_rows(block), block.pack(np.arange(len(self.seconds)))
 
     def block_rows(self, block: Block) -> Pulse:
+        """One block's pulses, as (row, pulse)."""
+        columns = {name: block.pack(values) for name, values in self._columns(block.pulses).items()}
+        return _pulse(*self.block_times(block), **columns)
+
+    def block_times(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """The knot of each of a block's rows, and each pulse's seconds after its row's knot."""
         seconds = block.pack(self.seconds[block.pulses])
         knot, start = self.knots.of(seconds[:, 0])
-        columns = {name: block.pack(values) for name, values in self._columns(block.pulses).items()}
-        return Pulse(knot, seconds - start[:, None], **columns)
+        return knot, seconds - start[:, None]
 
     def _reported(self, index: Index) -> tuple[np.ndarray, np.ndarray]:
+        """The slice powers and AGC settings, as the telemetry gives them."""
         read, gain = self.level1a.read_power, self.level1a.agc_gain
         if read is None or gain is None:
             raise InputError(self.source, "has no 'slice_power'")
         return read(index) if isinstance(index, slice) else read(slice(None))[index], gain[index]
 
     def _columns(self, index: Index) -> dict[str, Any]:
+        """The fields of `Pulse` but for its time, with stand-ins for bad values."""
         data, flags = self.level1a, self.flags[index]
         valid = flags & np.uint16(NOT_LOCATABLE) == 0
         beam, azimuth = data.beam[index], data.antenna_azimuth[index]
@@ -148,7 +161,11 @@ class Granule:
         for name, values in optional.items():
             if values is not None:
                 columns[name] = np.where(np.isfinite(values[index]), values[index], 0).astype(np.float64, copy=False)
-        return columns
+        return columns if self.look_offset is None else columns | {"look_offset": self.look_offset[index]}
+
+
+def _pulse(knot: np.ndarray, offset: np.ndarray, look_offset: np.ndarray | None = None, **columns: Any) -> Pulse:
+    return Pulse(knot, offset, **columns)._replace(look_offset=look_offset)
 
 
 def _powers(reported: tuple[np.ndarray, np.ndarray], noise: np.ndarray | None) -> Powers:

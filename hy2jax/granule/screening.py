@@ -18,43 +18,39 @@ from hy2jax.granule.receiver.signals import screened_signals
 from hy2jax.granule.rows import row_bounds
 from hy2jax.granule.scan import timing
 from hy2jax.granule.scan.azimuths import wild_azimuths
-from hy2jax.io.level1a import ECHO, NOISE, Ephemeris, Level1A
+from hy2jax.io.level1a import ECHO, NOISE, Ephemeris, Level1A, is_place
 from hy2jax.io.timescales import NAT, SECOND, iso, to_utc
 from hy2jax.model.corrections import Corrections
+from hy2jax.model.geolocation import has_flight
 from hy2jax.model.parameters import Instrument
 from hy2jax.model.radiometry import Receiver
 
 
 def prepare_granule(data: Level1A, instrument: Instrument, corrections: Corrections, model: str) -> Granule:
-    """Screen the pulses, and put the ephemeris, attitude and receiver record on knots."""
+    """Screen the pulses, and put the ephemeris, attitude and receiver record on knots.
+
+    A located granule's scan is not judged here: it has no azimuths until `located.with_rays` gives it some.
+    """
     check_match(data, instrument)
     check_units(data)
-    check_clock(data)
+    if not data.is_located:
+        check_clock(data)
     check_attitude(data, instrument)
     flags = np.zeros(len(data.time), np.uint16)
     if not len(flags):
-        knots = knots_around(data.source, np.zeros(1), np.zeros(1), 1.0, 0.0)
-        receiver = Receiver(*np.ones((4, 1))) if data.read_power else None
-        empty, track = np.zeros(0), track_on(knots, 0, [], [])
-        return Granule(
-            instrument, corrections, track, receiver, None, data, flags, empty, empty, knots, np.zeros(1, int)
-        )
+        return _without_track(data, instrument, corrections, flags)
     time_s = float(corrections.time_s)
     epoch, step, attitude = _time_base(data)
     seconds = seconds_since(data.time, epoch)
     orbit = _cover(data, seconds, flags, epoch, attitude, time_s)
     data, seconds, flags, order = _in_order(data, seconds, flags)
-    mark(flags, Flag.NOT_AN_ECHO, data.pulse_type != ECHO)
-    mark(flags, Flag.BAD_BEAM, (data.beam < 0) | (data.beam >= instrument.beam_count))
-    mark(flags, Flag.BAD_AZIMUTH, bad_azimuths(data.antenna_azimuth))
-    mark(flags, Flag.BAD_SIGNAL, (data.pulse_type < 0) | (data.pulse_type > NOISE))
-    data = screened_signals(data, instrument, corrections)
-    for values in (data.doppler_command, data.signal if data.sigma0 is None else data.sigma0):
-        mark(flags, Flag.BAD_SIGNAL, None if values is None else ~np.isfinite(values) & (data.pulse_type == ECHO))
+    data = _screened_values(data, instrument, corrections, flags)
     timed = lacking(flags, Flag.BAD_TIME | Flag.NO_EPHEMERIS)
     if timed is not None:
         seconds = np.maximum.accumulate(np.where(timed, seconds, seconds[timed.argmax()]))
-    spin_rate = _scan(data, seconds, flags, needs_rate=model == "full" and instrument.radar is not None)
+    spin_rate = np.broadcast_to(0.0, len(flags))
+    if not data.is_located:
+        spin_rate = _scan(data, seconds, flags, needs_rate=has_flight(instrument, model))
     bounds = row_bounds(seconds, step)
     knots = knots_around(data.source, seconds[bounds[:-1]], seconds[bounds[1:] - 1], step, time_s)
     record = screened_record(data, seconds, flags, timed, knots) if data.read_power else None
@@ -65,6 +61,37 @@ def prepare_granule(data: Level1A, instrument: Instrument, corrections: Correcti
     )
 
 
+def prepare_places(data: Level1A, instrument: Instrument) -> Granule:
+    """Screen a located granule that lacks the times or the orbit for rays. The model cannot run on the result."""
+    check_match(data, instrument)
+    check_units(data)
+    if not data.has_beam and instrument.beam_count > 1:
+        raise InputError(data.source, "has no 'beam', and no rays to tell it by; a mapping's 'beam.incidence_deg' can")
+    flags = np.zeros(len(data.time), np.uint16)
+    data = _screened_values(data, instrument, Corrections(), flags) if len(flags) else data
+    return _without_track(data, instrument, Corrections(), flags)
+
+
+def _without_track(data: Level1A, instrument: Instrument, corrections: Corrections, flags: np.ndarray) -> Granule:
+    """A granule with a stand-in for its track, and no rows for the model to run on."""
+    knots = knots_around(data.source, np.zeros(1), np.zeros(1), 1.0, 0.0)
+    receiver = Receiver(*np.ones((4, 1))) if data.read_power else None
+    zeros, track = np.zeros(len(flags)), track_on(knots, 0, [], [])
+    return Granule(instrument, corrections, track, receiver, None, data, flags, zeros, zeros, knots, np.zeros(1, int))
+
+
+def _screened_values(data: Level1A, instrument: Instrument, corrections: Corrections, flags: np.ndarray) -> Level1A:
+    """Flag each pulse by its own type, beam, azimuth or place, and signal. Returns `data` with NaN for bad signals."""
+    mark(flags, Flag.NOT_AN_ECHO, data.pulse_type != ECHO)
+    mark(flags, Flag.BAD_BEAM, (data.beam < 0) | (data.beam >= instrument.beam_count))
+    mark(flags, Flag.BAD_AZIMUTH, ~is_place(*data.places) if data.is_located else bad_azimuths(data.antenna_azimuth))
+    mark(flags, Flag.BAD_SIGNAL, (data.pulse_type < 0) | (data.pulse_type > NOISE))
+    data = screened_signals(data, instrument, corrections)
+    for values in (data.doppler_command, data.signal if data.sigma0 is None else data.sigma0):
+        mark(flags, Flag.BAD_SIGNAL, None if values is None else ~np.isfinite(values) & (data.pulse_type == ECHO))
+    return data
+
+
 def _ephemeris(data: Level1A) -> Ephemeris:
     if data.ephemeris is None:
         raise InputError(data.source, "has no 'ephemeris_time' and 'position'; give an orbit file with --ephemeris")
@@ -72,7 +99,11 @@ def _ephemeris(data: Level1A) -> Ephemeris:
 
 
 def _time_base(data: Level1A) -> tuple[int, float, list[Piece]]:
-    """The epoch, the step between knots, and the attitude. Knots fall on the attitude's samples where they can."""
+    """Choose the granule's epoch and the step between knots, so that knots fall on the attitude's samples.
+
+    Returns:
+        The epoch in TAI nanoseconds, the step in seconds, and the attitude as a function of seconds since the epoch.
+    """
     fixes = _ephemeris(data).time[usable_fixes(_ephemeris(data))]
     epoch = int(np.partition(fixes, len(fixes) // 2)[len(fixes) // 2])
     if data.attitude is None:
@@ -100,6 +131,8 @@ def _cover(
         series.append((attitude, Flag.NO_ATTITUDE, "attitude", data.attitude.source, data.attitude.time))
     for pieces, flag, name, source, stamps in series:
         uncovered = outside(pieces, seconds, time_s)
+        if data.is_located and time_s and (nominal := outside(pieces, seconds, 0.0)) is not None:  # for its rays
+            uncovered = nominal if uncovered is None else uncovered | nominal
         mark(flags, flag, uncovered)
         if uncovered is not None and (uncovered | (data.time == NAT)).all():
             origin = "" if source == data.source else f" of {source}"
@@ -119,12 +152,20 @@ def _span(tai: np.ndarray) -> str:
 def _in_order(
     data: Level1A, seconds: np.ndarray, flags: np.ndarray
 ) -> tuple[Level1A, np.ndarray, np.ndarray, np.ndarray | None]:
-    """Sort a granule that is stored in another order, whole or in parts, and flag the time tags that break it."""
+    """Sort a granule that is stored in another order, whole or in parts, and flag the time tags that break it.
+
+    A located granule's pulses may come in any order and share their times, so they are only sorted.
+
+    Returns:
+        The first three arguments in time order, and each pulse's place in the file; that is None if nothing moved.
+    """
     timed = lacking(flags, Flag.BAD_TIME | Flag.NO_EPHEMERIS)
     index: Any = slice(None) if timed is None else np.flatnonzero(timed)
     time = seconds[index]
-    if (time[1:] > time[:-1]).all():
+    if (time[1:] >= time[:-1] if data.is_located else time[1:] > time[:-1]).all():
         return data, seconds, flags, None
+    if data.is_located:
+        return _sorted(data, seconds, flags)
     index = np.arange(len(seconds))[index]
     if timing.is_chronological(time, data.beam[index]):
         astray = timing.out_of_order(time, data.beam[index], data.antenna_azimuth[index])
@@ -132,15 +173,21 @@ def _in_order(
         mark(flags, Flag.BAD_TIME, index[astray & ~misplaced])
         if not misplaced.any():
             return data, seconds, flags, None
-    order = np.argsort(seconds, kind="stable")
-    moved = {name: values[order] for name, values in vars(data).items() if isinstance(values, np.ndarray)}
-    reader = data.read_power and data.read_power(slice(None))[order].__getitem__
-    data, seconds, flags = replace(data, read_power=reader, **moved), seconds[order], flags[order]  # type: ignore[arg-type]
+    data, seconds, flags, order = _sorted(data, seconds, flags)
     index = np.flatnonzero(flags & np.uint16(Flag.BAD_TIME | Flag.NO_EPHEMERIS) == 0)
     mark(
         flags, Flag.BAD_TIME, index[timing.out_of_order(seconds[index], data.beam[index], data.antenna_azimuth[index])]
     )
     return data, seconds, flags, order
+
+
+def _sorted(
+    data: Level1A, seconds: np.ndarray, flags: np.ndarray
+) -> tuple[Level1A, np.ndarray, np.ndarray, np.ndarray]:
+    order = np.argsort(seconds, kind="stable")
+    moved = {name: values[order] for name, values in vars(data).items() if isinstance(values, np.ndarray)}
+    reader = data.read_power and data.read_power(slice(None))[order].__getitem__
+    return replace(data, read_power=reader, **moved), seconds[order], flags[order], order  # type: ignore[arg-type]
 
 
 def _scan(data: Level1A, seconds: np.ndarray, flags: np.ndarray, needs_rate: bool) -> np.ndarray:
@@ -160,7 +207,11 @@ def _scan(data: Level1A, seconds: np.ndarray, flags: np.ndarray, needs_rate: boo
 def _sound_steps(
     data: Level1A, seconds: np.ndarray, flags: np.ndarray, needs_rate: bool
 ) -> tuple[tuple[np.ndarray, np.ndarray] | None, np.ndarray]:
-    """`timing.spin_rates` of the pulses that are left once wild azimuths are flagged; and the indices of the rest."""
+    """Flag the wild azimuths, and find the spin rate from the pulses whose time and azimuth are then sound.
+
+    Returns:
+        What `timing.spin_rates` gives for those pulses, or None if no rate is needed; and the indices of all others.
+    """
     unsound = Flag.BAD_TIME | Flag.NO_EPHEMERIS | Flag.BAD_AZIMUTH
     sound = lacking(flags, unsound)
     time, azimuth = (values if sound is None else values[sound] for values in (seconds, data.antenna_azimuth))

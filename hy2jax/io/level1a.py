@@ -12,15 +12,18 @@ from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.arrays.fills import is_usual_fill, outlying_fills
+from hy2jax.io.timescales import NAT
 
 FORMAT_VERSION = 1
 ECHO, CALIBRATION, NOISE = 0, 1, 2
 PULSE_TYPES = ("echo", "calibration", "noise")
 MODES = ("measurement", "test", "external_calibration")
 REFERENCE = ("reference_latitude", "reference_longitude")
+REFERENCE_ANGLES = ("reference_incidence_angle", "reference_azimuth_angle")
 ANGLES = ("platform_roll", "platform_pitch", "platform_yaw")
 TIME_PRECISION_S = 2.5e-4  # of pulses and fixes: rounding then moves a cell by under a metre
 ATTITUDE_PRECISION_S = 0.02
+ROUGHEST_TIME_S = 900.0  # of `accuracy_s`
 READ_WHOLE = 32_000_000  # slice powers, beyond which they are read block by block
 
 
@@ -45,7 +48,10 @@ class Attitude:
 
 @dataclass(frozen=True)
 class Level1A:
-    """A granule's pulses. Times are TAI nanoseconds, fills are NaN, and a code that is no code is -1."""
+    """A granule's pulses. Times are TAI nanoseconds, fills are NaN, and a code that is no code is -1.
+
+    Only a located granule has the `reference_` fields. Its `antenna_azimuth` is NaN until its rays are found.
+    """
 
     source: str
     attrs: dict[str, Any]
@@ -63,10 +69,38 @@ class Level1A:
     sigma0: np.ndarray | None = None
     signal: np.ndarray | None = None
     signal_units: str = "1"
+    reference_latitude: np.ndarray | None = None
+    reference_longitude: np.ndarray | None = None
+    reference_incidence_angle: np.ndarray | None = None
+    reference_azimuth_angle: np.ndarray | None = None
+    time_accuracy_s: float = 0.0
+    has_time: bool = True  # a located granule may lack these two; `time` is then NAT, and `beam` 0
+    has_beam: bool = True
+
+    @property
+    def is_located(self) -> bool:
+        return self.reference_latitude is not None
+
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """A located granule's latitudes and longitudes, in degrees."""
+        if self.reference_latitude is None or self.reference_longitude is None:
+            raise ValueError("the granule is not a located one")
+        return self.reference_latitude, self.reference_longitude
 
 
 def is_level1a(dataset: xr.Dataset) -> bool:
-    return all(netcdf.find(dataset, name) is not None for name in ("time", "beam", "antenna_azimuth"))
+    return is_located(dataset) or _holds(dataset, "time", "beam", "antenna_azimuth")
+
+
+def is_located(dataset: xr.Dataset) -> bool:
+    """Whether the producer's places stand in for the antenna's azimuth."""
+    return _holds(dataset, *REFERENCE) and not _holds(dataset, "antenna_azimuth")
+
+
+def is_place(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """Where a latitude and longitude, in degrees, are no fills."""
+    return (np.abs(latitude) <= 90) & (np.abs(longitude) <= 360)
 
 
 def read_level1a(dataset: xr.Dataset, *, ephemeris: bool = True, attitude: bool = True) -> Level1A:
@@ -76,18 +110,22 @@ def read_level1a(dataset: xr.Dataset, *, ephemeris: bool = True, attitude: bool 
     """
     source = netcdf.source_name(dataset)
     _check_kind(source, dataset)
-    time = _axis(dataset, "time", "pulses", limits.PULSES)
+    located = is_located(dataset)
+    has_time, has_beam = (not located or _holds(dataset, name) for name in ("time", "beam"))
+    time = _axis(dataset, "time" if has_time else REFERENCE[0], "pulses", limits.PULSES)
 
     def column(name: str, unit: str | None = None) -> np.ndarray:
         return netcdf.numbers(source, _along(dataset, name, time), unit, limits=True)
 
     def code(name: str) -> np.ndarray:
-        if name != "beam" and netcdf.find(dataset, name) is None:
+        if (name != "beam" or located) and not _holds(dataset, name):
             return np.zeros(time.size, np.int8)
         return netcdf.codes(source, _along(dataset, name, time))
 
     content: dict[str, Any] = {}
     if netcdf.find(dataset, "slice_power") is not None:
+        if located:
+            raise InputError(source, "has no 'antenna_azimuth'; places stand in for it only with 'sigma0' or 'signal'")
         content = _telemetry(source, _along(dataset, "slice_power", time, ndim=2))
         content["agc_gain"] = column("agc_gain", "dB")
         if netcdf.find(dataset, "doppler_command") is not None:
@@ -104,12 +142,21 @@ def read_level1a(dataset: xr.Dataset, *, ephemeris: bool = True, attitude: bool 
                 echoes = (command := column("doppler_command", "Hz"))[code("pulse_type") == ECHO]
                 if np.isfinite(echoes).all() and not (is_usual_fill(echoes) & (np.abs(echoes) > 9000)).any():
                     content["doppler_command"] = command
+    if located:
+        content |= {name: column(name, "degree") for name in (*REFERENCE, *REFERENCE_ANGLES) if _holds(dataset, name)}
+        content |= {"has_time": has_time, "has_beam": has_beam, "time_accuracy_s": _accuracy(source, time)}
+    elif not _holds(dataset, "antenna_azimuth"):
+        raise InputError(
+            source, f"has no variable 'antenna_azimuth', nor '{REFERENCE[0]}' and '{REFERENCE[1]}' to stand in for it"
+        )
+    precision = max(TIME_PRECISION_S, content.get("time_accuracy_s", 0))
+    azimuth = np.broadcast_to(np.nan, time.size) if located else column("antenna_azimuth", "degree")
     return Level1A(
         source=source,
         attrs=dict(dataset.attrs),
-        time=netcdf.tai_times(source, time, TIME_PRECISION_S),
+        time=netcdf.tai_times(source, time, precision) if has_time else np.full(time.size, NAT),
         beam=code("beam"),
-        antenna_azimuth=column("antenna_azimuth", "degree").astype(np.float64, copy=False),
+        antenna_azimuth=azimuth.astype(np.float64, copy=False),
         pulse_type=code("pulse_type"),
         mode=code("mode"),
         ephemeris=read_fixes(dataset) if ephemeris else None,
@@ -154,6 +201,19 @@ def from_decibels(values: np.ndarray) -> np.ndarray:
         fills |= usual
     with np.errstate(over="ignore"):
         return np.where(fills, np.nan, 10 ** (values / 10))
+
+
+def _holds(dataset: xr.Dataset, *names: str) -> bool:
+    return all(netcdf.find(dataset, name) is not None for name in names)
+
+
+def _accuracy(source: str, time: xr.DataArray) -> float:
+    """The attribute `accuracy_s`; 0 for times that are each pulse's own."""
+    stated = netcdf.attribute(time.attrs, "accuracy_s")
+    with suppress(TypeError, ValueError):
+        if 0 <= (accuracy := 0.0 if stated is None else float(np.asarray(stated).item())) <= ROUGHEST_TIME_S:
+            return accuracy
+    raise InputError(source, f"'time' has accuracy_s = {stated}; it must be from 0 to {ROUGHEST_TIME_S:.0f} seconds")
 
 
 def _check_kind(source: str, dataset: xr.Dataset) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from hy2jax.io.arrays import netcdf
-from hy2jax.io.level1a import ANGLES, FORMAT_VERSION, REFERENCE, Level1A, read_level1a
+from hy2jax.io.level1a import ANGLES, FORMAT_VERSION, REFERENCE, REFERENCE_ANGLES, Level1A, read_level1a
 from hy2jax.io.timescales import NAT, SECOND, to_utc
 
 _HOUR = 3600 * SECOND
@@ -23,6 +23,8 @@ _LAYOUT: dict[str, tuple[tuple[str, ...], str | None, str]] = {
     "signal": (("pulse",), None, "measured linear quantity"),
     "reference_latitude": (("pulse",), "degrees_north", "the source file's own latitude"),
     "reference_longitude": (("pulse",), "degrees_east", "the source file's own longitude"),
+    "reference_incidence_angle": (("pulse",), "degree", "the source file's own incidence angle"),
+    "reference_azimuth_angle": (("pulse",), "degree", "the source file's own look azimuth, clockwise from north"),
     "ephemeris_time": (("ephemeris",), None, "time of the fix"),
     "position": (("ephemeris", "xyz"), "m", "Earth-fixed position"),
     "velocity": (("ephemeris", "xyz"), "m s-1", "Earth-fixed velocity"),
@@ -67,10 +69,14 @@ def open_level1a(source: netcdf.Source) -> xr.Dataset:
         }
         if granule.read_power:
             variables["slice_power"] = granule.read_power(slice(None))
-        for name in REFERENCE:
+        for name in () if granule.is_located else (*REFERENCE, *REFERENCE_ANGLES):
             if (found := netcdf.find(dataset, name)) is not None:
                 variables[name] = netcdf.numbers(granule.source, found)
+    held = {"antenna_azimuth": not granule.is_located, "time": granule.has_time, "beam": granule.has_beam}
+    variables = {name: values for name, values in variables.items() if held.get(name, True)}
     clean = build_level1a(variables | navigation_variables(granule), granule.attrs)
+    if granule.time_accuracy_s:
+        clean["time"].attrs["accuracy_s"] = granule.time_accuracy_s
     if "signal" in clean:
         clean["signal"].attrs["units"] = granule.signal_units
     clean.encoding["source"] = granule.source

@@ -8,13 +8,13 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 import xarray as xr
 
-from hy2jax.errors import InputError, require_extra, suggest
+from hy2jax.errors import InputError, require_extra, suggest, warn
 from hy2jax.execution.runtime import Runtime, choose_runtime
 from hy2jax.flags import Flag
 from hy2jax.granule.navigation.external import with_navigation
 from hy2jax.granule.noise.scene import with_scene_noise
 from hy2jax.granule.prepared import Granule
-from hy2jax.granule.screening import prepare_granule
+from hy2jax.granule.screening import prepare_granule, prepare_places
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.config.corrections import CorrectionsLike, load_corrections
@@ -25,9 +25,12 @@ from hy2jax.io.level1a import Level1A, read_angles, read_fixes, read_level1a
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.advice import mention_terrain
 from hy2jax.level1b.kernels import geolocate
+from hy2jax.level1b.located import missing_for_rays, prepare_located
 from hy2jax.level1b.surface import for_oblique_rays, name_of, surface_for, surface_source
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import MODELS, Instrument, radar_of
+
+_PLACES_ALONE = "Its places alone serve only `image --method grd`, with no corrections, surface or attenuation"
 
 
 class Options(TypedDict, total=False):
@@ -85,7 +88,7 @@ class Settings:
 
     @property
     def files(self) -> dict[str, Any]:
-        """The further inputs that are given. A built-in one is no path, and so stands under "built_in_" and its key."""
+        """The optional inputs that were given, by option. A built-in name is under a key like "built_in_surface"."""
         named = {key: getattr(self, key) for key in ("ephemeris", "attitude", "attenuation", "land_mask", "surface")}
         for key, is_built_in in (("surface", name_of), ("attenuation", is_climatology)):
             if is_built_in(named[key]):
@@ -118,15 +121,33 @@ def prepare(
 
 @contextmanager
 def open_granule(
-    source: netcdf.Source, instrument: InstrumentLike | None, corrections: CorrectionsLike, settings: Settings
+    source: netcdf.Source,
+    instrument: InstrumentLike | None,
+    corrections: CorrectionsLike,
+    settings: Settings,
+    places_suffice: bool = False,
 ) -> Iterator[Granule]:
-    """A prepared granule, whose slice powers can be read until the block ends."""
+    """A prepared granule, whose slice powers can be read until the block ends.
+
+    A located granule with no times or no orbit is refused, unless `places_suffice` and nothing is to move them.
+    """
     _ = settings.runtime  # a device that is not there is refused before the granule is read
     with netcdf.opened(source) as dataset:
         data = with_own_navigation(dataset, settings)
+        if missing := missing_for_rays(data, settings.ephemeris is not None):
+            moving = corrections, settings.surface, settings.attenuation, settings.ephemeris, settings.attitude
+            if not places_suffice or any(option is not None for option in moving):
+                raise InputError(data.source, f"has {missing}. {_PLACES_ALONE}")
+            yield prepare_places(data, instrument_of(data, instrument))
+            return
         sensor = instrument_of(data, instrument)
         data = with_navigation(data, sensor, settings.ephemeris, settings.attitude, settings.time_scale)
-        granule = prepare_granule(data, sensor, load_corrections(corrections, sensor), settings.model)
+        corrected = load_corrections(corrections, sensor)
+        if data.is_located:
+            own_surface = surface_for(_own_surface(data, settings.surface))
+            granule = prepare_located(data, sensor, corrected, own_surface, settings.runtime, settings.model)
+        else:
+            granule = prepare_granule(data, sensor, corrected, settings.model)
         granule = _with_surface(granule, surface_source(settings.surface, data))
         if settings.surface is None and granule.surface is None:
             mention_terrain(granule, settings.land_mask)
@@ -136,7 +157,10 @@ def open_granule(
 
 
 def with_own_navigation(dataset: xr.Dataset, settings: Settings) -> Level1A:
-    """An ephemeris or attitude that will be replaced serves only to check its replacement, and so may be unreadable."""
+    """Read a granule, with its own ephemeris and attitude as far as they are needed.
+
+    One that `settings` replaces serves only to check its replacement, and is left out if it cannot be read.
+    """
     data = read_level1a(dataset, ephemeris=settings.ephemeris is None, attitude=settings.attitude is None)
     if settings.ephemeris is not None:
         with suppress(InputError):
@@ -164,7 +188,19 @@ def instrument_of(data: Level1A, instrument: InstrumentLike | None) -> Instrumen
     raise InputError(data.source, f"{cause}; give --instrument with a TOML file or one of {', '.join(BUILT_IN)}")
 
 
+def _own_surface(data: Level1A, option: netcdf.Source | None) -> netcdf.Source:
+    """The surface on which a located granule's places lie. The option stands in only for a file that has gone."""
+    try:
+        return surface_source(None, data)
+    except InputError as error:
+        if option is None:
+            raise
+        warn(data.source, f"{error.cause.partition(';')[0]}, so its places are taken to lie on the surface given")
+        return option
+
+
 def _with_surface(granule: Granule, source: netcdf.Source) -> Granule:
+    """The granule on this surface, which is searched more finely if the instrument's rays are very oblique."""
     radius = np.linalg.norm(granule.track.state[0, 0, :3])
     sine = min(radius / MEAN_RADIUS * np.sin(np.radians(granule.instrument.beams.look_deg)).max(), 0.999)
     surface = for_oblique_rays(surface_for(source), sine / np.sqrt(1 - sine**2))
@@ -172,6 +208,7 @@ def _with_surface(granule: Granule, source: netcdf.Source) -> Granule:
 
 
 def _with_attenuation(granule: Granule, source: netcdf.Source, settings: Settings) -> Granule:
+    """The granule with the zenith attenuation at each cell. A cell that `source` has no value for is flagged."""
     if is_climatology(source):
         require_extra("attenuation", "'climatology'", "itur", "earth")
     cells = geolocate(granule, settings.runtime, settings.model)

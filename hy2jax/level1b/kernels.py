@@ -94,7 +94,10 @@ def rows_of(granule: Granule, block: Block, powers: Powers | None) -> Rows:
 def run_blocks(
     granule: Granule, runtime: Runtime, kernel: Callable[[Any, Rows], Outputs], shared: Any, powers: bool = True
 ) -> Iterator[Piece]:
-    """`kernel(shared, rows)` on each block, as columns. Reading stays in the caller's thread, as netCDF needs."""
+    """Run `kernel(shared, rows)` on each block of the granule, and yield its slice of the pulses with its columns.
+
+    Blocks are computed on several threads, but read in the caller's, as netCDF needs.
+    """
     shared = runtime.replicate(shared)
 
     def work(item: tuple[Block, Callable[[], Powers] | None]) -> Piece:
@@ -111,7 +114,7 @@ def run_blocks(
 
 
 def collect(count: int, pieces: Iterator[Piece]) -> Columns:
-    """Whole columns from the pieces of `run_blocks`."""
+    """Join the pieces of `run_blocks` into columns of `count` pulses."""
     columns: Columns = {}
     for pulses, piece in pieces:
         for name, values in piece.items():
@@ -133,7 +136,10 @@ def geolocation_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
 
 
 def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
-    """Every Level 1B variable that the model gives, for a block. Each land map brings its own variables."""
+    """Every Level 1B variable that the model gives, for a block.
+
+    The land fractions are left out if `shared` has no `land`, and the slices if it has no `slice_land`.
+    """
 
     def one_pulse(
         cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None, nominal: Nominal | None
@@ -179,7 +185,10 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
 
 
 def nominal_rows(shared: Shared, rows: Rows, model: str) -> Nominal | None:
-    """What a radar's measured sigma0 was made with; None for any other granule."""
+    """The slices, integral and attenuation that uncorrected pointing gives, which recalibration divides out.
+
+    Only a radar's measured sigma0 needs them; the result is None for any other granule.
+    """
     if rows.sigma0 is None or shared.instrument.radar is None:
         return None
     nominal = partial(nominal_of, shared.instrument, model=model)

@@ -118,6 +118,7 @@ def product_of(
     compact: bool,
     progress: Progress | None = None,
 ) -> Product:
+    """A prepared granule's Level 1B. Its blocks are computed only when the product is written or loaded."""
     data, runtime = granule.level1a, settings.runtime
     absent = {*(() if data.read_power else _TELEMETRY), *(() if uncertainty is not None else _UNCERTAINTY)}
     absent |= {"signal"} if data.signal is None else set()
@@ -145,13 +146,13 @@ def product_of(
 
 
 def _without_idle_harmonics(corrections: Corrections) -> Corrections:
-    """An empty list is not computed at all, as a list of zeros would be."""
+    """The corrections with each all-zero list of harmonics emptied, so that the model does not evaluate it."""
     idle = [key for key in keys(shape="harmonics") if not np.any(getattr(corrections, key))]
     return replace(corrections, **{key: getattr(Corrections(), key) for key in idle})
 
 
 def _completed(granule: Granule, pieces: Iterator[Piece], progress: Progress | None) -> Iterator[Piece]:
-    """The model's pieces, with the variables that come straight from Level 1A."""
+    """Add to each block's outputs the variables that are copied from Level 1A, and report the progress."""
     data = granule.level1a
     codes = np.zeros(256, np.int8)
     for index, name in enumerate(granule.instrument.beams.polarizations):

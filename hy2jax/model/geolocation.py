@@ -12,7 +12,7 @@ from hy2jax.model.corrections import Corrections
 from hy2jax.model.frames import Frame, beam_frame
 from hy2jax.model.harmonics import has_terms, series
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
-from hy2jax.model.numerics.fusion import with_fusion_barrier
+from hy2jax.model.numerics.fusion import fusion_barrier, with_fusion_barrier
 from hy2jax.model.parameters import MODELS, SPEED_OF_LIGHT, Beam, Instrument, radar_of, true_beam
 from hy2jax.model.records import Extended
 from hy2jax.model.surface import Surface, intersect
@@ -20,9 +20,7 @@ from hy2jax.model.track import Pose, PoseAt, Track, pose_at
 from hy2jax.model.vector import Vector
 
 
-class Pulse(NamedTuple):
-    """One pulse, or a batch of them. A bad pulse holds harmless stand-ins, and `valid` is false."""
-
+class _Pulse(NamedTuple):
     knot: Value  # index into the track
     offset: Value  # seconds after that knot
     beam: Value
@@ -31,6 +29,15 @@ class Pulse(NamedTuple):
     valid: Value = True
     doppler_command: Value | None = None  # Hz; None or NaN where there is none
     zenith_attenuation_db: Value | None = None  # in place of the instrument's constant
+
+
+class Pulse(Extended, _Pulse):  # type: ignore[misc]
+    """One pulse, or a batch of them. A bad pulse holds harmless stand-ins, and `valid` is false.
+
+    A located granule's pulses also have a `look_offset`. It is no part of the tuple, so slice them with `jax.tree.map`.
+    """
+
+    look_offset: Value | None = None  # of this pulse's nominal ray from its beam's look angle, rad
 
 
 class _Geometry(NamedTuple):
@@ -107,36 +114,48 @@ def locate(
         raise ValueError(f"the model must be one of {MODELS}, not {model!r}")
     pose_of = pose or partial(pose_at, instrument, corrections, track, pulse.knot)
     beam = true_beam(instrument, corrections, pulse.beam)
+    if pulse.look_offset is not None:
+        beam = _tilted(beam, pulse.look_offset)
     at_tag = true_azimuth(corrections, pulse.azimuth) + beam.azimuth
 
     def aim(delay: Value, height: Value = 0.0) -> Cell:
         azimuth = at_tag + pulse.spin_rate * delay
         return cell_of(pose_of(pulse.offset + delay), beam, azimuth, pulse.valid, height)
 
-    in_flight, delay_to = _has_flight(instrument, model), partial(_delay_to, instrument)
-    first = aim(delay_to(beam.reference_range) if in_flight else 0.0)
+    in_flight = has_flight(instrument, model)
+    first = aim(delay_to(instrument, beam.reference_range) if in_flight else 0.0)
     if surface is None:
-        return aim(delay_to(first.slant_range)) if in_flight else first
+        return aim(delay_to(instrument, first.slant_range)) if in_flight else first
     rise, height, sure = intersect(surface, *(_swept_ray(first, pulse) if in_flight else (first.point, first.axes.z)))
-    cell = aim(delay_to(first.slant_range - rise) if in_flight else 0.0, height)
+    cell = aim(delay_to(instrument, first.slant_range - rise) if in_flight else 0.0, height)
     return cell._replace(valid=cell.valid & sure, off_surface=cell.valid & ~sure)
 
 
 def coasting_pose(instrument: Instrument, corrections: Corrections, track: Track, pulse: Pulse, model: str) -> PoseAt:
     """A `pose` for `locate` that is found once, not in each pass. Cells move by under a metre, even in yaw steering."""
     reference = true_beam(instrument, Corrections(), pulse.beam).reference_range
-    moment = pulse.offset + (_delay_to(instrument, reference) if _has_flight(instrument, model) else 0.0)
+    moment = pulse.offset + (delay_to(instrument, reference) if has_flight(instrument, model) else 0.0)
     pose = with_fusion_barrier(pose_at)(instrument, corrections, track, pulse.knot, moment)
     return lambda offset: pose._replace(position=pose.position + pose.velocity * (offset - moment))
 
 
-def _has_flight(instrument: Instrument, model: str) -> bool:
+def has_flight(instrument: Instrument, model: str) -> bool:
+    """Whether the antenna is followed while the pulse travels."""
     return model == "full" and instrument.radar is not None
 
 
-def _delay_to(instrument: Instrument, slant_range: Value) -> Value:
+def delay_to(instrument: Instrument, slant_range: Value) -> Value:
     """From the time tag until the middle of the pulse has gone this far."""
     return radar_of(instrument).pulse_width_s / 2 + slant_range * (1 / SPEED_OF_LIGHT)
+
+
+def _tilted(beam: Beam, angle: Value) -> Beam:
+    """The beam with this much more look angle."""
+    sine, cosine = sincos(angle)
+    sin_look, cos_look = fusion_barrier(
+        (beam.sin_look * cosine + beam.cos_look * sine, beam.cos_look * cosine - beam.sin_look * sine)
+    )
+    return beam._replace(sin_look=sin_look, cos_look=cos_look)
 
 
 @with_fusion_barrier

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Cell, Pulse, locate
+from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.numerics.parabola import parabola_through
 from hy2jax.model.parameters import Instrument
 from hy2jax.model.surface import Surface
-from hy2jax.model.track import Track, pose_at
+from hy2jax.model.track import PoseAt, Track, pose_at
 
 _FLIGHT = 0.02  # seconds past a row's last time tag that its parabola also covers
 
@@ -47,8 +48,7 @@ def map_rows(
     """
 
     def one_row(row: Pulse, *row_extra: Any) -> Any:
-        exact = partial(pose_at, instrument, corrections, track, row.knot)
-        pose = parabola_through(exact, row.offset[0], jnp.asarray(row.offset[-1] + _FLIGHT))
+        pose = row_pose(instrument, corrections, track, row.knot, row.offset)
 
         def one_pulse(pulse: Pulse, *pulse_extra: Any) -> Any:
             pulse = pulse._replace(knot=row.knot)
@@ -58,3 +58,9 @@ def map_rows(
         return jax.vmap(one_pulse)(row._replace(knot=None), *row_extra)
 
     return jax.vmap(one_row)(rows, *extra)
+
+
+def row_pose(instrument: Instrument, corrections: Corrections, track: Track, knot: Value, offsets: Value) -> PoseAt:
+    """The pose as a parabola in time, for one row of pulses whose time tags are `offsets` seconds after a knot."""
+    exact = partial(pose_at, instrument, corrections, track, knot)
+    return parabola_through(exact, offsets[0], jnp.asarray(offsets[-1] + _FLIGHT))
