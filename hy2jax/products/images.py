@@ -72,7 +72,7 @@ def image(
     if output is not None:
         check_output(output, [*map(netcdf.source_name, sources), instrument, corrections, *settings.files.values()])
     wider = window.widened(0 if method == "grd" else int(np.ceil(_MARGIN / window.pixel)))
-    reader = Reader(window, wider, instrument, corrections, settings)
+    reader = Reader(window, wider, instrument, corrections, settings, places_suffice=method == "grd")
     means = _reconstructed(reader, reader.batches(sources, report), method, steps, report)
     if means is None or not (layers := _cropped(means, wider, window))["count"].any():
         where = "on the grid" if region is None else f"in the region {_edges(region)}"
@@ -85,7 +85,7 @@ def image(
         window.crs.to_cf(),
         reader.traits["beams"],
         reader.signal_units,
-        list(to_utc(np.array([min(reader.times), max(reader.times)]))),
+        list(to_utc(np.array(reader.times, np.int64))),
         attrs | {"title": f"{attrs['platform']} {method.upper()} image", "hy2jax_grid": f"EASE-Grid 2.0 {window.name}"},
     )
     if output is not None:

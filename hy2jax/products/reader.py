@@ -12,7 +12,7 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.config.corrections import CorrectionsLike
 from hy2jax.io.config.instrument import InstrumentLike
-from hy2jax.io.timescales import SECOND
+from hy2jax.io.timescales import NAT, SECOND
 from hy2jax.level1b.inputs import Settings, open_granule
 from hy2jax.level1b.provenance import run_attributes
 from hy2jax.products.batch import SAME_PULSE_NS, Progress, check_alike, provenance, readable
@@ -36,6 +36,7 @@ class Reader:
     instrument: InstrumentLike | None
     corrections: CorrectionsLike
     settings: Settings
+    places_suffice: bool = False  # whether a measurement's place will do, without its response
     names: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     traits: dict[str, Any] = field(default_factory=dict)  # which every granule must share with the first
@@ -49,13 +50,15 @@ class Reader:
         with ExitStack() as stack:
 
             def opened(source: netcdf.Source) -> Granule:
-                return stack.enter_context(open_granule(source, self.instrument, self.corrections, self.settings))
+                return stack.enter_context(
+                    open_granule(source, self.instrument, self.corrections, self.settings, self.places_suffice)
+                )
 
             for granule in readable(sources, opened, self.left_out):
                 self._admit(granule)
                 for found, pulses in measurements(granule, self._new_pulses(granule), self.wider, self.settings):
                     times = np.append(granule.level1a.time[pulses], np.array(self.times, np.int64))
-                    self.times = [times.min(), times.max()]
+                    self.times = [times.min(), times.max()] if (times := times[times != NAT]).size else []
                     yield found
                     done = len(self.names) + len(self.left_out) - 1 + pulses[-1] / len(granule.flags)
                     progress("reading", done, len(sources))
@@ -86,7 +89,7 @@ class Reader:
     def _new_pulses(self, granule: Granule) -> np.ndarray:
         """The usable pulses at times for which no earlier granule had that beam."""
         data, new = granule.level1a, granule.usable
-        for beam in range(granule.instrument.beam_count):
+        for beam in range(granule.instrument.beam_count if granule.has_rays else 0):  # or its times cannot tell
             index = np.flatnonzero(new & (data.beam == beam))
             if not index.size:
                 continue

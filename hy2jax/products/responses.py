@@ -57,6 +57,9 @@ def measurements(
     granule: Granule, wanted: np.ndarray, grid: Grid, settings: Settings
 ) -> Iterator[tuple[Measurements, np.ndarray]]:
     """In batches, the measurements of the `wanted` pulses that are centred on the grid; and the pulse of each."""
+    if not granule.has_rays:
+        yield from _at_own_places(granule, np.flatnonzero(wanted), grid)
+        return
     data, runtime = granule.level1a, settings.runtime
     middle, radius = _cap_around(grid)
     near = np.flatnonzero(wanted & _in_sight(granule, middle, radius))
@@ -72,10 +75,27 @@ def measurements(
         close = centre @ middle >= np.cos(radius) * np.linalg.norm(centre, axis=1)
         used = used[0][close], used[1][close]
         found = _on_grid(grid, data.beam[index[used[0]]], _Ground(*(values[used] for values in ground)))
-        inside = (np.abs(found.row - (grid.rows - 1) / 2) <= grid.rows / 2) & np.isfinite(found.covariance)
-        inside &= grid.wraps | (np.abs(found.column - (grid.columns - 1) / 2) <= grid.columns / 2)
-        if inside.any():
+        if (inside := _is_inside(grid, found)).any():
             yield found.take(inside), index[used[0][inside]]
+
+
+def _at_own_places(granule: Granule, index: np.ndarray, grid: Grid) -> Iterator[tuple[Measurements, np.ndarray]]:
+    """These pulses of a granule of places alone, as points with the producer's own values."""
+    data, ones = granule.level1a, np.ones(len(index), np.float32)
+    value, incidence = (
+        ones * (np.nan if values is None else values[index].astype(np.float32))
+        for values in (data.sigma0 if data.signal is None else data.signal, data.reference_incidence_angle)
+    )
+    latitude, longitude = (values[index].astype(float) for values in data.places)
+    pixel = grid.row_column(latitude, (longitude + 180) % 360 - 180)
+    found = Measurements(data.beam[index], value, ones, incidence, *pixel, *[0 * ones] * 3)
+    if (inside := _is_inside(grid, found)).any():
+        yield found.take(inside), index[inside]
+
+
+def _is_inside(grid: Grid, found: Measurements) -> np.ndarray:
+    inside = (np.abs(found.row - (grid.rows - 1) / 2) <= grid.rows / 2) & np.isfinite(found.covariance)
+    return inside & (grid.wraps | (np.abs(found.column - (grid.columns - 1) / 2) <= grid.columns / 2))
 
 
 def _ground(shared: Shared, batch: tuple, model: str, kind: str) -> _Ground:

@@ -103,8 +103,7 @@ def product_attrs(span: Sequence[np.datetime64]) -> dict[str, Any]:
     return {
         "Conventions": "CF-1.8",
         "date_created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
-        "time_coverage_start": iso(span[0]),
-        "time_coverage_end": iso(span[1]),
+        **({"time_coverage_start": iso(span[0]), "time_coverage_end": iso(span[1])} if len(span) else {}),
     }
 
 
