@@ -18,7 +18,10 @@ def import_files(
     ],
     mapping: Annotated[
         str,
-        Option(metavar="NAME|FILE", help="A mapping file, or a shipped one: hy2b-altimeter, quikscat, ssmi, ssmi-37h."),
+        Option(
+            metavar="NAME|FILE",
+            help="A mapping file, or a shipped one: hy2b-altimeter, hy2b-l2a, quikscat, smmr, ssmi, ssmi-37h.",
+        ),
     ],
     output: Annotated[Path, output_option("A .nc file, or a folder.")],
     **shared: Any,

@@ -17,10 +17,12 @@ from hy2jax.io.arrays.netcdf import Source, write_dataset
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.batch import Batch, Done, output_paths
 from hy2jax.io.config.corrections import CorrectionsLike
-from hy2jax.io.config.instrument import InstrumentLike
+from hy2jax.io.config.instrument import InstrumentLike, built_in_name
+from hy2jax.io.level1a import is_located
 from hy2jax.io.level1a_dataset import build_level1a, navigation_variables
 from hy2jax.io.tally import tally_of_import
-from hy2jax.level1b.inputs import Options, Settings, instrument_of, with_own_navigation
+from hy2jax.level1b.inputs import Options, Settings, instrument_of, prepare, with_own_navigation
+from hy2jax.level1b.located import missing_for_rays
 from hy2jax.level1b.surface import name_of, surface_for
 
 
@@ -59,9 +61,11 @@ def import_files(
         granule = _with_files(import_granule(source, mapping, instrument).assign_attrs(stated), settings)
         if not (tally := tally_of_import(granule)).is_worth_keeping:
             raise InputError(source, f"has no usable pulse, so nothing is written: {tally}; check the mapping")
+        if located := is_located(granule):
+            _check_rays(granule, settings)
         write_dataset(granule, written)
         check = None
-        if "reference_latitude" in granule:
+        if "reference_latitude" in granule and not located:
             try:
                 check = check_conventions(granule, None, corrections, model=settings.model, device=settings.device)
             except InputError as error:
@@ -69,6 +73,14 @@ def import_files(
         return Done(tally, conventions=check)
 
     return run_batch(convert, pairs, batch, progress)
+
+
+def _check_rays(granule: xr.Dataset, settings: Settings) -> None:
+    """Refuse a located granule whose orbit cannot have seen its places. One that lacks more is judged later."""
+    data = with_own_navigation(granule, Settings())
+    named = "hy2jax_instrument" in data.attrs or built_in_name(data.attrs.get("platform"))
+    if named and not missing_for_rays(data, has_orbit_file=False):
+        prepare(granule, model=settings.model, device=settings.device, surface=data.attrs.get("surface", "ellipsoid"))
 
 
 def _surface_attribute(surface: Source | None) -> dict[str, str]:

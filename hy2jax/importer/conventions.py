@@ -96,6 +96,8 @@ def check_conventions(
         open_granule(dataset, instrument, corrections, replace(settings, model="full")) as data,
     ):
         theirs = [netcdf.numbers(data.source, netcdf.require(dataset, name)) for name in REFERENCE]
+    if data.level1a.is_located:
+        raise InputError(data.source, "has no 'antenna_azimuth': its rays follow its places under any convention")
     latitude, longitude = (values if data.order is None else values[data.order] for values in theirs)
     places = geodetic_to_earth_fixed(latitude, longitude, np.zeros(len(latitude)))
     usable = np.flatnonzero(data.usable & np.isfinite(places).all(axis=1))

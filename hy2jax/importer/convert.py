@@ -13,6 +13,7 @@ from hy2jax.granule.navigation.orbit import usable_fixes
 from hy2jax.granule.plausible import bad_azimuths
 from hy2jax.importer import mapping as schema
 from hy2jax.importer.source import SourceFile, open_source
+from hy2jax.importer.subsatellite import GroundTrack, orbit_over
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.arrays.fills import is_usual_fill
 from hy2jax.io.atomic import PathLike
@@ -23,12 +24,20 @@ from hy2jax.io.config.instrument import (
     instrument_table,
     load_instrument,
 )
-from hy2jax.io.level1a import ATTITUDE_PRECISION_S, Ephemeris, from_decibels
+from hy2jax.io.level1a import (
+    ATTITUDE_PRECISION_S,
+    REFERENCE,
+    REFERENCE_ANGLES,
+    TIME_PRECISION_S,
+    Ephemeris,
+    from_decibels,
+)
 from hy2jax.io.level1a_dataset import build_level1a
 from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
 from hy2jax.io.timescales import NAT, SECOND
 
 Arrays = dict[str, np.ndarray]
+_NEAR_INCIDENCE = 5.0  # degrees
 
 
 def import_granule(file: PathLike, mapping: PathLike, instrument: InstrumentLike | None = None) -> xr.Dataset:
@@ -48,7 +57,8 @@ def import_granule(file: PathLike, mapping: PathLike, instrument: InstrumentLike
         warn(path.name, plan.warning)
     with open_source(file, plan.group) as source:
         frames = _Frames(source, plan)
-        variables = frames.pulses() | _ephemeris(source, plan, frames.time) | _attitude(source, plan, frames.time)
+        variables = frames.pulses()
+        variables |= _ephemeris(source, plan, frames.time, variables) | _attitude(source, plan, frames.time)
         units = plan.signal and source.described(plan.signal).attrs.get("units")
         platform = plan.platform or netcdf.attribute(source.attrs, "platform", "platform_short_name", "satellite_name")
     attrs = {"source": f"imported from {Path(file).name}", "history": f"hy2jax import, mapping {path.name}"}
@@ -59,6 +69,8 @@ def import_granule(file: PathLike, mapping: PathLike, instrument: InstrumentLike
     dataset = build_level1a(variables, attrs | _instrument(instrument, plan, path))
     if units and not frames.in_decibels:
         dataset["signal"].attrs["units"] = str(units)
+    if plan.time and plan.time.accuracy_s:
+        dataset["time"].attrs["accuracy_s"] = plan.time.accuracy_s
     dataset.encoding["source"] = str(file)
     return dataset
 
@@ -74,7 +86,9 @@ class _Frames:
         self.values = netcdf.numbers(source.name, described, limits=True)
         stated = netcdf.plain(described.attrs.get("units")).startswith(("db", "decibel"))
         self.in_decibels = stated if entry.decibels is None else entry.decibels
-        self.time = source.times(plan.time)
+        self.time = np.array(NAT)
+        if plan.time:
+            self.time = source.times(plan.time, max(TIME_PRECISION_S, plan.time.accuracy_s or 0))
         self.shape = self.values.shape[:-1] if self.kind == "slice_power" else self.values.shape
         if len(self.shape) not in (1, 2):
             raise InputError(
@@ -83,24 +97,26 @@ class _Frames:
         if self.time.ndim == 1 and len(self.shape) == 2 and len(self.time) == self.shape[1] != self.shape[0]:
             self.values, self.shape = self.values.swapaxes(0, 1), self.shape[::-1]
         limits.check(source.name, "pulses", int(np.prod(self.shape)), limits.PULSES)
-        self.place = np.broadcast_to(np.arange(self.shape[-1]), self.shape)  # of each pulse in its frame
+        self.index = np.broadcast_to(np.arange(self.shape[-1]), self.shape)  # of each pulse in its frame
 
     def pulses(self) -> Arrays:
         plan, source = self.plan, self.source
-        time = self._pulse_times()
-        columns = {"time": time, "antenna_azimuth": self._azimuths(time), self.kind: self._measurement()}
-        columns |= {
-            name: self._codes(entry) for name in ("beam", "pulse_type", "mode") if (entry := getattr(plan, name))
-        }
+        columns = {"time": self._pulse_times(plan.time)} if plan.time else {}
+        if plan.antenna_azimuth:
+            columns["antenna_azimuth"] = self._azimuths(plan.antenna_azimuth, columns["time"])
+        columns[self.kind] = self._measurement()
         numbers = [("agc_gain", plan.agc_gain, "dB"), ("doppler_command", plan.doppler_command, "Hz")]
         if own := plan.geolocation:
-            numbers += [
-                ("reference_latitude", own.latitude, "degree"),
-                ("reference_longitude", own.longitude, "degree"),
-            ]
+            entries = own.latitude, own.longitude, own.incidence, own.azimuth
+            numbers += [(*pair, "degree") for pair in zip((*REFERENCE, *REFERENCE_ANGLES), entries, strict=True)]
         columns |= {
             name: self._spread(entry.variable, source.numbers(entry, unit)) for name, entry, unit in numbers if entry
         }
+        if plan.beam and plan.beam.incidence_deg:
+            columns["beam"] = _nearest_beams(plan.beam.incidence_deg, columns["reference_incidence_angle"])
+        elif plan.beam or plan.antenna_azimuth:
+            columns["beam"] = self._codes(plan.beam or schema.Code(constant=0))
+        columns |= {name: self._codes(entry) for name in ("pulse_type", "mode") if (entry := getattr(plan, name))}
         return {name: values.reshape(-1, *values.shape[len(self.shape) :]) for name, values in columns.items()}
 
     def _spread(self, name: str, values: np.ndarray) -> np.ndarray:
@@ -118,19 +134,32 @@ class _Frames:
                 self.source.name, f"'{name}' has the shape {values.shape}, and the pulses {self.shape}"
             ) from error
 
-    def _pulse_times(self) -> np.ndarray:
-        entry = self.plan.time
+    def _pulse_times(self, entry: schema.PulseTime) -> np.ndarray:
         per_frame = self.time.size < np.prod(self.shape)
-        if per_frame != (entry.pulse_interval_s is not None) and self.shape[-1] > 1:
+        spaced = entry.pulse_interval_s is not None or entry.pulses_fill_frame
+        if per_frame != spaced and self.shape[-1] > 1 and not (per_frame and entry.accuracy_s):
             need = "each frame, so the mapping needs" if per_frame else "each pulse, so the mapping must not give"
-            raise InputError(self.source.name, f"'{entry.variable}' has a time for {need} 'time.pulse_interval_s'")
+            keys = "'time.pulse_interval_s' or 'time.pulses_fill_frame'"
+            keys += ", or else 'time.accuracy_s'" if per_frame and not self.plan.antenna_azimuth else ""
+            raise InputError(self.source.name, f"'{entry.variable}' has a time for {need} {keys}")
+        interval = self._frame_period(entry) / self.shape[-1] if entry.pulses_fill_frame else entry.pulse_interval_s
         time = self._spread(entry.variable, self.time)
-        return np.where(
-            time == NAT, NAT, time + np.rint(self.place * (entry.pulse_interval_s or 0) * SECOND).astype(np.int64)
-        )
+        return np.where(time == NAT, NAT, time + np.rint(self.index * (interval or 0) * SECOND).astype(np.int64))
 
-    def _azimuths(self, time: np.ndarray) -> np.ndarray:
-        entry = self.plan.antenna_azimuth
+    def _frame_period(self, entry: schema.PulseTime) -> float:
+        """The mean of the ordinary steps from frame to frame, in seconds. Rounded times would bias their median."""
+        time = self.time.ravel()
+        steps = np.diff(time)[(time[1:] != NAT) & (time[:-1] != NAT)] / SECOND
+        if not (steps := np.abs(steps[steps != 0])).size:
+            raise InputError(
+                self.source.name,
+                f"'{entry.variable}' has no two successive frames to take the pulses' interval from; "
+                "give 'time.pulse_interval_s' in place of 'time.pulses_fill_frame'",
+            )
+        usual = np.quantile(steps, 0.25, method="lower")
+        return float(steps[np.abs(steps - usual) <= 0.6 * usual].mean())
+
+    def _azimuths(self, entry: schema.Azimuth, time: np.ndarray) -> np.ndarray:
         angle = (
             self._spread(entry.variable, self.source.numbers(entry, "degree"))
             if entry.variable
@@ -138,7 +167,7 @@ class _Frames:
         )
         if entry.variable and (fills := bad_azimuths(np.asarray(angle))) is not None:  # which the turn would disguise
             angle = np.where(fills, np.nan, angle)
-        angle = np.asarray(angle, float) + self.place * (entry.step_deg or 0)
+        angle = np.asarray(angle, float) + self.index * (entry.step_deg or 0)
         if entry.rate_deg_per_s is not None and (known := time[time != NAT]).size:
             origin = time[..., :1] if entry.variable else known[0]  # a variable gives each frame's start
             angle = angle + np.where(time == NAT, np.nan, (time - origin) / SECOND * entry.rate_deg_per_s)
@@ -146,8 +175,8 @@ class _Frames:
 
     def _codes(self, entry: schema.Code) -> np.ndarray:
         if entry.pattern is not None:
-            place = self.place if entry.restart else np.arange(self.place.size).reshape(self.shape)
-            return np.array(entry.pattern, np.int8)[place % len(entry.pattern)]
+            index = self.index if entry.restart else np.arange(self.index.size).reshape(self.shape)
+            return np.array(entry.pattern, np.int8)[index % len(entry.pattern)]
         if entry.constant is not None:
             return np.full(self.shape, entry.constant, np.int8)
         stored = self._spread(entry.variable, self.source.integers(entry.variable, entry.bits))
@@ -172,6 +201,12 @@ class _Frames:
         return values
 
 
+def _nearest_beams(usual_deg: list[float], incidence: np.ndarray) -> np.ndarray:
+    """For each pulse, the beam whose usual incidence is nearest to its own; -1 if none is near."""
+    apart = np.abs(incidence[..., None] - np.array(usual_deg, np.float32))
+    return np.where(apart.min(axis=-1) <= _NEAR_INCIDENCE, apart.argmin(axis=-1), -1).astype(np.int8)
+
+
 def _series(
     source: SourceFile, time: np.ndarray, entry: schema.Variable, unit: str, width: tuple[int, ...] = ()
 ) -> np.ndarray:
@@ -184,7 +219,7 @@ def _series(
     return values.reshape(-1, *width)
 
 
-def _ephemeris(source: SourceFile, plan: schema.Mapping, frame_time: np.ndarray) -> Arrays:
+def _ephemeris(source: SourceFile, plan: schema.Mapping, frame_time: np.ndarray, pulses: Arrays) -> Arrays:
     if (entry := plan.ephemeris) is None:
         return {}
     time = source.times(entry.time) if entry.time else frame_time
@@ -194,13 +229,17 @@ def _ephemeris(source: SourceFile, plan: schema.Mapping, frame_time: np.ndarray)
             return _series(source, time, whole, units[0], (3,))
         return np.column_stack([_series(source, time, part, unit) for part, unit in zip(parts, units, strict=True)])
 
-    if entry.latitude:
-        place = vectors(None, [entry.latitude, entry.longitude, entry.height], ["degree", "degree", "m"])
-        if not (place[:, 2] > 50e3).any():
+    if entry.latitude and not entry.height:
+        track = GroundTrack(time.ravel(), *vectors(None, [entry.latitude, entry.longitude], ["degree"] * 2).T)
+        time, position = orbit_over(source.name, track, pulses, (plan.time and plan.time.accuracy_s) or 0.0)
+        arrays = {"position": position}
+    elif entry.latitude:
+        geodetic = vectors(None, [entry.latitude, entry.longitude, entry.height], ["degree", "degree", "m"])
+        if not (geodetic[:, 2] > 50e3).any():
             raise InputError(
                 source.name, "the spacecraft's height is under 50 km; give the mapping's height units = \"km\""
             )
-        arrays = {"position": geodetic_to_earth_fixed(*place.T)}
+        arrays = {"position": geodetic_to_earth_fixed(*geodetic.T)}
     else:
         arrays = {"position": vectors(entry.position, [entry.x, entry.y, entry.z], ["m"] * 3)}
     if entry.velocity or entry.vx:

@@ -5,15 +5,18 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from hy2jax import limits
 from hy2jax.errors import InputError, suggest
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.config.instrument import DATA
+from hy2jax.io.level1a import ROUGHEST_TIME_S
 from hy2jax.io.text.settings import Number, Schema, Whole, listed, read_toml, validated
 
 SHIPPED = {path.stem: path for path in sorted((DATA / "mappings").glob("*.toml"))}
 _NumberOrName = Annotated[Number | str, Field(union_mode="left_to_right")]
 _Bit = Annotated[Whole, Field(ge=0, le=62)]
 _Code = Annotated[Whole, Field(ge=0, le=127)]
+_Incidence = Annotated[Number, Field(ge=0, lt=90)]
 _Bits = Annotated[list[_Bit], BeforeValidator(listed), Field(min_length=1, max_length=62)]
 
 
@@ -76,6 +79,14 @@ class Time(Variable):
 
 class PulseTime(Time):
     pulse_interval_s: Annotated[Number, Field(gt=0, le=100)] | None = None
+    pulses_fill_frame: bool = False  # the interval is then the frames' own, over their number of pulses
+    accuracy_s: Annotated[Number, Field(gt=0, le=ROUGHEST_TIME_S)] | None = None
+
+    @model_validator(mode="after")
+    def _one_interval(self) -> Self:
+        if self.pulses_fill_frame and self.pulse_interval_s is not None:
+            raise ValueError("give 'pulse_interval_s' or 'pulses_fill_frame', not both")
+        return self
 
 
 class Code(_Named):
@@ -92,6 +103,20 @@ class Code(_Named):
     def _one_source(self) -> Self:
         if [bool(self.variable), self.pattern is not None, self.constant is not None].count(True) != 1:
             raise ValueError("give exactly one of 'variable', 'pattern' and 'constant'")
+        return self
+
+
+class Beam(Code):
+    """A code; or else the beam whose usual incidence is nearest to the pulse's."""
+
+    incidence_deg: Annotated[list[_Incidence], Field(min_length=1, max_length=limits.BEAMS)] | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if [self.variable or None, self.pattern, self.constant, self.incidence_deg].count(None) != 3:
+            raise ValueError("give exactly one of 'variable', 'pattern', 'constant' and 'incidence_deg'")
+        if self.incidence_deg and len(set(self.incidence_deg)) < len(self.incidence_deg):
+            raise ValueError("'incidence_deg' must differ from beam to beam")
         return self
 
 
@@ -136,7 +161,8 @@ class Ephemeris(Schema):
     def _is_complete(self) -> Self:
         given = {key for key, value in self if value is not None} - {"time"}
         rates = given & {"velocity", "vx", "vy", "vz"}
-        if given - rates not in ({"position"}, {"x", "y", "z"}, {"latitude", "longitude", "height"}):
+        track = {"latitude", "longitude"}
+        if given != track and given - rates not in ({"position"}, {"x", "y", "z"}, track | {"height"}):
             raise ValueError("give 'position'; or 'x', 'y' and 'z'; or 'latitude', 'longitude' and 'height'")
         if rates not in (set(), {"velocity"}, {"vx", "vy", "vz"}):
             raise ValueError("give 'velocity'; or 'vx', 'vy' and 'vz'; or neither")
@@ -153,6 +179,8 @@ class Attitude(Schema):
 class Geolocation(Schema):
     latitude: Variable
     longitude: Variable
+    incidence: Variable | None = None
+    azimuth: Variable | None = None  # of the look, clockwise from north
 
 
 class Mapping(Schema):
@@ -162,11 +190,11 @@ class Mapping(Schema):
     instrument: dict[str, Any] | str | None = None
     surface: str | None = None  # what the file's own cells lie on, and so the default of `--surface`
     group: str = ""
-    time: PulseTime
-    beam: Code = Code(constant=0)
+    time: PulseTime | None = None
+    beam: Beam | None = None  # by default 0; but in a located granule, the beam with the nearest look angle
     pulse_type: Code | None = None
     mode: Code | None = None
-    antenna_azimuth: Azimuth
+    antenna_azimuth: Azimuth | None = None  # without it, the granule is a located one
     slice_power: Measurement | None = None
     agc_gain: Variable | None = None
     doppler_command: Variable | None = None
@@ -182,6 +210,29 @@ class Mapping(Schema):
             raise ValueError("give exactly one of 'slice_power', 'sigma0' and 'signal'")
         if (self.slice_power is None) != (self.agc_gain is None):
             raise ValueError("'slice_power' and 'agc_gain' go together")
+        return self
+
+    @model_validator(mode="after")
+    def _rays_are_known(self) -> Self:
+        if self.antenna_azimuth is None and self.slice_power:
+            raise ValueError("the key 'antenna_azimuth' is missing, and 'slice_power' needs it")
+        if self.antenna_azimuth is None and self.geolocation is None:
+            raise ValueError("the key 'antenna_azimuth' is missing; give it, or the file's own places in [geolocation]")
+        if self.time is None and (self.antenna_azimuth or self.ephemeris or self.attitude):
+            raise ValueError("the key 'time' is missing; only a mapping of places alone can do without it")
+        if self.time and self.time.accuracy_s and self.antenna_azimuth:
+            raise ValueError("'time.accuracy_s' is for a located granule, so leave out 'antenna_azimuth'")
+        return self
+
+    @model_validator(mode="after")
+    def _incidence_is_there(self) -> Self:
+        needs = {
+            "'beam.incidence_deg'": self.beam and self.beam.incidence_deg,
+            "an [ephemeris] with no 'height'": self.ephemeris and self.ephemeris.latitude and not self.ephemeris.height,
+        }
+        for what, needed in needs.items():
+            if needed and not (self.geolocation and self.geolocation.incidence):
+                raise ValueError(f"{what} needs 'geolocation.incidence'")
         return self
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hy2jax.flags import Flag
-from hy2jax.io.level1a import ECHO
+from hy2jax.io.level1a import ECHO, REFERENCE, is_located, is_place
 
 _COUNTED = 1 << 20  # flags at a time
 
@@ -67,9 +67,11 @@ def tally_of_import(granule: xr.Dataset) -> Tally:
         lacking |= ~np.isfinite(granule["agc_gain"].values)
     faults = {
         Flag.NOT_AN_ECHO: kind != ECHO,
-        Flag.BAD_TIME: np.isnat(granule["time"].values),
-        Flag.BAD_BEAM: granule["beam"].values < 0,
-        Flag.BAD_AZIMUTH: np.isnan(granule["antenna_azimuth"].values),
+        Flag.BAD_TIME: np.isnat(granule["time"].values) if "time" in granule else np.zeros_like(lacking),
+        Flag.BAD_BEAM: granule["beam"].values < 0 if "beam" in granule else np.zeros_like(lacking),
+        Flag.BAD_AZIMUTH: ~is_place(*(granule[name].values for name in REFERENCE))
+        if is_located(granule)
+        else np.isnan(granule["antenna_azimuth"].values),
         Flag.BAD_SIGNAL: (lacking & (kind == ECHO)) | (kind < 0),
     }
     usable = np.count_nonzero(~np.logical_or.reduce(list(faults.values())))
