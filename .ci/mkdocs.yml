@@ -45,8 +45,10 @@ nav:
   - Tutorial:
       - From a file to fitted pointing: tutorial.md
       - The same on real data: ssmi.md
+      - Real data without telemetry: smmr.md
   - Tasks:
       - Import a file: importing.md
+      - Use a swath file: located.md
       - Use orbit and attitude files: orbits.md
       - Process many granules: bulk.md
       - Allow for terrain and the air: earth.md

@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from hy2jax.threads import core_count
 ROUNDS = 3
 SPICE_PULSES = 20_000
 PROCESS, PYORBITAL = "hy2jax `process`, dataset to dataset", "pyorbital geolocation"
+MEASURED = "`process`, measured sigma0"
 COSTS = {
     "`process`, `earth`": PROCESS,
     "`process`, slices": PROCESS,
@@ -27,6 +29,8 @@ COSTS = {
     "`process`, every harmonic given as zero": PROCESS,
     "`cells` of that product": PROCESS,
     "loss and gradient": "loss",
+    "`process`, located": MEASURED,
+    "`process`, located, in rows with one time each": MEASURED,
 }
 
 
@@ -64,6 +68,23 @@ def loss_rows(shared, rows, gradient):
     return {"loss": jnp.broadcast_to(total, rows.flags.shape)}
 
 
+def published(granule, product):
+    """The orbit's sigma0 as a producer might give it: with the azimuth, with places instead, and as a Level 2A."""
+    measured = granule.drop_vars(["slice_power", "agc_gain"]).assign(sigma0=("pulse", product.sigma0.values))
+    places = {f"reference_{name}": ("pulse", product[name].values) for name in ("latitude", "longitude")}
+    located = measured.drop_vars("antenna_azimuth").drop_dims("attitude").assign(places)
+    angles = {
+        f"reference_{name}": ("pulse", product[name].values.round(2)) for name in ("incidence_angle", "azimuth_angle")
+    }
+    ahead = (120e9 * np.cos(np.radians(granule.antenna_azimuth.values))).astype("m8[ns]")
+    row_time = ("pulse", (granule.time.values + ahead).astype("M8[4s]").astype("M8[ns]"), {"accuracy_s": 125})
+    return {
+        MEASURED: measured,
+        "`process`, located": located,
+        "`process`, located, in rows with one time each": located.assign(angles | {"time": row_time}).sortby("time"),
+    }
+
+
 def contenders(granule, device):
     runtime, ready = choose_runtime(device), hy2jax.prepare(granule)
     product, shared = hy2jax.process(granule, device=device), kernels.shared_of(ready)
@@ -98,6 +119,7 @@ def contenders(granule, device):
         "`process`, tabulated pattern": process(instrument=tabulated),
         "`process`, two orders of every harmonic": process(corrections=harmonics(0.01)),
         "`process`, every harmonic given as zero": process(corrections=harmonics(0.0)),
+        **{name: partial(hy2jax.process, own, device=device) for name, own in published(granule, product).items()},
         "`cells` of that product": lambda: hy2jax.cells(product),
         "part: screening and the scene's noise": lambda: hy2jax.prepare(granule).powers(),
         "part: every variable, from a prepared granule": whole(kernels.level1b_rows, mapped, model="full"),

@@ -137,12 +137,22 @@ def check_ssmi(printed, _):
     assert 150 < xr.load_dataset("ssmi_map.nc").signal.median() < 300
 
 
+def check_smmr(printed, _):
+    before, after = metres("Systematic error: N m", printed)
+    assert after <= 4500 < 10_000 < before
+
+
 def check_python(_, names):
     mean = hy2jax.process("granule.nc").sigma0.mean()
     assert np.asarray(names["gradient"].gain_db).sum() == pytest.approx(-0.2 * np.log(10) * float(mean), rel=0.01)
 
 
-CHECKS = {"docs/tutorial.md": check_tutorial, "docs/ssmi.md": check_ssmi, "docs/python.md": check_python}
+CHECKS = {
+    "docs/tutorial.md": check_tutorial,
+    "docs/ssmi.md": check_ssmi,
+    "docs/smmr.md": check_smmr,
+    "docs/python.md": check_python,
+}
 
 
 @pytest.mark.slow
@@ -150,6 +160,9 @@ CHECKS = {"docs/tutorial.md": check_tutorial, "docs/ssmi.md": check_ssmi, "docs/
 def test_the_commands_and_code_run(page, scratch, capsys, monkeypatch):
     if page == "docs/ssmi.md":
         shutil.copy(shared(SSMI_SOURCE), ".")
+    if page == "docs/smmr.md":
+        for file in shared("real/smmr").glob("gsx_*.nc"):
+            shutil.copy(file, ".")
     if page in (HELP, "docs/importing.md"):
         write_quikscat_layout("agency.h5", xr.load_dataset("granule.nc"))
     found = run_page(page, capsys, monkeypatch)

@@ -88,6 +88,8 @@ def _impossible_commands(data: Level1A, instrument: Instrument, echo: np.ndarray
     )
     size = np.abs(command)
     bad = size > largest
+    if data.time_accuracy_s:  # recovered times are too rough to say which pulses are neighbours
+        return bad
     sound, small = echo & (size <= largest), np.flatnonzero(size < 1e5)
     fills = small[is_usual_fill(command[small])]
     lag = instrument.beam_count
