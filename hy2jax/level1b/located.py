@@ -150,6 +150,11 @@ def _own_times(
     placed = is_place(*data.places) & (data.time != NAT)
     index = np.flatnonzero(placed & (incidence >= 0) & (incidence < 90) & (np.abs(azimuth) <= 360))
     own = data.time.copy() if accuracy <= SERVICEABLE_S else np.where(placed, NAT, data.time)
+    if placed.any() and not index.size and accuracy > SERVICEABLE_S:
+        raise InputError(
+            data.source,
+            "has no pulse with a possible incidence and azimuth to find its own time from; is a scale missing?",
+        )
     if not index.size or data.ephemeris is None:
         return own
     epoch, reach = int(data.ephemeris.time[usable_fixes(data.ephemeris)].min()), 3 * accuracy + 1
