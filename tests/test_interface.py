@@ -101,7 +101,8 @@ def test_a_released_command_keeps_its_flags_and_arguments(name, released):
     now = describe_command(COMMANDS[name])
     count = len(released["arguments"])
     assert now["arguments"][:count] == released["arguments"]
-    assert {flag: now["options"].get(flag) for flag in released["options"]} == released["options"]
+    for flag, was in released["options"].items():  # an option may come to be repeatable, but never cease to be
+        assert now["options"][flag] == was | {"repeats": was["repeats"] or now["options"][flag]["repeats"]}, flag
     added = [*now["arguments"][count:], *(now["options"][flag] for flag in now["options"].keys() - released["options"])]
     assert not any(own["required"] for own in added)
 

@@ -5,6 +5,7 @@ import numpy as np
 from hy2jax.errors import InputError
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
+from hy2jax.io.outputs.level1b import decoded
 
 
 def location_difference(first: netcdf.Source, second: netcdf.Source) -> float:
@@ -21,7 +22,7 @@ def location_difference(first: netcdf.Source, second: netcdf.Source) -> float:
     for source in (first, second):
         with netcdf.opened(source) as dataset:
             angles = [netcdf.require(dataset, name) for name in ("latitude", "longitude")]
-            latitude, longitude = (netcdf.numbers(netcdf.source_name(source), angle) for angle in angles)
+            latitude, longitude = (decoded(netcdf.source_name(source), angle) for angle in angles)
         places.append(geodetic_to_earth_fixed(latitude, longitude, np.zeros(1)))
     if places[0].shape != places[1].shape:
         raise InputError(netcdf.source_name(second), f"does not have the pulses of {netcdf.source_name(first)}")

@@ -43,9 +43,9 @@ def sensitivity(
     """
     settings = Settings(**options)
     with open_granule(granule, instrument, corrections, settings) as prepared:
-        stated = (
-            None if uncertainty is None else load_uncertainty(uncertainty, prepared.instrument, prepared.corrections)
-        )
+        stated = None
+        if uncertainty is not None:
+            stated = load_uncertainty(uncertainty, prepared.instrument, prepared.corrections, prepared.identity)
         names = None if parameters is None else [*split_names(parameters), *(stated.labels if stated else ())]
         prepared = ready_for(prepared, [*(names or EVERY), *(stated.labels if stated else ())])
         chosen = select(names, prepared.instrument, prepared.corrections)

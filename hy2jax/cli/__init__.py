@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import signal
 import sys
 import warnings
 from typing import Any
@@ -23,11 +24,12 @@ from hy2jax.cli import (
     sensitivity,
     simulate,
 )
+from hy2jax.cli.command import Command, Group
 from hy2jax.cli.console import show_error, show_warning
 from hy2jax.errors import Hy2jaxError, Hy2jaxWarning
 
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
+    no_args_is_help=True, cls=Group, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown"
 )
 # Each panel of `hy2jax --help`, with each command's function and example. The docs' test runs the examples.
 COMMANDS: dict[str, dict[str, tuple[Any, str]]] = {
@@ -39,7 +41,7 @@ COMMANDS: dict[str, dict[str, tuple[Any, str]]] = {
     "Make products": {
         "process": (process.process, ""),  # its docstring has one
         "cells": (cells.cells, "l1b.nc -o cells.nc"),
-        "image": (image.image, "l1a/ --method sir --region 105,5,120,20 -o map.nc"),
+        "image": (image.image, "l1a/ --method sir --bbox 105,5,120,20 -o map.nc"),
     },
     "Calibrate": {
         "fit-pointing": (fit.fit_pointing, "l1a/ -o pointing.toml"),
@@ -57,6 +59,7 @@ for panel, commands in COMMANDS.items():
     for name, (command, example) in commands.items():
         app.command(
             name,
+            cls=Command,
             no_args_is_help=name not in ("demo", "check-device"),
             rich_help_panel=panel,
             epilog=f"Example: `hy2jax {name} {example}`" if example else None,
@@ -81,6 +84,7 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # a process of our own
         gc.set_threshold(200_000)  # imports and tracing make millions of objects that all live on
         atexit.register(gc.freeze)  # nor need they be searched for cycles on the way out
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # a cluster ends a job so; tidy up as after Ctrl-C
     with warnings.catch_warnings():
         warnings.simplefilter("default", Hy2jaxWarning)
         warnings.showwarning = show_warning

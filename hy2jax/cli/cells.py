@@ -14,7 +14,7 @@ def cells(
     granules: Annotated[
         list[Path], Argument(metavar="L1B...", help="Level 1B files, folders or quoted glob patterns.")
     ],
-    output: Annotated[Path, output_option("The cells: BUFR if the name ends in .bufr, and otherwise netCDF.", "FILE")],
+    output: Annotated[Path, output_option("The cells: netCDF (.nc) or BUFR (.bufr).", "FILE")],
     max_land: Annotated[float, Option(metavar="0..1", help="The largest land fraction that a pulse may have.")] = 0.02,
 ) -> None:
     """Average pulses into 25 km wind cells, with four views in each."""

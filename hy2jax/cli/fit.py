@@ -62,7 +62,9 @@ def fit_gain(
         list[str] | None,
         _reference("NAME|FILE", "GeoJSON targets, or amazon, congo or rainforest (the default without --winds)."),
     ] = None,
-    winds: Annotated[Path | None, _reference("FILE", "Gridded 10 m winds in netCDF, to use the ocean.")] = None,
+    winds: Annotated[
+        list[Path] | None, _reference("FILE|FOLDER", "Gridded 10 m winds in netCDF, to use the ocean. Repeatable.")
+    ] = None,
     gmf: Annotated[
         list[str] | None,
         _reference("FILE|FOLDER", "KNMI model function tables, with hh or vv in their names; or HH=FILE."),
@@ -80,21 +82,30 @@ def fit_gain(
     **shared: Any,
 ) -> None:
     """Fit gain and loss terms against rainforest, the ocean or transponders."""
-    ocean = {"winds": winds, "gmf": gmf or None, "wind_error": wind_error, "ocean_uncertainty_db": ocean_uncertainty_db}
+    ocean = {
+        "winds": winds or None,
+        "gmf": gmf or None,
+        "wind_error": wind_error,
+        "ocean_uncertainty_db": ocean_uncertainty_db,
+    }
     choices = {"free": free, "method": method, "targets": targets or None, "workers": workers, "scheduler": scheduler}
     _run(hy2jax.fit_gain, granules, output, report, window, choices | ocean | shared | {"optimizer": optimizer})
 
 
 def show_fit(fit: Any, truth: dict[str, float] | None = None) -> None:
-    """`truth` is a simulation's hidden values that are not zero, by label."""
+    """`truth` is a simulation's hidden values that are not zero, by label. With it, nuisances are left out."""
     rows = [
         [label, f"{value:+.4f}", f"{error:.4f}"]
         for label, value, error in zip(fit.labels, fit.values, fit.deviations, strict=True)
     ]
-    rows += [[label, f"{value:+.4g}", f"{error:.3g}"] for label, (value, error) in fit.nuisance.items()]
-    if truth is not None:
+    if truth is None:
+        rows += [[label, f"{value:+.4g}", f"{error:.3g}"] for label, (value, error) in fit.nuisance.items()]
+    else:
         rows = [[*row, f"{truth[row[0]]:+.4f}" if row[0] in truth else "0"] for row in rows]
     show_table(["parameter", "correction", "error", *(["true value"] if truth is not None else [])], rows)
+    print("Verdict: consistent." if fit.quality.consistent else "Verdict: NOT consistent.")
+    for finding in fit.quality.findings:
+        print(f"  {finding}")
     used = ", ".join(f"{count:,} {kind}" for kind, count in fit.pulses.items())
     print(f"{'Converged' if fit.converged else 'Did NOT converge'} in {fit.iterations} iterations. Pulses: {used}.")
     if fit.location_error_m:
@@ -108,9 +119,6 @@ def show_fit(fit: Any, truth: dict[str, float] | None = None) -> None:
         )
     for remark in fit._details.remarks:
         print(remark)
-    print("Verdict: consistent." if fit.quality.consistent else "Verdict: NOT consistent.")
-    for finding in fit.quality.findings:
-        print(f"  {finding}")
     if fit.quality.command:
         print(f"Run next: {fit.quality.command}")
 
@@ -123,8 +131,8 @@ def _run(
     window: str | None,
     choices: dict[str, Any],
 ) -> None:
-    from hy2jax.execution.pool import expand
     from hy2jax.io.atomic import check_output
+    from hy2jax.io.sources import expand
 
     report = report or output.with_suffix(".html")
     if report.resolve() == output.resolve():

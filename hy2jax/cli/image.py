@@ -7,18 +7,18 @@ from typer import Option
 
 import hy2jax
 from hy2jax.cli.console import working
-from hy2jax.cli.options import Granules, numbers, output_option, reads_granules
+from hy2jax.cli.options import BBOX, Bbox, Granules, numbers, output_option, reads_granules
 
-_REGION = "WEST,SOUTH,EAST,NORTH"
 _METHODS = "`grd`: the mean in each pixel. `ave`: the mean weighted by responses. `sir`: a sharper reconstruction."
 
 
 @reads_granules("land_mask")
 def image(
     granules: Granules,
-    output: Annotated[Path, output_option("The image, in netCDF.", "FILE.nc")],
+    output: Annotated[Path, output_option("The image: netCDF (.nc) or GeoTIFF (.tif).", "FILE")],
     method: Annotated[str, Option(metavar="grd|ave|sir", help=_METHODS)] = "grd",
-    region: Annotated[str | None, Option(metavar=_REGION, help="In degrees. By default, the globe.")] = None,
+    bbox: Bbox = None,
+    region: Annotated[str | None, Option(metavar=BBOX, help="The same as `--bbox`.")] = None,
     resolution: Annotated[
         float | None,
         Option(metavar="KM", help="25 (for `grd` by default), 12.5, 6.25, 3.125 (for the rest) or 1.5625."),
@@ -36,7 +36,8 @@ def image(
         hy2jax.image(
             granules,
             method=method.lower(),
-            region=None if region is None else numbers("--region", region, _REGION),
+            region=None if region is None else numbers("--region", region, BBOX),
+            bbox=None if bbox is None else numbers("--bbox", bbox, BBOX),
             resolution_km=resolution,
             grid=grid,
             iterations=iterations,

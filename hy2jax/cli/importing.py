@@ -11,7 +11,7 @@ from hy2jax.cli.options import output_option, reads_granules
 from hy2jax.cli.summary import conclude
 
 
-@reads_granules("attenuation", "land_mask", "precision", "block_size")
+@reads_granules("attenuation", "land_mask", "surface_datum", "precision", "block_size")
 def import_files(
     files: Annotated[
         list[Path], Argument(metavar="FILE...", help="netCDF, HDF5 or HDF4 files, folders or glob patterns.")

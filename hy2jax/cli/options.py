@@ -20,23 +20,31 @@ Workers = Annotated[
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Use an existing Dask scheduler.", rich_help_panel=_COMPUTING)
 ]
+BBOX = "WEST,SOUTH,EAST,NORTH"
+Bbox = Annotated[str | None, Option(metavar=BBOX, help="The part of the Earth to show, in degrees.")]
 Uncertainty = Annotated[Path | None, Option(metavar="FILE", help="A fit's TOML file, or a TOML table of tolerances.")]
 
-_SHARED: dict[str, tuple[type, str, str, str]] = {
+_SHARED: dict[str, tuple[Any, str, str, str]] = {
     "instrument": (
         str,
         "NAME|FILE",
         "HY-2A to HY-2D, or a TOML file. By default, what the granule names.",
         _INSTRUMENT,
     ),
-    "corrections": (Path, "FILE", "A TOML file of corrections, such as a fit writes.", _INSTRUMENT),
+    "corrections": (list[Path], "FILE", "A TOML file of corrections, such as a fit writes. Repeatable.", _INSTRUMENT),
     "model": (str, "full|paper", "`full` (the default) follows the antenna during the pulse's flight.", _INSTRUMENT),
     "ephemeris": (Path, "FILE", "An SP3, OEM, TLE, OMM, CSV or netCDF orbit, in place of the granule's.", _NAVIGATION),
     "attitude": (Path, "FILE", "A CSV of angles or quaternions, in place of the granule's.", _NAVIGATION),
     "time_scale": (str, "UTC|GPS|TAI", "Of CSV times whose header states none. UTC by default.", _NAVIGATION),
     "attenuation": (str, "climatology|FILE", "Zenith attenuation by place, in place of the constant.", _EARTH),
-    "land_mask": (Path, "FILE", "A netCDF land mask, in place of the built-in one.", _EARTH),
-    "surface": (str, "NAME|FILE", "`ellipsoid`, `earth` (terrain and geoid), or a netCDF grid of heights.", _EARTH),
+    "land_mask": (Path, "FILE", "A netCDF or GeoTIFF land mask, in place of the built-in one.", _EARTH),
+    "surface": (
+        str,
+        "NAME|FILE",
+        "`ellipsoid`, `earth` (terrain and geoid), or a netCDF or GeoTIFF grid of heights.",
+        _EARTH,
+    ),
+    "surface_datum": (str, "ellipsoid|geoid", "What a grid's heights are above, if it does not say.", _EARTH),
     "device": (str, "cpu|gpu|gpu:N", "By default, all local devices that JAX finds.", _COMPUTING),
     "precision": (str, "float64|float32", "float32 suits cards that are slow in float64.", _COMPUTING),
     "block_size": (int, "PULSES", "How many pulses are computed at a time.", _COMPUTING),
@@ -59,7 +67,7 @@ def reads_granules(*without: str) -> Callable[[Callable[..., None]], Callable[..
         @wraps(command)
         def with_options(**given: Any) -> None:
             with noting_once():
-                command(**{key: value for key, value in given.items() if value is not None or key not in _SHARED})
+                command(**{key: value for key, value in given.items() if value not in (None, []) or key not in _SHARED})
 
         own = [item for item in inspect.signature(command).parameters.values() if item.kind is not item.VAR_KEYWORD]
         added = [

@@ -20,7 +20,9 @@ def process(
     compact: Annotated[
         bool, Option("--compact", help="Round within 1 m and 0.005 dB, and compress to about a sixth of the size.")
     ] = False,
-    overwrite: Annotated[bool, Option("--overwrite", help="Also redo outputs that are already finished.")] = False,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Also redo finished outputs, and replace another granule's.")
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     **shared: Any,

@@ -9,6 +9,7 @@ import hy2jax
 from hy2jax.cli.console import show_table, working
 from hy2jax.cli.options import Uncertainty, numbers, output_option, reads_granules
 from hy2jax.errors import InputError
+from hy2jax.io.paths import check_netcdf_name
 
 
 @reads_granules("land_mask")
@@ -31,11 +32,16 @@ def sensitivity(
     from hy2jax.io.arrays.netcdf import write_dataset
     from hy2jax.io.atomic import check_output
 
+    check_netcdf_name(output)
     check_output(output, [granule, uncertainty, *shared.values()])
     ranges = {
         key: numbers("--sweep", rest, "FROM:TO:COUNT", ":")
         for key, _, rest in (item.partition("=") for item in sweep or ())
     }
+    if len(ranges) < len(sweep or ()):
+        raise InputError("--sweep", "is given twice for one key; keep one")
+    if ranges and (parameters or uncertainty):
+        raise InputError("--sweep", "has no use for --parameters or --uncertainty; leave them out")
     if any(not 1 <= count <= 10_000 for _, _, count in ranges.values()):
         raise InputError("--sweep", "COUNT must be from 1 to 10,000")
     with working("differentiating"):

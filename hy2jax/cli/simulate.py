@@ -8,6 +8,8 @@ from typer import Option
 import hy2jax
 from hy2jax.cli.console import working
 from hy2jax.cli.options import numbers, output_option, panel
+from hy2jax.errors import InputError, warn
+from hy2jax.io.paths import check_netcdf_name
 
 _instrument, _flight, _scene = panel("Instrument"), panel("Orbit and attitude"), panel("Scene")
 
@@ -16,7 +18,7 @@ def simulate(
     output: Annotated[Path, output_option("The Level 1A file to write.", "FILE.nc")],
     instrument: Annotated[str, _instrument("NAME|FILE", "HY-2A to HY-2D, or a TOML file.")] = "HY-2A",
     corrections: Annotated[
-        Path | None, _instrument("FILE", "The errors to hide: processing with this file gives the truth.")
+        list[Path] | None, _instrument("FILE", "The errors to hide: processing with them gives the truth.")
     ] = None,
     duration: Annotated[float, _flight("SECONDS", "The granule's length.")] = 300.0,
     orbits: Annotated[float | None, _flight("N", "The duration in orbits instead.")] = None,
@@ -50,7 +52,14 @@ def simulate(
     from hy2jax.io.atomic import check_output
 
     for path in filter(None, (output, winds)):
+        check_netcdf_name(path)
         check_output(path, [instrument, corrections, tle, land_mask, surface, *(targets or ()), *(gmf or ())])
+    if winds and winds.resolve() == output.resolve():
+        raise InputError(winds, "is also the output; give the winds a name of their own")
+    if orbits is not None and duration != 300:
+        warn("--duration", "is ignored, since --orbits is given")
+    if sigma0_db is not None and (targets or gmf or land_mask):
+        warn("--sigma0-db", "replaces the whole scene, so --targets, --gmf and --land-mask are ignored")
     with working("simulating"):
         scene = hy2jax.Scene(seed, land_mask, gmf, targets or "rainforest")
         granule = hy2jax.simulate(

@@ -1,26 +1,24 @@
 """One job for each of many granules: here, on a local Dask cluster, or on an existing one. A bad file stops nothing."""
 
-import glob
 import logging
 import os
+import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from logging.handlers import BufferingHandler
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hy2jax.errors import ADVICE, Hy2jaxError, Hy2jaxWarning, InputError, warn
+from hy2jax.errors import ADVICE, Hy2jaxError, Hy2jaxWarning, InputError
 from hy2jax.execution.cards import usable_cards
-from hy2jax.io import compression
-from hy2jax.io.arrays.containers.opening import format_of, isolated_readers
+from hy2jax.io.arrays.containers.opening import isolated_readers
 from hy2jax.io.batch import Batch, Done
 from hy2jax.threads import core_count
 
-_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".he5", ".hdf", ".h4", ".hdf4", ".cdf")
-_NO_GRANULES = ".toml .json .geojson .txt .md .log .html .png .pdf .xml .csv .md5 .sha256 .sp3 .oem .omm .tle .tar .py"
 _ONE_AT_A_TIME = threading.Lock()  # the netCDF library is not safe in threads, and a worker may have several
 
 
@@ -30,60 +28,6 @@ class Outcome(NamedTuple):
     number: int
     result: Any
     error: Hy2jaxError | None
-
-
-def expand(sources: Any, ignored: dict[Path, str] | None = None) -> list[Any]:
-    """Granules from one or more datasets, files, folders and glob patterns; each file once.
-
-    What a folder holds besides granules is put in `ignored`, with the reason. Without `ignored`, each such file gets a
-    warning, unless its name shows that it is no granule.
-    """
-    single = (
-        isinstance(sources, str | os.PathLike) or not isinstance(sources, Iterable) or hasattr(sources, "data_vars")
-    )
-    found: dict[Any, Any] = {}
-    for source in [sources] if single else sources:
-        if not isinstance(source, str | os.PathLike):
-            found[id(source)] = source
-            continue
-        paths = [path := Path(source).expanduser()]
-        if path.is_dir():
-            paths, others = _folder(path)
-            if ignored is not None:
-                ignored |= others
-            for item, reason in others.items() if ignored is None else ():
-                if item.is_file() and _suffix(item) not in _NO_GRANULES.split():
-                    warn(item, f"is left out, for it {reason}")
-        elif not path.exists() and any(mark in str(path) for mark in "*?["):
-            paths = sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
-        if not paths:
-            raise InputError(source, "holds no netCDF or HDF file" if path.is_dir() else "matches no file")
-        for item in paths:
-            found.setdefault(item.resolve(), item)
-    if not found:
-        raise InputError("granules", "none is given")
-    return list(found.values())
-
-
-def _folder(folder: Path) -> tuple[list[Path], dict[Path, str]]:
-    """The granules in a folder, and why each of its other items is none. Hidden files do not count."""
-    granules: dict[str, Path] = {}
-    others = {}
-    for item in sorted(item for item in folder.iterdir() if item.name[0] != "."):
-        packed = item.suffix.lower() in compression.SUFFIXES and _suffix(item) not in _NO_GRANULES.split()
-        if item.is_dir():
-            others[item] = "is a folder; a pattern such as 'l1a/**/*.nc' reaches into folders"
-        elif item.suffix.lower() in (".part", ".partial", ".tmp", ".crdownload", ".filepart"):
-            others[item] = "is an unfinished copy"
-        elif not (packed or _suffix(item) in _SUFFIXES or (item.is_file() and format_of(item))):
-            others[item] = "is no netCDF or HDF file"
-        elif (first := granules.setdefault(compression.plain_name(item), item)) != item:
-            others[item] = f"is taken for a compressed copy of {first.name}"
-    return list(granules.values()), others
-
-
-def _suffix(path: Path) -> str:
-    return Path(compression.plain_name(path)).suffix.lower()
 
 
 def run_batch(
@@ -230,9 +174,21 @@ def _client(workers: int, scheduler: str | None, device: str | None) -> Iterator
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,  # which would refault every block's memory
     }
     head = {"cls": Scheduler, "options": {**local, "port": 0}}
-    with (
-        dask.config.set(config),
-        SpecCluster(nannies, head, silence_logs=logging.ERROR) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+    with dask.config.set(config), ExitStack() as stack:
+        with _unheard_interrupts():
+            cluster = stack.enter_context(SpecCluster(nannies, head, silence_logs=logging.ERROR))
+        yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+@contextmanager
+def _unheard_interrupts() -> Iterator[None]:
+    """Threads and processes that start in this block never get Ctrl-C, which is then this thread's to act on."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # whose own start would let the signal through again
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hy2jax.errors import InputError, warn
-from hy2jax.execution.cache import cache_folder
+from hy2jax.execution.cache import cache_folder, remove_damaged_code
 from hy2jax.execution.cards import idle_card_advice
 from hy2jax.execution.parcel import ParcelledKernel, between_parcels
 from hy2jax.execution.programs import KeptProgram
@@ -136,6 +136,7 @@ def enable_compilation_cache() -> None:
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         except OSError:
             return
+        remove_damaged_code(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

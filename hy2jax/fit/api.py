@@ -1,6 +1,7 @@
 """`fit_pointing` and `fit_gain`: from granules to a `Fit`."""
 
 import os
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 from hy2jax.errors import warn
@@ -68,7 +69,7 @@ def fit_gain(
     *,
     free: Names | None = None,
     targets: TargetsLike | None = None,
-    winds: netcdf.Source | None = None,
+    winds: netcdf.Source | Sequence[netcdf.Source] | None = None,
     gmf: GmfLike | None = None,
     wind_error: float | None = None,
     ocean_uncertainty_db: float = 0.1,
@@ -88,7 +89,7 @@ def fit_gain(
         corrections: Where to start; best a pointing fit. Keys that are not fitted keep these values.
         free: The keys or elements to fit; "gain_db" by default. Pointing keys make it a joint fit.
         targets: GeoJSON files, or "amazon", "congo" or "rainforest" (the default without `winds`).
-        winds: Gridded 10 m winds, to use the ocean.
+        winds: Gridded 10 m winds, to use the ocean: datasets, files, folders or glob patterns.
         gmf: The sea's model function: KNMI's tables as a folder or files, or a mapping from polarisation to table.
         wind_error: The winds' error in each component, in m/s. By default it is estimated.
         ocean_uncertainty_db: How well the winds and the model function give the sea's mean.

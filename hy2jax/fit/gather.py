@@ -8,13 +8,16 @@ import numpy as np
 from jax import Array
 
 from hy2jax.errors import Hy2jaxError, InputError, warn
-from hy2jax.execution.pool import expand, run_each
+from hy2jax.execution.pool import run_each
 from hy2jax.fit.evidence import KINDS
-from hy2jax.fit.request import Progress, Request, absolute
+from hy2jax.fit.request import Progress, Request
 from hy2jax.fit.sample import CAPTURE, Sample, Survey, merged, thinned
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays import netcdf
+from hy2jax.io.config.identity import Identity, other_platform
 from hy2jax.io.config.instrument import instrument_table
+from hy2jax.io.paths import absolute
+from hy2jax.io.sources import expand
 from hy2jax.level1b.inputs import Settings, open_granule
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.landmap import footprint_size, land_map
@@ -36,6 +39,7 @@ class Gathered:
     swath: Sample  # a fair sample of all usable pulses
     samples: dict[str, Sample]  # for each kind of evidence that was asked for; some may be empty
     sources: list[str]
+    identity: Identity  # of the first granule
     failures: list[str] = field(default_factory=list)
 
     @property
@@ -97,7 +101,8 @@ class _Job:
             chosen = {name: kind.choose(request, survey) for name, kind in KINDS.items()}
         samples = {name: sample for name, sample in chosen.items() if sample is not None}
         surface = granule.surface is not None
-        return Gathered(granule.instrument, granule.corrections, survey.size, surface, swath, samples, [granule.source])
+        names = [granule.source], granule.identity
+        return Gathered(granule.instrument, granule.corrections, survey.size, surface, swath, samples, *names)
 
 
 def _describe(names: list[str]) -> str:
@@ -109,6 +114,8 @@ def _check_alike(parts: list[Gathered]) -> None:
         return instrument_table(part.instrument), set(part.swath.columns), set(part.samples)
 
     for part in parts[1:]:
+        if cause := other_platform(part.identity, parts[0].identity):
+            raise InputError(part.sources[0], f"{cause}; fit them apart")
         if kind(part) != kind(parts[0]):
             raise InputError(
                 part.sources[0],

@@ -2,9 +2,8 @@
 
 import os
 import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from pathlib import Path
 from typing import Any
 
 from hy2jax.errors import InputError, suggest
@@ -13,6 +12,7 @@ from hy2jax.io.config.corrections import CorrectionsFile, CorrectionsLike, read_
 from hy2jax.io.config.instrument import InstrumentLike
 from hy2jax.io.config.targets import TargetsLike, load_targets
 from hy2jax.io.earth.gmf import GmfLike
+from hy2jax.io.paths import absolute
 from hy2jax.level1b.inputs import Options, Settings
 from hy2jax.model.labels import GAIN, POINTING, RADAR, Names, key_of, split_names
 from hy2jax.model.parameters import Instrument
@@ -34,7 +34,7 @@ class Request:
     free: tuple[str, ...]  # empty for the default
     method: str | None = None
     targets: TargetsLike | None = None
-    winds: Source | None = None
+    winds: Source | Sequence[Source] | None = None
     gmf: GmfLike | None = None
     wind_error: float | None = None
     ocean_uncertainty_db: float = 0.1
@@ -138,10 +138,3 @@ def request_of(
         choices["targets"] = "rainforest"
     names = tuple(split_names(free or ("gain_db" if calibrates else ())))
     return Request(calibrates, instrument, corrections, Settings(**options), names, **choices)
-
-
-def absolute(value: Any) -> Any:
-    """Return a file's absolute path, or those of a list of files. Names and datasets stay as they are."""
-    if isinstance(value, list | tuple):
-        return [absolute(item) for item in value]
-    return Path(value).absolute() if isinstance(value, str | os.PathLike) and Path(value).exists() else value

@@ -14,6 +14,7 @@ from hy2jax.fit.verdict.quality import Quality
 from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.atomic import PathLike, check_output, write_text
 from hy2jax.io.config.corrections import corrections_table
+from hy2jax.io.config.instrument import built_in_name
 from hy2jax.io.config.uncertainty import Uncertainty, uncertainty_tables
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.parameters import Instrument
@@ -31,6 +32,7 @@ class Details:
     inputs: list[Any]
     uncertainty: Uncertainty
     remarks: list[str]  # the notes that are no warnings
+    platform: str | None = None  # that the granules name
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,7 @@ class Fit:
         check_output(path, self._details.inputs)
         errors = uncertainty_tables(self.uncertainty, self.corrections)
         summary = self._summary() | {"granules": self.granules, "failures": self.failures, "pulses": self.pulses}
+        summary["platform"] = self._details.platform or built_in_name(self._details.instrument.name) or "unknown"
         if self.windows:
             summary["windows"] = [
                 window._summary()

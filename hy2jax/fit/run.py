@@ -101,7 +101,7 @@ def judged(gathered: Gathered, done: Solved, granules: list[str], inputs: list[A
     quality = Quality(not findings, [f.text for f in findings], advice, command, goodness_of(diagnostics, findings))
 
     values, free = unknowns.all.values(problem.instrument, solution.corrections), len(unknowns.free)
-    details = _details(done, diagnostics, whole, inputs)
+    details = replace(_details(done, diagnostics, whole, inputs), platform=gathered.identity.platform)
     fit = Fit(
         corrections=solution.corrections,
         labels=labels[:free],

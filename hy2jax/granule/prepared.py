@@ -12,6 +12,7 @@ from hy2jax.granule.knots import Knots
 from hy2jax.granule.receiver.record import Record, powers_before_agc
 from hy2jax.granule.rows import Block, blocks
 from hy2jax.io.arrays.netcdf import Source
+from hy2jax.io.config.identity import Identity, identity_of
 from hy2jax.io.level1a import Level1A
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Pulse
@@ -64,6 +65,11 @@ class Granule:
     def has_rays(self) -> bool:
         """False for a located granule of places alone, on which the model cannot run."""
         return not self.level1a.is_located or self.look_offset is not None
+
+    @property
+    def identity(self) -> Identity:
+        """The granule's platform and span of time."""
+        return identity_of(self.source, self.level1a.attrs, self.level1a.time)
 
     @property
     def usable(self) -> np.ndarray:

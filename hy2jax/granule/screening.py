@@ -50,7 +50,7 @@ def prepare_granule(data: Level1A, instrument: Instrument, corrections: Correcti
         seconds = np.maximum.accumulate(np.where(timed, seconds, seconds[timed.argmax()]))
     spin_rate = np.broadcast_to(0.0, len(flags))
     if not data.is_located:
-        spin_rate = _scan(data, seconds, flags, needs_rate=has_flight(instrument, model))
+        spin_rate = _scan(data, seconds, flags, instrument.radar is not None, has_flight(instrument, model))
     bounds = row_bounds(seconds, step)
     knots = knots_around(data.source, seconds[bounds[:-1]], seconds[bounds[1:] - 1], step, time_s)
     record = screened_record(data, seconds, flags, timed, knots) if data.read_power else None
@@ -190,17 +190,18 @@ def _sorted(
     return replace(data, read_power=reader, **moved), seconds[order], flags[order], order  # type: ignore[arg-type]
 
 
-def _scan(data: Level1A, seconds: np.ndarray, flags: np.ndarray, needs_rate: bool) -> np.ndarray:
-    """Flag the azimuths that are out of step with the scan, and return each pulse's spin rate if that is needed."""
-    found, left_out = _sound_steps(data, seconds, flags, needs_rate)
-    if not needs_rate:
-        return np.broadcast_to(0.0, len(flags))
+def _scan(data: Level1A, seconds: np.ndarray, flags: np.ndarray, is_radar: bool, needs_rate: bool) -> np.ndarray:
+    """Flag the azimuths that are out of step with the scan, and return each pulse's spin rate; zero if passive.
+
+    A radar gets its rate under either model, since `prepare`'s pulses may go to both. Only a need of it flags any.
+    """
+    found, left_out = _sound_steps(data, seconds, flags, is_radar)
     if found is None:
-        flags |= np.uint16(Flag.NO_SPIN_RATE)
-        return np.zeros(len(flags))
+        flags |= np.uint16(Flag.NO_SPIN_RATE if needs_rate else 0)
+        return np.broadcast_to(0.0, len(flags))
     before = left_out - np.arange(len(left_out))  # the number of sound pulses before each of the others
     rates, wild = found
-    mark(flags, Flag.BAD_AZIMUTH, wild + np.searchsorted(before, wild, side="right"))
+    mark(flags, Flag.BAD_AZIMUTH, wild + np.searchsorted(before, wild, side="right") if needs_rate else None)
     return np.insert(rates, before, rates[np.maximum(before - 1, 0)]) if left_out.size else rates
 
 

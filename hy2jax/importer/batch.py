@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import xarray as xr
 
 from hy2jax.errors import InputError, warn
-from hy2jax.execution.pool import expand, run_batch
+from hy2jax.execution.pool import run_batch
 from hy2jax.granule.navigation.external import with_navigation
 from hy2jax.importer.conventions import check_conventions
 from hy2jax.importer.convert import import_granule
@@ -17,9 +17,12 @@ from hy2jax.io.arrays.netcdf import Source, write_dataset
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.batch import Batch, Done, output_paths
 from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.identity import check_replacement
 from hy2jax.io.config.instrument import InstrumentLike, built_in_name
 from hy2jax.io.level1a import is_located
 from hy2jax.io.level1a_dataset import build_level1a, navigation_variables
+from hy2jax.io.paths import local
+from hy2jax.io.sources import expand
 from hy2jax.io.tally import tally_of_import
 from hy2jax.level1b.inputs import Options, Settings, instrument_of, prepare, with_own_navigation
 from hy2jax.level1b.located import missing_for_rays
@@ -63,6 +66,8 @@ def import_files(
             raise InputError(source, f"has no usable pulse, so nothing is written: {tally}; check the mapping")
         if located := is_located(granule):
             _check_rays(granule, settings)
+        if written.exists() and written != local(output):
+            check_replacement(written, granule, "choose another folder, or remove it")
         write_dataset(granule, written)
         check = None
         if "reference_latitude" in granule and not located:
@@ -89,7 +94,7 @@ def _surface_attribute(surface: Source | None) -> dict[str, str]:
     if isinstance(surface, xr.Dataset):
         raise InputError("surface", "a granule can name only a built-in surface or a file; save the dataset first")
     surface_for(surface)  # refuses one that could not be used later
-    return {"surface": name_of(surface) or str(Path(surface).resolve())}
+    return {"surface": name_of(surface) or str(local(surface).resolve())}
 
 
 def _with_files(granule: xr.Dataset, settings: Settings) -> xr.Dataset:

@@ -16,6 +16,7 @@ from hy2jax.importer.source import SourceFile, open_source
 from hy2jax.importer.subsatellite import GroundTrack, orbit_over
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.arrays.fills import is_usual_fill
+from hy2jax.io.arrays.packing import check_decibels, from_decibels, in_decibels
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.config.instrument import (
     InstrumentLike,
@@ -30,7 +31,6 @@ from hy2jax.io.level1a import (
     REFERENCE_ANGLES,
     TIME_PRECISION_S,
     Ephemeris,
-    from_decibels,
 )
 from hy2jax.io.level1a_dataset import build_level1a
 from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
@@ -84,8 +84,9 @@ class _Frames:
         entry = getattr(plan, self.kind)
         described = source.described(entry)
         self.values = netcdf.numbers(source.name, described, limits=True)
-        stated = netcdf.plain(described.attrs.get("units")).startswith(("db", "decibel"))
-        self.in_decibels = stated if entry.decibels is None else entry.decibels
+        self.in_decibels = in_decibels(described) if entry.decibels is None else entry.decibels
+        if self.in_decibels:
+            check_decibels(source.name, described, self.values)
         self.time = np.array(NAT)
         if plan.time:
             self.time = source.times(plan.time, max(TIME_PRECISION_S, plan.time.accuracy_s or 0))

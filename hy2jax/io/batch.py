@@ -11,6 +11,7 @@ from hy2jax.errors import Hy2jaxError, InputError
 from hy2jax.io.arrays.containers.opening import global_attributes, isolated_readers
 from hy2jax.io.atomic import PathLike, check_output
 from hy2jax.io.compression import plain_name
+from hy2jax.io.paths import check_netcdf_name, local
 from hy2jax.io.tally import Tally
 
 
@@ -50,12 +51,13 @@ def output_paths(sources: list[Any], output: PathLike, level: str, others: Itera
     """
     if not all(isinstance(source, Path) for source in sources):
         raise InputError("granules", "a batch takes files; a dataset in memory goes to `process` or `process_file`")
-    destination = Path(output)
+    destination = local(output)
     if destination.suffix.lower() in (".nc", ".nc4") and not destination.is_dir():
         if len(sources) > 1:
             raise InputError(destination, f"is one file, but there are {len(sources)} inputs; give a folder")
         check_output(destination, [*sources, *others])
         return [(sources[0], destination)]
+    check_netcdf_name(destination)
     if destination.exists() and not destination.is_dir():
         raise InputError(destination, "is a file; the output is a folder, or a file whose name ends in .nc")
     targets = {source: destination / f"{_stem(source)}{level}.nc" for source in sources}
@@ -72,7 +74,8 @@ def output_paths(sources: list[Any], output: PathLike, level: str, others: Itera
             check_output(target, [target])
         if taken.setdefault(target, source) != source:
             raise InputError(
-                source, f"would be written to {target}, as would {taken[target]}; rename one, or run them apart"
+                source,
+                f"would be written to {target}, as would {taken[target]}; rename one, or give each its own output",
             )
     return pairs
 
@@ -83,9 +86,9 @@ def _stem(source: Path) -> str:
 
 
 def _identity(path: object) -> tuple[int, int] | None:
-    if not isinstance(path, str | os.PathLike) or not Path(path).exists():
+    if not isinstance(path, str | os.PathLike) or not local(path).exists():
         return None
-    status = Path(path).stat()
+    status = local(path).stat()
     return status.st_dev, status.st_ino
 
 

@@ -20,6 +20,7 @@ import ncompress
 from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.io.atomic import PathLike
+from hy2jax.io.paths import local
 
 SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".z", ".zip")  # in lower case
 _MAGIC = {
@@ -60,10 +61,10 @@ def unpacked(path: PathLike, limit: int = limits.UNPACKED_BYTES) -> Iterator[lis
     gives fewer bytes.
     """
     if _packing(path) is None:
-        yield [Path(path)]
+        yield [local(path)]
         return
     with tempfile.TemporaryDirectory(prefix="hy2jax-", ignore_cleanup_errors=True) as folder:
-        yield _extracted(path, Path(path), Path(folder), limit, _LAYERS)
+        yield _extracted(path, local(path), Path(folder), limit, _LAYERS)
 
 
 class _Limited(io.RawIOBase):
@@ -119,9 +120,9 @@ def _members(source: PathLike, path: Path, kind: str) -> Iterator[tuple[str, Cal
 def _packing(path: PathLike) -> str | None:
     """How a file is packed, as a key of `_MAGIC`; None if it is not. A file that cannot be read is refused."""
     try:
-        if not Path(path).is_file():
-            raise InputError(path, "is a folder, not a file" if Path(path).is_dir() else "no such file")
-        with Path(path).open("rb") as file:
+        if not local(path).is_file():
+            raise InputError(path, "is a folder, not a file" if local(path).is_dir() else "no such file")
+        with local(path).open("rb") as file:
             head = file.read(10)
     except OSError as error:
         raise InputError(path, f"cannot be read: {error.strerror}") from error

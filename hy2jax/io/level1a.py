@@ -11,7 +11,8 @@ import xarray as xr
 from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.io.arrays import netcdf
-from hy2jax.io.arrays.fills import is_usual_fill, outlying_fills
+from hy2jax.io.arrays.fills import is_usual_fill
+from hy2jax.io.arrays.packing import check_decibels, from_decibels, in_decibels
 from hy2jax.io.timescales import NAT
 
 FORMAT_VERSION = 1
@@ -133,8 +134,11 @@ def read_level1a(dataset: xr.Dataset, *, ephemeris: bool = True, attitude: bool 
     else:
         for name in ("sigma0", "signal"):
             if (found := netcdf.find(dataset, name)) is not None:
-                content[name] = _linear(found, column(name))
-                if name == "signal" and not _in_decibels(found):
+                values = column(name)
+                if in_decibels(found):
+                    check_decibels(source, found, values)
+                content[name] = _linear(found, values)
+                if name == "signal" and not in_decibels(found):
                     content["signal_units"] = str(netcdf.attribute(found.attrs, "units") or "1")
         if "sigma0" in content:
             # It needs no command, but a sound one tells exactly which slices it was made from.
@@ -194,15 +198,6 @@ def read_angles(dataset: xr.Dataset) -> Attitude | None:
     )
 
 
-def from_decibels(values: np.ndarray) -> np.ndarray:
-    """Linear values, with NaN for the undeclared fills that the conversion would disguise."""
-    fills = (values <= -300) | (values >= 255)
-    if (usual := outlying_fills(np.where(fills, np.nan, values))) is not None:  # -99 amid like values is a real power
-        fills |= usual
-    with np.errstate(over="ignore"):
-        return np.where(fills, np.nan, 10 ** (values / 10))
-
-
 def _holds(dataset: xr.Dataset, *names: str) -> bool:
     return all(netcdf.find(dataset, name) is not None for name in names)
 
@@ -246,12 +241,8 @@ def _along(dataset: xr.Dataset, name: str, time: xr.DataArray, ndim: int = 1) ->
     return variable if variable.dims[0] == time.dims[0] else variable.transpose()
 
 
-def _in_decibels(variable: xr.DataArray) -> bool:
-    return netcdf.plain(netcdf.attribute(variable.attrs, "units", "unit")).startswith(("db", "decibel"))
-
-
 def _linear(variable: xr.DataArray, values: np.ndarray) -> np.ndarray:
-    return from_decibels(values) if _in_decibels(variable) else values
+    return from_decibels(values) if in_decibels(variable) else values
 
 
 def _telemetry(source: str, power: xr.DataArray) -> dict[str, Any]:

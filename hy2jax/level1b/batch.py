@@ -1,7 +1,5 @@
 """Many granules to a folder, with a rerun that skips what is already finished."""
 
-import glob
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -10,13 +8,16 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from hy2jax.errors import InputError
-from hy2jax.execution.pool import expand, run_batch
+from hy2jax.execution.pool import run_batch
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike, check_output
 from hy2jax.io.batch import Batch, Done, output_paths
 from hy2jax.io.config.corrections import CorrectionsLike, load_corrections
+from hy2jax.io.config.identity import check_replacement
 from hy2jax.io.config.instrument import InstrumentLike, load_instrument
 from hy2jax.io.outputs.level1b import Piece
+from hy2jax.io.paths import absolute, local
+from hy2jax.io.sources import expand
 from hy2jax.io.tally import FlagCounter, Tally, tally_of_product
 from hy2jax.level1b import fingerprint
 from hy2jax.level1b.inputs import Options, Settings, open_granule
@@ -52,7 +53,8 @@ def process_files(
         compact: As in `process`.
         workers: The number of processes in a local Dask cluster to start.
         scheduler: The address of an existing Dask cluster, whose workers see the same files.
-        overwrite: Whether to redo an output that this version made from the same content and settings.
+        overwrite: Whether to redo an output that this version made from the same content and settings, and
+            to replace one in the folder that another granule of the same name gave.
         progress: Called with the number of granules done, and the number in all.
         **options: As in `process`.
 
@@ -67,12 +69,11 @@ def process_files(
     form = {"slices": bool(slices), "compact": bool(compact)}
     digest = fingerprint.of_run(settings, sensor, load_corrections(corrections, sensor), uncertainty)
     if scheduler:  # whose workers have another working folder
-        corrections, uncertainty = _absolute(corrections), _absolute(uncertainty)
-        placed = {key: _absolute(value) for key, value in settings.files.items() if key in options}
+        corrections, uncertainty = absolute(corrections), absolute(uncertainty)
+        placed = {key: absolute(value) for key, value in settings.files.items() if key in options}
         settings = replace(settings, **placed)
-    job = _Job(
-        sensor, corrections, settings, form | {"uncertainty": uncertainty}, digest + repr(form).encode(), overwrite
-    )
+    how, in_folder = form | {"uncertainty": uncertainty}, all(path != local(output) for _, path in pairs)
+    job = _Job(sensor, corrections, settings, how, digest + repr(form).encode(), overwrite, in_folder)
     if progress and len(pairs) == 1 and not scheduler and (workers or 1) == 1:
         job.how["progress"] = lambda done, total: progress(done / total, 1)
     return run_batch(job, pairs, batch, progress, workers, scheduler, settings.device)
@@ -86,6 +87,7 @@ class _Job:
     how: dict[str, Any]  # the further arguments of `product_of`
     run_digest: bytes
     overwrite: bool
+    in_folder: bool  # so the user has not chosen the outputs' names
 
     def __call__(self, source: Path, output: Path) -> Done:
         """Write one granule's Level 1B, unless it is there already."""
@@ -94,15 +96,14 @@ class _Job:
             digest = aside.submit(fingerprint.of_granule, self.run_digest, source, dict(dataset.attrs)).result
             if not self.overwrite and output.exists() and (tally := _finished_tally(output, digest())):
                 return Done(tally, skipped=True)
+            if not self.overwrite and output.exists() and self.in_folder:
+                check_replacement(output, dataset, "choose another folder, or give --overwrite")
             with open_granule(dataset, self.instrument, self.corrections, self.settings) as granule:
                 check_output(output, [granule.surface_source])
                 product = product_of(granule, self.settings, **self.how)
                 product.pieces = _counted(source, product.pieces, counter)
                 product.attrs[FINGERPRINT] = digest()
                 product.to_file(output, granule.order)
-        for stale in output.parent.glob(f".{glob.escape(output.name)}.*.part"):  # left by a run that was killed
-            with suppress(OSError):
-                stale.unlink()
         return Done(counter.tally)
 
 
@@ -113,10 +114,6 @@ def _counted(source: Path, pieces: Iterator[Piece], counter: FlagCounter) -> Ite
         yield piece
     if not counter.tally.is_worth_keeping:
         raise InputError(source, f"has no usable pulse, so nothing is written: {counter.tally}")
-
-
-def _absolute(value: Any) -> Any:
-    return Path(value).absolute() if isinstance(value, str | os.PathLike) else value
 
 
 def _finished_tally(output: Path, digest: str) -> Tally | None:

@@ -14,6 +14,7 @@ import numpy as np
 from hy2jax.errors import InputError
 from hy2jax.execution.source import source_digest
 from hy2jax.io.arrays.attributes import attribute
+from hy2jax.io.paths import local
 from hy2jax.io.text.settings import parse_toml
 from hy2jax.level1b.inputs import Settings
 
@@ -46,7 +47,7 @@ def _named_files(source: Path, attrs: Mapping[Any, Any]) -> Iterator[Path]:
 
 
 def _is_file(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike) and os.path.isfile(value)  # noqa: PTH113  (which never raises)
+    return isinstance(value, str | os.PathLike) and os.path.isfile(local(value))  # noqa: PTH113  (which never raises)
 
 
 def _absorb(digest: Any, value: Any) -> None:
@@ -56,7 +57,7 @@ def _absorb(digest: Any, value: Any) -> None:
     for leaf in leaves:
         if _is_file(leaf):
             try:
-                with Path(leaf).open("rb") as file:
+                with local(leaf).open("rb") as file:
                     digest.update(hashlib.file_digest(file, "sha256").digest())
             except OSError as error:
                 raise InputError(leaf, f"cannot be read: {error.strerror}") from error

@@ -17,18 +17,21 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.granule.screening import prepare_granule, prepare_places
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.config.corrections import CorrectionsLike, load_corrections
+from hy2jax.io.config.corrections import CorrectionsLike, load_corrections, read_corrections
+from hy2jax.io.config.identity import check_fits, check_instrument, identity_of
 from hy2jax.io.config.instrument import BUILT_IN, InstrumentLike, built_in_name, instrument_from_text, load_instrument
+from hy2jax.io.earth.axes import Box
 from hy2jax.io.earth.climatology import is_climatology, zenith_attenuation_db
+from hy2jax.io.earth.datum import DATUMS
 from hy2jax.io.earth.gridded import open_field
 from hy2jax.io.level1a import Level1A, read_angles, read_fixes, read_level1a
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.advice import mention_terrain
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.located import missing_for_rays, prepare_located
-from hy2jax.level1b.surface import for_oblique_rays, name_of, surface_for, surface_source
+from hy2jax.level1b.surface import box_around, box_under, for_oblique_rays, name_of, surface_for, surface_source
 from hy2jax.model.ellipsoid import MEAN_RADIUS
-from hy2jax.model.parameters import MODELS, Instrument, radar_of
+from hy2jax.model.parameters import Instrument, is_full, radar_of
 
 _PLACES_ALONE = "Its places alone serve only `image --method grd`, with no corrections, surface or attenuation"
 
@@ -45,8 +48,9 @@ class Options(TypedDict, total=False):
         attenuation: "climatology", or a netCDF file or dataset of one-way zenith attenuation in dB. By default, the
             instrument's constant.
         land_mask: A netCDF file or dataset that runs from 0 for water to 1 for land, in place of the built-in mask.
-        surface: "ellipsoid", "earth" (terrain and geoid), or a netCDF file or dataset of heights above the ellipsoid.
+        surface: "ellipsoid", "earth" (terrain and geoid), or a grid of heights in netCDF, GeoTIFF or a dataset.
             By default, what the granule's attribute `surface` names, or else the ellipsoid.
+        surface_datum: What a grid's heights are measured from: "ellipsoid" or "geoid". By default, what it says.
         device: "cpu", "gpu", or one of several as in "gpu:1". By default, all local devices that JAX finds.
         precision: "float64" (the default), or "float32" for cards that are slow in float64.
         block_size: How many pulses are computed at a time; it is rounded up to a power of two. By default 65,536 on a
@@ -60,6 +64,7 @@ class Options(TypedDict, total=False):
     attenuation: netcdf.Source | None
     land_mask: netcdf.Source | None
     surface: netcdf.Source | None
+    surface_datum: str | None
     device: str | None
     precision: str
     block_size: int | None
@@ -77,10 +82,14 @@ class Settings:
     precision: str = "float64"  # or "float32"
     block_size: int | None = None  # pulses, rounded up to a power of two
     surface: netcdf.Source | None = None  # "ellipsoid", "earth" or a grid of heights; by default the granule's own
+    surface_datum: str | None = None  # "ellipsoid" or "geoid"; by default what the grid says
 
     def __post_init__(self) -> None:
-        if self.model not in MODELS:
-            raise InputError("model", f"there is no '{self.model}'; {suggest(str(self.model), MODELS)}")
+        is_full(self.model)
+        if self.surface_datum not in (None, *DATUMS):
+            raise InputError(
+                "surface datum", f"there is no '{self.surface_datum}'; {suggest(str(self.surface_datum), DATUMS)}"
+            )
 
     @property
     def runtime(self) -> Runtime:
@@ -142,13 +151,19 @@ def open_granule(
             return
         sensor = instrument_of(data, instrument)
         data = with_navigation(data, sensor, settings.ephemeris, settings.attitude, settings.time_scale)
-        corrected = load_corrections(corrections, sensor)
+        given, identity, box = read_corrections(corrections), identity_of(data.source, data.attrs, data.time), None
+        check_instrument(sensor, identity)
+        check_fits(given.contents, identity)
+        corrected = load_corrections(given, sensor)
         if data.is_located:
-            own_surface = surface_for(_own_surface(data, settings.surface))
+            own, box = _own_surface(data, settings.surface), box_around(*np.radians(data.places))
+            own_surface = surface_for(
+                own, settings.surface_datum if settings.surface is None or own is settings.surface else None, box
+            )
             granule = prepare_located(data, sensor, corrected, own_surface, settings.runtime, settings.model)
         else:
             granule = prepare_granule(data, sensor, corrected, settings.model)
-        granule = _with_surface(granule, surface_source(settings.surface, data))
+        granule = _with_surface(granule, surface_source(settings.surface, data), settings.surface_datum, box)
         if settings.surface is None and granule.surface is None:
             mention_terrain(granule, settings.land_mask)
         if settings.attenuation is not None and sensor.radar is not None:
@@ -199,11 +214,16 @@ def _own_surface(data: Level1A, option: netcdf.Source | None) -> netcdf.Source:
         return option
 
 
-def _with_surface(granule: Granule, source: netcdf.Source) -> Granule:
+def _with_surface(granule: Granule, source: netcdf.Source, datum: str | None, box: Box | None) -> Granule:
     """The granule on this surface, which is searched more finely if the instrument's rays are very oblique."""
     radius = np.linalg.norm(granule.track.state[0, 0, :3])
     sine = min(radius / MEAN_RADIUS * np.sin(np.radians(granule.instrument.beams.look_deg)).max(), 0.999)
-    surface = for_oblique_rays(surface_for(source), sine / np.sqrt(1 - sine**2))
+    if name_of(source) and datum:
+        raise InputError("surface datum", f"is only for a grid of heights, and the surface is '{source}'")
+    if not name_of(source) and box is None:
+        positions = granule.track.state[: len(granule.knots.times), 0, :3]
+        box = box_under(positions, np.max(granule.instrument.beams.look_deg))
+    surface = for_oblique_rays(surface_for(source, datum, box), sine / np.sqrt(1 - sine**2))
     return replace(granule, surface=surface, surface_source=source)
 
 

@@ -31,7 +31,7 @@ def with_uncertainty(
     pieces: Iterator[Piece], granule: Granule, settings: Settings, source: Any
 ) -> tuple[Iterator[Piece], str]:
     """Level 1B's pieces with the per-pulse errors that follow from `source`; and its covariance, as TOML text."""
-    stated = load_uncertainty(source, granule.instrument, granule.corrections)
+    stated = load_uncertainty(source, granule.instrument, granule.corrections, granule.identity)
     granule = ready_for(granule, list(stated.labels))
     chosen = select(stated.labels, granule.instrument, granule.corrections, source=source)
     root = covariance_root(chosen, stated)

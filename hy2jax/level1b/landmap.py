@@ -3,7 +3,6 @@
 import zipfile
 from contextlib import suppress
 from functools import lru_cache
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,6 +14,7 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.atomic import atomic_path
 from hy2jax.io.earth.landmask import read_mask
+from hy2jax.io.paths import local
 from hy2jax.level1b.blurring import build_map
 from hy2jax.model.antenna import STANDARD
 from hy2jax.model.ellipsoid import MEAN_RADIUS
@@ -73,8 +73,8 @@ def land_map(source: Source | None, size: tuple[float, float]) -> LandMap:
     cell = min(1.55 * blur, max(0.8 * blur, _FINEST_NEEDED))
     if isinstance(source, xr.Dataset):
         return _built(source, blur, cell, reach)
-    changed = Path(source).stat().st_mtime_ns if source is not None and Path(source).is_file() else 0
-    return _from_file(None if source is None else str(source), changed, blur, cell, reach)
+    changed = local(source).stat().st_mtime_ns if source is not None and local(source).is_file() else 0
+    return _from_file(None if source is None else str(local(source)), changed, blur, cell, reach)
 
 
 def _rounded(metres: float) -> float:

@@ -34,6 +34,7 @@ def run_attributes(granule: Granule, settings: Settings) -> dict[str, Any]:
         "hy2jax_corrections": tomli_w.dumps(corrections_table(granule.corrections, ("roll_deg",))),
         **{f"hy2jax_{key.removeprefix('built_in_')}": netcdf.source_name(item) for key, item in settings.files.items()},
         "hy2jax_surface": netcdf.source_name(granule.surface_source),
+        **({"hy2jax_surface_datum": settings.surface_datum} if settings.surface_datum else {}),
         **({"hy2jax_time_scale": settings.time_scale} if settings.time_scale else {}),
     }
 

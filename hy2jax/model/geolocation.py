@@ -13,7 +13,7 @@ from hy2jax.model.frames import Frame, beam_frame
 from hy2jax.model.harmonics import has_terms, series
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import fusion_barrier, with_fusion_barrier
-from hy2jax.model.parameters import MODELS, SPEED_OF_LIGHT, Beam, Instrument, radar_of, true_beam
+from hy2jax.model.parameters import SPEED_OF_LIGHT, Beam, Instrument, is_full, radar_of, true_beam
 from hy2jax.model.records import Extended
 from hy2jax.model.surface import Surface, intersect
 from hy2jax.model.track import Pose, PoseAt, Track, pose_at
@@ -110,8 +110,6 @@ def locate(
     Returns:
         The cell. Where it is not `valid`, its values and their derivatives are finite stand-ins.
     """
-    if model not in MODELS:
-        raise ValueError(f"the model must be one of {MODELS}, not {model!r}")
     pose_of = pose or partial(pose_at, instrument, corrections, track, pulse.knot)
     beam = true_beam(instrument, corrections, pulse.beam)
     if pulse.look_offset is not None:
@@ -141,7 +139,7 @@ def coasting_pose(instrument: Instrument, corrections: Corrections, track: Track
 
 def has_flight(instrument: Instrument, model: str) -> bool:
     """Whether the antenna is followed while the pulse travels."""
-    return model == "full" and instrument.radar is not None
+    return is_full(model) and instrument.radar is not None
 
 
 def delay_to(instrument: Instrument, slant_range: Value) -> Value:

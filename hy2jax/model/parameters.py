@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hy2jax.errors import InputError, suggest
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.numerics.fastmath import Value
 
@@ -142,6 +143,13 @@ def of_beam(values: Array, index: Value) -> Array:
     for other in range(1, len(values)):
         chosen = jnp.where(index == other, values[other], chosen)
     return chosen
+
+
+def is_full(model: str) -> bool:
+    """Whether `model` is "full" and not "paper". Every function that takes a model asks here, so none takes another."""
+    if model not in MODELS:
+        raise InputError("model", f"there is no '{model}'; {suggest(str(model), MODELS)}")
+    return model == "full"
 
 
 def from_decibels(decibels: Value) -> Array:

@@ -14,7 +14,7 @@ from hy2jax.model.frames import beam_frame
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, horner, safe_sqrt
 from hy2jax.model.numerics.fusion import with_fusion_barrier
-from hy2jax.model.parameters import SPEED_OF_LIGHT, Instrument, radar_of
+from hy2jax.model.parameters import SPEED_OF_LIGHT, Instrument, is_full, radar_of
 from hy2jax.model.vector import Vector
 
 
@@ -36,7 +36,7 @@ class Ground(NamedTuple):
 
 def two_way_gain(instrument: Instrument, cell: Cell, pulse: Pulse, direction: Vector, model: str = "full") -> Array:
     """Gt Gr toward a direction. In `full` they point where the antenna does R/c before and after the bounce."""
-    swing = pulse.spin_rate * cell.slant_range / SPEED_OF_LIGHT if model == "full" else 0.0
+    swing = pulse.spin_rate * cell.slant_range / SPEED_OF_LIGHT if is_full(model) else 0.0
     gain = cell.beam.gain**2
     for azimuth in (cell.scan_azimuth - swing, cell.scan_azimuth + swing):
         axes = beam_frame(cell.pose.antenna, cell.beam.sin_look, cell.beam.cos_look, azimuth)

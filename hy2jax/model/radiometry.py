@@ -13,7 +13,7 @@ from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.harmonics import series
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import with_fusion_barrier
-from hy2jax.model.parameters import Instrument, Radar, from_decibels, of_beam, radar_of, true_value
+from hy2jax.model.parameters import Instrument, Radar, from_decibels, is_full, of_beam, radar_of, true_value
 from hy2jax.model.records import Extended
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
@@ -36,7 +36,11 @@ class _Reported(NamedTuple):
 
 
 class Powers(Extended, _Reported):  # type: ignore[misc]
-    """What the receiver reported for one pulse: `slice_power` and `agc_gain_db`."""
+    """What the receiver reported for one pulse: `slice_power` and `agc_gain_db`.
+
+    The two fields below are keywords, and no part of the tuple, so `Powers(*powers)` leaves the scene's noise out. To
+    slice a batch and keep them, write `jax.tree.map(lambda values: values[index], powers)`.
+    """
 
     noise_factor: Value | None = None  # this pulse's noise, with its beam and scene, over the receiver's record
     noise_variance: Value | None = None  # the relative variance that the scene leaves in that noise
@@ -219,7 +223,7 @@ def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, firs
     echo = ground.echo_of(radar, cell, pulse, footprint)
     first = ground.first_summed_slice(radar, echo) if first is None else first
     scan_offset = (
-        with_fusion_barrier(ground.scan_offset_of)(cell, pulse, footprint) if model == "full" else jnp.zeros_like(first)
+        with_fusion_barrier(ground.scan_offset_of)(cell, pulse, footprint) if is_full(model) else jnp.zeros_like(first)
     )
     gradient = ground.log_weight_gradient(footprint)
     lines = [echo.line(ground.slice_edge(radar, first + index)) for index in range(radar.slices_summed + 1)]
@@ -228,7 +232,7 @@ def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, firs
     share = jnp.where(holds_echo, below[-1] - below[0], 1)
     squares = sum((high - low) ** 2 for low, high in zip(below[:-1], below[1:], strict=True))
     slices = share**2 / jnp.where(holds_echo, squares, 1)
-    if model == "paper":
+    if not is_full(model):
         beyond = [jnp.full_like(first, antenna.REACH)]
         (share,) = ground.shares_below(instrument, pulse, footprint, beyond, echo.normal, scan_offset, gradient)
     return Window(first, ground.whole_integral(cell, footprint, scan_offset) * share, slices, holds_echo)

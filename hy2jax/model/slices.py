@@ -28,7 +28,7 @@ from hy2jax.model.ellipsoid import latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, arctan2, normal_cdf, safe_sqrt
 from hy2jax.model.numerics.fusion import with_fusion_barrier
-from hy2jax.model.parameters import Instrument, radar_of
+from hy2jax.model.parameters import Instrument, is_full, radar_of
 from hy2jax.model.radiometry import Nominal, attenuation_of, kp_of, kp_terms, radar_constant
 from hy2jax.model.track import Track
 
@@ -192,7 +192,7 @@ class _Strips(NamedTuple):
 def _strips_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> _Strips:
     footprint = ground.footprint_of(cell)
     echo = ground.echo_of(radar_of(instrument), cell, pulse, footprint)
-    scan_offset = ground.scan_offset_of(cell, pulse, footprint) if model == "full" else jnp.zeros_like(cell.slant_range)
+    scan_offset = ground.scan_offset_of(cell, pulse, footprint) if is_full(model) else jnp.zeros_like(cell.slant_range)
     (nx, ny), (gradient_x, gradient_y) = echo.normal, ground.log_weight_gradient(footprint)
     x, y, variance_x, variance_y = antenna.moments(instrument.beams.patterns, pulse.beam)
     x, y = x + gradient_x * variance_x, y + gradient_y * variance_y
@@ -245,7 +245,7 @@ def _shared_integral(instrument: Instrument, cell: Cell, pulse: Pulse, model: st
     whole = ground.whole_integral(cell, strips.footprint, strips.scan_offset)
     if instrument.beams.patterns is not None:
         whole *= _integral_below(instrument, pulse, strips, None)
-    if model == "paper":
+    if not is_full(model):
         whole /= jnp.maximum(summed_patch(instrument, cell, pulse, model).share, LEAST_SHARE)
     return whole
 

@@ -7,13 +7,14 @@ from matplotlib.figure import Figure
 from hy2jax.errors import InputError
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.outputs.cells import VIEWS
+from hy2jax.io.outputs.level1b import decoded
 from hy2jax.plots.maps import Box, box_around, colour_range, decibels, draw_cells
 
 
 def cells_figure(cells: xr.Dataset, region: Box | None, land_mask: netcdf.Source | None) -> Figure:
     source = netcdf.source_name(cells)
     latitude, longitude, sigma0 = (
-        netcdf.numbers(source, netcdf.require(cells, name).transpose("row", "cell", ...))
+        decoded(source, netcdf.require(cells, name).transpose("row", "cell", ...))
         for name in ("latitude", "longitude", "sigma0")
     )
     seen = np.isfinite(latitude + longitude)

@@ -23,6 +23,7 @@ from hy2jax.plots.cells import cells_figure
 from hy2jax.plots.images import image_figure
 from hy2jax.plots.maps import MOST_BEAMS, Box
 from hy2jax.plots.sensitivity import sensitivity_figure, sweep_figure
+from hy2jax.products.ease import either_box
 
 
 def plot(
@@ -32,6 +33,7 @@ def plot(
     corrections: CorrectionsLike = None,
     *,
     region: Box | None = None,
+    bbox: Box | None = None,
     **options: Unpack[Options],
 ) -> Figure:
     """Draw any file that hy2jax reads or writes as data.
@@ -42,6 +44,7 @@ def plot(
         instrument: For Level 1A, a built-in name, a TOML file or an `Instrument`; by default the granule's own.
         corrections: For Level 1A, a TOML file, a mapping of its keys or a `Corrections`.
         region: The map's west, east, south and north, in degrees.
+        bbox: The same as west, south, east and north, which is the order of `image` and of GeoJSON.
         **options: As for `process`. `land_mask` also gives the coastline that is drawn.
 
     Returns:
@@ -50,10 +53,12 @@ def plot(
     name = netcdf.source_name(file)
     if output is not None:
         check_output(output, [name])
-    if region is not None:
-        region = (region[0], region[1] + 360 * (region[1] < region[0]), region[2], region[3])
-        if not (region[0] < region[1] <= region[0] + 360 and -90 <= region[2] < region[3] <= 90):
-            raise InputError("region", "must be west, east, south and north, in degrees")
+    if (box := either_box(region, bbox)) is not None:
+        west, east, south, north = box if bbox is None else (box[0], box[2], box[1], box[3])
+        region = (west, east + 360 * (east < west), south, north)
+        if not (west < region[1] <= west + 360 and -90 <= south < north <= 90):
+            option, order = ("region", "east, south") if bbox is None else ("bbox", "south, east")
+            raise InputError(option, f"must be west, {order} and north, in degrees")
     with products.opened(file) as dataset:
         if "sigma0_db_jacobian" in dataset:
             figure = sensitivity_figure(dataset)

@@ -13,7 +13,8 @@ from scipy.ndimage import map_coordinates
 
 from hy2jax.errors import InputError
 from hy2jax.io.arrays import netcdf
-from hy2jax.io.outputs.images import quantity_of
+from hy2jax.io.outputs.images import layer_of, quantity_of
+from hy2jax.io.outputs.level1b import decoded
 from hy2jax.plots.maps import MOST_BEAMS, Box, colour_range, decibels, mask_of, scale_label
 
 _MOST_PIXELS = 1500  # across a drawn image
@@ -69,7 +70,7 @@ def image_figure(image: xr.Dataset, region: Box | None, land_mask: netcdf.Source
 
 def _shown(image: xr.Dataset, beam: int, region: Box | None, projection: pyproj.Proj) -> tuple[np.ndarray, Box]:
     """The pixels to draw, thinned if there are very many, and their left, right, bottom and top."""
-    source, layer = netcdf.source_name(image), image[quantity_of(image)].isel(beam=beam).transpose("y", "x")
+    source, layer = netcdf.source_name(image), layer_of(image, str(quantity_of(image)), beam)
     steps = [abs(float(layer[axis][1] - layer[axis][0])) for axis in "xy" if layer.sizes[axis] > 1]
     half = (steps or [25e3])[0] / 2
     if region is not None:
@@ -78,10 +79,10 @@ def _shown(image: xr.Dataset, beam: int, region: Box | None, projection: pyproj.
             centres = layer[axis].values
             layer = layer.isel({axis: np.flatnonzero((centres >= ends.min() - half) & (centres <= ends.max() + half))})
     if not layer.size:
-        raise InputError(source, "has no pixel in the region, which for `plot` is west, east, south and north")
+        raise InputError(source, "has no pixel in the region, which is west, east, south and north for `plot --region`")
     x, y = layer["x"].values, layer["y"].values
     stride = -(-max(layer.shape) // _MOST_PIXELS)
-    values = netcdf.numbers(source, layer)[:: stride if y[0] >= y[-1] else -stride, ::stride]
+    values = decoded(source, layer)[::stride, ::stride]
     return values, (x.min() - half, x.max() + half, y.min() - half, y.max() + half)
 
 

@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 from hy2jax.errors import InputError, warn
 from hy2jax.execution.pool import run_each
 from hy2jax.io.arrays import netcdf
+from hy2jax.io.config.identity import Identity, other_platform
 from hy2jax.level1b.provenance import lineage
 
 Progress = Callable[[str, float, float], None]  # of the stage, the work done, and the work in all
 Result = TypeVar("Result")
+_APART = "they do not belong in one product, so give them to separate runs"
 SAME_PULSE_NS = 1_000_000  # two granules' pulses of one beam are the same pulse when their times are this close
 
 
@@ -36,11 +38,14 @@ def check_alike(source: str, traits: Mapping[str, Any], first_source: str, first
     """Refuse a granule that differs from the first in any of these traits."""
     for trait, value in traits.items():
         if value != first_traits[trait]:
-            raise InputError(
-                source,
-                f"has the {trait} {value}, but {first_source} has {first_traits[trait]}; "
-                "they do not belong in one product, so give them to separate runs",
-            )
+            cause = f"has the {trait} {value}, but {first_source} has {first_traits[trait]}"
+            raise InputError(source, f"{cause}; {_APART}")
+
+
+def check_platform(granule: Identity, first: Identity) -> None:
+    """Refuse a granule of another platform than the first."""
+    if cause := other_platform(granule, first):
+        raise InputError(granule.source, f"{cause}; {_APART}")
 
 
 def name_of_all(sources: Sequence[str]) -> str:

@@ -87,6 +87,13 @@ class Grid:
         return latitude, longitude
 
 
+def either_box(region: Sequence[float] | None, bbox: Sequence[float] | None) -> Sequence[float] | None:
+    """Whichever of the two is given. Both at once are refused."""
+    if region is not None and bbox is not None:
+        raise InputError("bbox", "is given with a region too; keep one")
+    return region if bbox is None else bbox
+
+
 def grid_for(region: Sequence[float] | None, resolution_km: float, name: str | None = None) -> Grid:
     """The smallest window that covers west, south, east and north, or without a region the whole grid."""
     if resolution_km not in RESOLUTIONS_KM:

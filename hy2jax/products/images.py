@@ -6,18 +6,20 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from hy2jax.errors import InputError, suggest
-from hy2jax.execution.pool import expand
+from hy2jax.errors import InputError, require_extra, suggest
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike, check_output
 from hy2jax.io.config.corrections import CorrectionsLike
 from hy2jax.io.config.instrument import InstrumentLike
+from hy2jax.io.outputs import geotiff
 from hy2jax.io.outputs.images import image_dataset
+from hy2jax.io.paths import format_by_name
+from hy2jax.io.sources import expand
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.inputs import Options, Settings
 from hy2jax.products import reconstruction
 from hy2jax.products.batch import Progress, name_of_all
-from hy2jax.products.ease import Grid, grid_for
+from hy2jax.products.ease import Grid, either_box, grid_for
 from hy2jax.products.reader import Reader, check_size
 from hy2jax.products.reconstruction import Means, nearest_pixels, response_areas, response_pixels
 from hy2jax.products.responses import Measurements
@@ -41,6 +43,7 @@ def image(
     iterations: int | None = None,
     output: PathLike | None = None,
     progress: Progress | None = None,
+    bbox: Sequence[float] | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
     """Map each beam's sigma0, or a measured granule's signal, on EASE-Grid 2.0.
@@ -57,20 +60,24 @@ def image(
         resolution_km: 25, 12.5, 6.25, 3.125 or 1.5625; by default 25 for "grd", and 3.125 for the others.
         grid: "global", "north" or "south"; by default the one that suits the region.
         iterations: Of "sir"; 30 by default. More give a sharper and noisier image.
-        output: A netCDF file to which the image is also written.
+        output: A netCDF file (`.nc`) or a GeoTIFF (`.tif`) to which the image is also written.
         progress: Called with the stage, the work done and the work in all.
+        bbox: The same as `region`, under the name that has the same order in `plot`.
         **options: As for `process`.
 
     Returns:
         `sigma0` (or `signal`), `incidence_angle` and `count` over `beam`, `y` and `x`, with their grid mapping.
     """
     settings, report = Settings(**options), progress or (lambda *_: None)
+    region = either_box(region, bbox)
     steps = _iterations_of(method, iterations)
     window = grid_for(region, METHODS[method] if resolution_km is None else resolution_km, grid)
     check_size(window, 1)
     sources = expand(granules)
     if output is not None:
         check_output(output, [*map(netcdf.source_name, sources), instrument, corrections, *settings.files.values()])
+        if as_geotiff := format_by_name(output, geotiff.SUFFIXES) in geotiff.SUFFIXES:
+            require_extra(output, "a GeoTIFF", "rasterio", "geotiff")
     wider = window.widened(0 if method == "grd" else int(np.ceil(_MARGIN / window.pixel)))
     reader = Reader(window, wider, instrument, corrections, settings, places_suffice=method == "grd")
     means = _reconstructed(reader, reader.batches(sources, report), method, steps, report)
@@ -88,7 +95,9 @@ def image(
         list(to_utc(np.array(reader.times, np.int64))),
         attrs | {"title": f"{attrs['platform']} {method.upper()} image", "hy2jax_grid": f"EASE-Grid 2.0 {window.name}"},
     )
-    if output is not None:
+    if output is not None and as_geotiff:
+        geotiff.write_geotiff(dataset, window.pixel, output)
+    elif output is not None:
         netcdf.write_dataset(dataset, output)
     return dataset
 

@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from hy2jax import limits
-from hy2jax.errors import InputError
+from hy2jax.errors import InputError, warn
 from hy2jax.io.arrays import netcdf
+from hy2jax.io.arrays.packing import in_decibels
 from hy2jax.io.level1a import is_level1a
 from hy2jax.io.outputs.level1b import Columns, is_level1b, read_columns
 from hy2jax.io.timescales import NAT, SECOND
@@ -43,8 +44,10 @@ def survey(source: netcdf.Source, needs_land: bool) -> Survey:
     name = netcdf.source_name(source)
     with netcdf.opened(source) as dataset:
         if not is_level1b(dataset):
-            hint = "is Level 1A; run `hy2jax process` on it first" if is_level1a(dataset) else "is not Level 1B"
-            raise InputError(name, hint)
+            if is_level1a(dataset) and netcdf.find(dataset, "quality_flag") is None:
+                raise InputError(name, "is Level 1A; run `hy2jax process` on it first")
+            lacking = [key for key in ("latitude", "longitude", "quality_flag") if netcdf.find(dataset, key) is None]
+            raise InputError(name, f"is not Level 1B: it has no variable '{lacking[0]}'")
         if netcdf.find(dataset, "signal") is not None:
             raise InputError(name, "holds a signal, but wind cells need sigma0")
         time = netcdf.require(dataset, "time")
@@ -136,6 +139,12 @@ def _read(granule: Survey, dataset: xr.Dataset, part: slice, span: tuple[int, in
         centroid = columns.get(f"centroid_{name}", unknown)
         columns[name] = np.where(np.isnan(centroid), columns.get(name, unknown), centroid)
     used = columns["usable"] & (columns["time"] >= span[0]) & (columns["time"] <= span[1])
+    if (lost := np.count_nonzero(used & np.isnan(columns["sigma0"]))) and in_decibels(
+        netcdf.require(dataset, "sigma0")
+    ):
+        warn(source, f"{lost:,} usable pulses have no sigma0 in dB, as negative ones cannot; calm seas will read high")
+    if used.any() and (columns["incidence_angle"][used] < np.pi / 2).all():
+        raise InputError(source, "'incidence_angle' stays under 1.6, as radians do; if it is in them, set its units so")
     used &= np.isfinite(columns["sigma0"] + columns["incidence_angle"] + columns["azimuth_angle"])
     used &= (columns["land_fraction"] <= max_land) | (max_land >= 1)
     if not np.isin(columns["beam"][used], [index for index, _ in granule.beams]).all():

@@ -11,11 +11,12 @@ from hy2jax import limits
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.config.corrections import CorrectionsLike
+from hy2jax.io.config.identity import Identity, platform_in
 from hy2jax.io.config.instrument import InstrumentLike
 from hy2jax.io.timescales import NAT, SECOND
 from hy2jax.level1b.inputs import Settings, open_granule
 from hy2jax.level1b.provenance import run_attributes
-from hy2jax.products.batch import SAME_PULSE_NS, Progress, check_alike, provenance, readable
+from hy2jax.products.batch import SAME_PULSE_NS, Progress, check_alike, check_platform, provenance, readable
 from hy2jax.products.ease import Grid
 from hy2jax.products.responses import Measurements, measurements
 
@@ -71,10 +72,9 @@ class Reader:
 
     def _admit(self, granule: Granule) -> None:
         data, sensor = granule.level1a, granule.instrument
-        platform = str(netcdf.attribute(data.attrs, "platform") or sensor.name)
+        platform = platform_in(granule.source, data.attrs) or sensor.name
         traits = {
             "quantity": "sigma0" if data.signal is None else f"signal in '{data.signal_units}'",
-            "platform": netcdf.plain(platform).upper(),
             "beams": [name or "unknown" for name in sensor.beams.polarizations],
             "look angles": np.round(sensor.beams.look_deg).tolist(),
         }
@@ -84,6 +84,7 @@ class Reader:
             self.signal_units = None if data.signal is None else data.signal_units
             self._run = {"platform": platform, **run_attributes(granule, self.settings)}
         self.names.append(granule.source)
+        check_platform(Identity(granule.source, platform), Identity(self.names[0], self._run["platform"]))
         check_alike(granule.source, traits, self.names[0], self.traits)
 
     def _new_pulses(self, granule: Granule) -> np.ndarray:

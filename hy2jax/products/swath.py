@@ -19,6 +19,7 @@ _SEED_S = 600.0  # of track, for a first estimate of an orbit
 _SHORTEST_S = 0.25  # below which the rounding of the points hides the track's direction
 _OFF_PLANE = 25e3 / EQUATORIAL_RADIUS  # the most by which a track may leave its orbit
 _OFF_PACE = 0.1  # and by which it may run ahead or behind
+_SAME_PLANE = np.radians(5)
 _PERIODS_S = (4_800, 9_000)
 _TOO_SHORT = "its sub-satellite track is too short to give the orbit"
 _NO_ORBIT = "the sub-satellite track is not that of one spacecraft in a low, near-circular orbit"
@@ -110,6 +111,12 @@ def spacecraft_argument(orbit: Revolution, track: GroundTrack, time: np.ndarray)
     return orbit.mean_argument(time) + np.interp(time, track.time, along - mean)
 
 
+def passing_time(orbit: Revolution, track: GroundTrack, argument: np.ndarray) -> np.ndarray:
+    """When the spacecraft's own u is `argument`: the inverse of `spacecraft_argument`."""
+    time = orbit.node_time + argument * (orbit.period / TURN)
+    return time - (spacecraft_argument(orbit, track, time) - argument) * (orbit.period / TURN)
+
+
 def orbits_of(source: str, track: GroundTrack) -> dict[int, Revolution]:
     """Each revolution that the track touches, numbered from 0; those in a gap keep their numbers.
 
@@ -125,6 +132,9 @@ def orbits_of(source: str, track: GroundTrack) -> dict[int, Revolution]:
         rough = _fitted(source, seed, time)
         orbit = _fitted(source, track.between(rough.start - _SEED_S, rough.stop + _SEED_S), rough.node_time)
         if orbits:
+            if abs(orbit.inclination - orbits[0].inclination) > _SAME_PLANE:
+                tilts = " and ".join(f"{np.degrees(own.inclination):.0f}" for own in (orbits[0], orbit))
+                raise InputError(source, f"joins the pulses of two satellites, in orbits inclined at {tilts} degrees")
             elapsed = orbits[number].node_time - orbits[0].node_time
             period = elapsed / number if number else orbit.period
             number += round((orbit.node_time - orbits[number].node_time) / period)

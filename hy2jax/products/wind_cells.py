@@ -10,15 +10,17 @@ import numpy as np
 import xarray as xr
 
 from hy2jax.errors import InputError, warn
-from hy2jax.execution.pool import expand
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike, check_output
+from hy2jax.io.config.identity import Identity, platform_in
 from hy2jax.io.outputs import bufr
 from hy2jax.io.outputs.cells import CELLS, ROWS, VIEWS, cells_dataset, write_cells
 from hy2jax.io.outputs.level1b import Columns
+from hy2jax.io.paths import format_by_name
+from hy2jax.io.sources import expand
 from hy2jax.io.timescales import SECOND, iso, to_utc
 from hy2jax.products import swath
-from hy2jax.products.batch import Progress, check_alike, name_of_all, provenance, readable
+from hy2jax.products.batch import Progress, check_alike, check_platform, name_of_all, provenance, readable
 from hy2jax.products.pulses import Survey, joined_track, pulses_between, survey
 from hy2jax.products.swath import SOUTHERNMOST, TURN, GroundTrack, Revolution
 
@@ -42,7 +44,7 @@ def cells(
     Args:
         granules: Level 1B of one platform, in any order: datasets, files, folders or glob patterns. A pulse that
             several of them hold counts once. One that cannot be read is left out, with a warning.
-        output: A file to write, one orbit at a time: BUFR if its name ends in `.bufr`, and otherwise netCDF.
+        output: A file to write, one orbit at a time: netCDF if its name ends in `.nc`, or BUFR if in `.bufr`.
         max_land: The largest land fraction, from 0 to 1, that a pulse may have.
         progress: Called with the stage, the work done and the work in all.
 
@@ -54,7 +56,7 @@ def cells(
     sources = expand(granules)
     if output is not None:
         check_output(output, map(netcdf.source_name, sources))
-        if bufr.is_bufr_name(output):
+        if as_bufr := format_by_name(output, [".bufr"]) == ".bufr":
             bufr.require_codes(output)
     report = progress or (lambda *_: None)
     surveys, left_out = [], list[str]()
@@ -71,20 +73,21 @@ def cells(
     polarizations = [name for _, name in (*surveys[0].beams, (1, "unknown"))][:2] * 2
     if output is None:
         return cells_dataset(list(pieces), polarizations, attrs)
-    (bufr.write_bufr if bufr.is_bufr_name(output) else write_cells)(output, pieces, polarizations, attrs)
+    (bufr.write_bufr if as_bufr else write_cells)(output, pieces, polarizations, attrs)
     return None
 
 
 def _platform(granule: Survey) -> str:
-    return str(netcdf.attribute(granule.attrs, "platform") or "unknown")
+    return platform_in(granule.name, granule.attrs) or "unknown"
 
 
 def _check_together(surveys: Sequence[Survey]) -> None:
     def traits(granule: Survey) -> dict[str, Any]:
-        return {"platform": netcdf.plain(_platform(granule)).upper(), "beams": [name for _, name in granule.beams]}
+        return {"beams": [name for _, name in granule.beams]}
 
     first = surveys[0]
-    for granule in surveys[1:]:
+    for granule in surveys:
+        check_platform(Identity(granule.name, _platform(granule)), Identity(first.name, _platform(first)))
         check_alike(granule.name, traits(granule), first.name, traits(first))
     for key in _SETTINGS:
         stated = [granule for granule in surveys if key in granule.attrs]
@@ -159,9 +162,12 @@ class _Flight:
         means = view_means(pulses, index, (len(rows), CELLS, len(VIEWS)))
         seconds = means.pop("seconds")
         stamps = to_utc(self.epoch + np.rint(np.nan_to_num(seconds) * SECOND).astype(np.int64))
+        middle = SOUTHERNMOST + (rows + 0.5) * TURN / ROWS
+        passing = swath.passing_time(orbit, track, middle)
         return means | {
+            "row_time": to_utc(self.epoch + np.rint(passing * SECOND).astype(np.int64)),
             "row": number * ROWS + rows,
-            "heading": np.degrees(orbit.heading(SOUTHERNMOST + (rows + 0.5) * TURN / ROWS)),
+            "heading": np.degrees(orbit.heading(middle)),
             "time": np.where(np.isnan(seconds), np.datetime64("NaT", "ns"), stamps),
         }
 

@@ -1,6 +1,5 @@
 """Simulated Level 1A granules."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from hy2jax.io.config.targets import Transponder, load_targets
 from hy2jax.io.level1a import CALIBRATION, MODES
 from hy2jax.io.level1a_dataset import build_level1a
 from hy2jax.io.orbits import tle as elements_io
+from hy2jax.io.paths import local
 from hy2jax.io.text.dates import parse_moment
 from hy2jax.level1b.inputs import prepare
 from hy2jax.level1b.surface import name_of
@@ -123,7 +123,7 @@ def simulate(
         "hy2jax_true_corrections": tomli_w.dumps(corrections_table(truth, ("roll_deg",))),
     }
     if geometry.surface is not None and not isinstance(source := geometry.surface_source, xr.Dataset):
-        attrs["surface"] = name_of(source) or str(Path(source).absolute())
+        attrs["surface"] = name_of(source) or str(local(source).absolute())
     if not any(sensor is load_instrument(name) for name in BUILT_IN):
         attrs["hy2jax_instrument"] = tomli_w.dumps(instrument_table(sensor))
     return build_level1a(variables, attrs)

@@ -190,3 +190,35 @@ def test_hdf4_takes_the_offset_off_first_and_has_times_in_a_table(tmp_path):
     granule = hy2jax.import_granule(tmp_path / "a.hdf", tmp_path / "map.toml")
     assert (granule.signal.values.tolist(), granule.antenna_azimuth.values.tolist()) == ([50, 100], [10, 20])
     assert granule.time[0] == np.datetime64("2007-11-01T12:21:20.806")
+
+
+def test_hdf4_reads_as_pyhdf_does(tmp_path, monkeypatch):
+    library = pytest.importorskip("pyhdf.SD")
+    import pyhdf.VS  # noqa: F401
+    from pyhdf.HDF import HC, HDF
+
+    from hy2jax.io.arrays.containers.hdf4 import Hdf4Reader
+
+    path, counts = str(tmp_path / "a.hdf"), np.arange(60, dtype="i2").reshape(20, 3)
+    arrays = library.SD(path, library.SDC.WRITE | library.SDC.CREATE)
+    array = arrays.create("tb", library.SDC.INT16, counts.shape)
+    array.setcompress(library.SDC.COMP_DEFLATE, 6)
+    array.dim(0).setname("scan")
+    array.dim(0).setstrs("scan line", "count", "")
+    array[:] = counts
+    arrays.end()
+    file = HDF(path, HC.WRITE)
+    tables, clock = file.vstart(), b"2007-305T12:21:20.806"
+    table = tables.create("frames", [("gains", HC.UINT8, 8), ("utc", HC.UINT8, len(clock))])
+    table.write([[list(range(60, 68)), list(clock)]])
+    table.detach(), tables.end(), file.close()
+
+    whole_reads, get = [], library.SDS.get
+    monkeypatch.setattr(library.SDS, "get", lambda own: whole_reads.append(own) or get(own))
+    reader = Hdf4Reader(path)
+    assert list(reader.listing().variables) == ["tb", "frames/gains", "frames/utc"]
+    np.testing.assert_array_equal([reader.read("tb", (row,)) for row in range(20)], counts)
+    assert len(whole_reads) == 1
+    assert reader.read("frames/gains", ()).tolist() == [list(range(60, 68))]
+    assert reader.read("frames/utc", ()).tolist() == [clock]
+    reader.close()

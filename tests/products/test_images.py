@@ -160,7 +160,7 @@ def test_granules_that_do_not_belong_together_are_refused(passes, sensor):
     other = passes["pole"].copy(deep=True)
     other.signal.attrs["units"] = "K"
     for stranger, trait in ((other, "quantity"), (passes["pole"].assign_attrs(platform="another"), "platform")):
-        with pytest.raises(hy2jax.InputError, match=f"has the {trait} .*do not belong"):
+        with pytest.raises(hy2jax.InputError, match=f" the {trait} .*do not belong"):
             hy2jax.image([passes["dateline"], stranger], sensor)
     with pytest.raises(hy2jax.InputError, match="is a Level 1B"):
         hy2jax.image(DATA / "version1" / "level1b.nc")

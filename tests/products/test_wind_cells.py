@@ -250,9 +250,14 @@ def test_another_decoder_reads_the_bufr_to_its_precision(tmp_path):
     assert_within(field(2111), cells.incidence_angle, 0.01)
     assert_within(field(2112), cells.azimuth_angle, 0.01)
     assert_within(field(21123), 10 * np.log10(np.abs(cells.sigma0)), 0.01)
-    clock = field(4001, 4002, 4003, 4004, 4005, 4006)[seen.any(-1)][:, :6].astype(int)
-    times = np.array(["{}-{:02}-{:02}T{:02}:{:02}:{:02}".format(*parts) for parts in clock], "M8[ns]")
-    assert_within((times - cells.time.values[seen.any(-1)]) / np.timedelta64(1, "s"), 0, 1)
+    clock = field(4001, 4002, 4003, 4004, 4005, 4006)[..., :6].astype(int)
+    assert (clock == clock[:, :1]).all()
+    times = np.array(["{}-{:02}-{:02}T{:02}:{:02}:{:02}".format(*parts) for parts in clock[:, 0]], "M8[ns]")
+    assert_within(np.diff(times) / np.timedelta64(1, "s"), np.diff(cells.row) * 3.85, 2)
+    # A row's time is the spacecraft's passing, and the nearest pulses here look 1.5 rows (5.8 s) ahead or behind.
+    lead = (times[:, None] - cells.time.values) / np.timedelta64(1, "s")
+    fore, aft = seen[..., :2].any(-1), seen[..., 2:].any(-1)
+    assert 5 < lead[fore & ~aft].min() < 8 and -8 < lead[aft & ~fore].max() < -5
     sigma0 = 10 ** (field(21123) / 10) * np.where(field(21115) == 2**14, -1, 1)
     variance = (field(21106) - 1) * sigma0**2 + field(21107) * sigma0 + 10 ** (field(21114) / 10)
     np.testing.assert_allclose(np.sqrt(variance) / np.abs(sigma0), cells.kp, rtol=0.002)
@@ -274,7 +279,7 @@ def test_a_lone_fragment_is_named_and_stops_nothing():
 @pytest.mark.parametrize(
     ("granules", "cause"),
     [
-        (lambda: [level1b(), level1b(0.1).assign_attrs(platform="HY-2C")], "platform HY2C.*do not belong"),
+        (lambda: [level1b(), level1b(0.1).assign_attrs(platform="HY-2C")], "platform HY-2C.*do not belong"),
         (lambda: [level1b(), level1b(0.01, node=100)], "not that of one spacecraft"),
         (lambda: level1b().assign(land_fraction=lambda data: data.land_fraction + 0.5), "no usable pulse with at most"),
         (lambda: level1b().isel(pulse=slice(0)), "no usable pulse"),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hy2jax.errors import InputError
+from hy2jax.granule.receiver.speckle import check_speckle
 from hy2jax.io.arrays.fills import is_usual_fill, outlying_fills
 from hy2jax.io.level1a import CALIBRATION, ECHO, NOISE, READ_WHOLE, Level1A
 from hy2jax.model.corrections import Corrections
@@ -145,7 +146,9 @@ def _screened_powers(data: Level1A, instrument: Instrument, corrections: Correct
     read, gain = data.read_power, data.agc_gain
     assert read is not None and gain is not None
     first, kind = slice(_LOOKED_AT), data.pulse_type[:_LOOKED_AT]
-    level = np.hstack(list(_levels(_without_fills(data.source, read(first), len(gain) <= _LOOKED_AT), gain[first])))
+    power = _without_fills(data.source, read(first), len(gain) <= _LOOKED_AT)
+    check_speckle(data.source, power[kind == NOISE], float(radar_of(instrument).looks))
+    level = np.hstack(list(_levels(power, gain[first])))
     noise, calibration, echoes = (level[(kind == code) & (level > 0)] for code in (NOISE, CALIBRATION, ECHO))
     least, most = 0.0, np.inf
     if noise.size and calibration.size and echoes.size:

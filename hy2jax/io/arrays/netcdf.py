@@ -1,5 +1,6 @@
 """Any input file as an xarray dataset that is read lazily and left undecoded, and the functions that decode it."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +17,7 @@ from hy2jax.io.arrays.containers.opening import Container, open_containers
 from hy2jax.io.arrays.packing import codes, numbers
 from hy2jax.io.arrays.units import UNITS, unit_factor
 from hy2jax.io.atomic import PathLike, atomic_path
+from hy2jax.io.paths import check_netcdf_name, expanded
 
 __all__ = [
     "UNITS", "Source", "attribute", "codes", "count_to_stamps", "find", "numbers", "numbers_in", "opened", "plain",
@@ -23,6 +25,7 @@ __all__ = [
 ]  # fmt: skip
 
 Source = xr.Dataset | PathLike
+_IS_UNCHANGED = "hy2jax_opened"  # in the encoding of a dataset that is just its file
 
 
 @contextmanager
@@ -30,30 +33,39 @@ def opened(source: Source, holding: tuple[str, ...] = ()) -> Iterator[xr.Dataset
     """Open an input for as long as the block lasts.
 
     Args:
-        source: A dataset, which is passed on as it is; or a netCDF or HDF file, which may be compressed.
+        source: A dataset, which is passed on as it is; or a netCDF, HDF or GeoTIFF file, which may be compressed.
         holding: In a zip of several files, only those that hold one of these variables count.
 
     Yields:
         The variables at the file's root, undecoded. The files of a zip are merged if they share only their axes.
     """
     if isinstance(source, xr.Dataset):
-        yield source
+        try:
+            yield source
+        except InputError as error:  # its file is not to blame, for it may have been changed since
+            if _IS_UNCHANGED in source.encoding or error.source != source.encoding.get("source"):
+                raise
+            raise InputError(f"the dataset in memory that came from {error.source}", error.cause) from error
         return
+    if not isinstance(source, str | os.PathLike):
+        many = "; for several, use `process_files` or a loop" if isinstance(source, list | tuple) else ""
+        raise InputError("the input", f"must be one file or xarray Dataset, not a {type(source).__name__}{many}")
     with open_containers(source, "netCDF") as containers:
         wanted = set(map(plain, holding))
         chosen = [item for item in containers if wanted & set(map(plain, item.variables))] or containers
         dataset = _dataset(source, chosen)
-        dataset.encoding["source"] = str(source)
+        dataset.encoding |= {"source": str(expanded(source)), _IS_UNCHANGED: True}
         yield dataset
 
 
 def source_name(source: Source) -> str:
     """What messages call a file or a dataset."""
-    return str(source.encoding.get("source", "dataset")) if isinstance(source, xr.Dataset) else str(source)
+    return str(source.encoding.get("source", "dataset")) if isinstance(source, xr.Dataset) else str(expanded(source))
 
 
 def write_dataset(dataset: xr.Dataset, output: PathLike) -> None:
     """Write a dataset as netCDF-4, atomically."""
+    check_netcdf_name(output)
     with atomic_path(output) as partial:
         dataset.to_netcdf(partial, engine="netcdf4")
 

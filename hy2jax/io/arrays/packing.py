@@ -8,6 +8,7 @@ import xarray as xr
 
 from hy2jax.errors import InputError, warn
 from hy2jax.io.arrays.attributes import attribute, numbers_in, plain
+from hy2jax.io.arrays.fills import outlying_fills
 from hy2jax.io.arrays.units import unit_factor
 
 SCALES = ("scale_factor", "scale", "slope", "scaling_factor")
@@ -16,6 +17,7 @@ FILLS = ("_FillValue", "fill", "missing_value", "missing", "bad_value", "invalid
 RANGES = ("valid_range", "valid_min", "valid_max")
 OFFSET_FIRST = "calibrated_nt"  # HDF4 writes it beside a scale and an offset, and converters to HDF5 keep it
 _DEFAULT_FILL = 9.9e36  # netCDF's, which has no attribute
+_DECIBELS = (-300, 255)  # beyond which a value is a fill
 _FEW = 4  # distinct values: so few are fills, and more are data
 
 
@@ -50,6 +52,40 @@ def numbers(source: object, variable: xr.DataArray, unit: str | None = None, lim
             full &= ~np.isin(np.rint(np.abs(values) / 3), (60, 120))
         missing = full if missing is None else missing | full
     return values if missing is None else np.where(missing, np.nan, values)
+
+
+def ratios(source: object, variable: xr.DataArray) -> np.ndarray:
+    """Decode a variable that is a plain ratio, such as sigma0, although its units may be dB or per cent."""
+    values = numbers(source, variable)
+    if in_decibels(variable):
+        return from_decibels(values)
+    return values / 100 if plain(attribute(variable.attrs, "units", "unit")) in ("%", "percent") else values
+
+
+def in_decibels(variable: xr.DataArray) -> bool:
+    return plain(attribute(variable.attrs, "units", "unit")).startswith(("db", "decibel", "0.1lg"))
+
+
+def check_decibels(source: object, variable: xr.DataArray, values: np.ndarray) -> None:
+    """Refuse a variable whose decoded `values` are all beyond belief as decibels, and say how they were unpacked."""
+    if not (known := values[np.isfinite(values)]).size or ((known > _DECIBELS[0]) & (known < _DECIBELS[1])).any():
+        return
+    scale, offset = (np.mean(own) for own in _packing(source, variable, {**variable.encoding, **variable.attrs}))
+    typical = float(np.median(known))
+    raise InputError(
+        source,
+        f"'{variable.name}' decodes to {typical:,.0f} dB or so throughout, from about {(typical - offset) / scale:.6g} "
+        f"with the scale {scale:g} and the offset {offset:g}; is its packing wrong, or is that an undeclared fill?",
+    )
+
+
+def from_decibels(values: np.ndarray) -> np.ndarray:
+    """Linear values, with NaN for the undeclared fills that the conversion would disguise."""
+    fills = (values <= _DECIBELS[0]) | (values >= _DECIBELS[1])
+    if (usual := outlying_fills(np.where(fills, np.nan, values))) is not None:  # -99 amid like values is a real power
+        fills |= usual
+    with np.errstate(over="ignore"):
+        return np.where(fills, np.nan, 10 ** (values / 10))
 
 
 def codes(source: object, variable: xr.DataArray) -> np.ndarray:

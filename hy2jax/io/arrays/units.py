@@ -6,8 +6,12 @@ import numpy as np
 
 from hy2jax.errors import InputError
 
-_DEGREE = dict.fromkeys(["degree", "degrees", "deg", "degs", "°", "arcdeg", "度"], 1.0)
-_DEGREE |= {word + side: 1.0 for word in ("degree", "degrees") for side in ("east", "north", "e", "n")}
+_DEGREE = dict.fromkeys(
+    ["degree", "degrees", "deg", "degs", "°", "arcdeg", "度", "decimaldegree", "decimaldegrees"], 1.0
+)
+_DEGREE |= {
+    word + side: 1.0 for word in ("degree", "degrees", "deg", "°") for side in ("east", "north", "e", "n", "true")
+}
 _RADIAN = dict.fromkeys(["rad", "radian", "radians"], 180 / np.pi)
 _LENGTH = {
     **dict.fromkeys(["m", "meter", "meters", "metre", "metres"], 1.0),
@@ -15,6 +19,13 @@ _LENGTH = {
     "dm": 0.1,
     "cm": 0.01,
     "mm": 1e-3,
+    **dict.fromkeys(["centimeter", "centimeters", "centimetre", "centimetres"], 0.01),
+    **dict.fromkeys(["millimeter", "millimeters", "millimetre", "millimetres"], 1e-3),
+    **dict.fromkeys(["ft", "foot", "feet", "internationalfoot"], 0.3048),
+    **dict.fromkeys(["ussurveyfoot", "ussurveyfeet", "ftus", "us-ft", "footus"], 1200 / 3937),
+    **dict.fromkeys(["yd", "yard", "yards"], 0.9144),
+    **dict.fromkeys(["fathom", "fathoms"], 1.8288),
+    **dict.fromkeys(["mi", "mile", "miles"], 1609.344),
 }
 _PER_SECOND = ["/s", "s-1", ".s-1", "/sec", "/second", "persecond", "second-1", "sec-1"]
 UNITS: dict[str, dict[str, float]] = {

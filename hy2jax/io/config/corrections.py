@@ -1,9 +1,8 @@
 """Corrections files, with the uncertainty and covariance that a fit adds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from datetime import UTC, date, datetime, timedelta
-from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +11,8 @@ from pydantic import BeforeValidator, Field, create_model, model_validator
 from hy2jax import limits
 from hy2jax.errors import InputError, warn
 from hy2jax.io.atomic import PathLike
+from hy2jax.io.config.combining import combined
+from hy2jax.io.paths import local
 from hy2jax.io.text.settings import Number, Numbers, Schema, listed, read_toml, validated
 from hy2jax.model.corrections import KEYS, Corrections, Key, keys
 from hy2jax.model.labels import nominal_value
@@ -24,9 +25,10 @@ class CorrectionsFile(NamedTuple):
     name: object  # the file, for messages
     corrections: Corrections
     covariance: "_Covariance | None" = None
+    contents: tuple[tuple[str, Mapping[str, Any]], ...] = ()  # the name and the content of each file that went into it
 
 
-CorrectionsLike = CorrectionsFile | Corrections | Mapping[str, Any] | PathLike | None
+CorrectionsLike = CorrectionsFile | Corrections | Mapping[str, Any] | PathLike | Sequence[Any] | None
 _ORIGIN = datetime(2000, 1, 1, tzinfo=UTC)
 
 
@@ -72,23 +74,37 @@ def read_corrections(source: CorrectionsLike) -> CorrectionsFile:
         return source
     if source is None or isinstance(source, Corrections):
         return CorrectionsFile("corrections", source or Corrections())
+    if isinstance(source, list | tuple):
+        return _together([read_corrections(item) for item in source])
     if isinstance(source, Mapping):
         name: object = "corrections"
         content = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in source.items()}
     else:
-        name, content = source, read_toml(source)
-        if not Path(source).stat().st_size:
+        name, content = source, read_toml(path := local(str(source)))
+        if not path.stat().st_size:
             warn(source, "is empty, as a failed copy leaves a file; no corrections are applied")
     file: Any = validated(_File, content, name)
     values = {key: np.array(value) for key in KEYS if (value := getattr(file, key)) is not None}
-    return CorrectionsFile(name, Corrections(**values, drift_epoch_day=_day(file.drift_epoch)), file.covariance)
+    corrections = Corrections(**values, drift_epoch_day=_day(file.drift_epoch))
+    return CorrectionsFile(name, corrections, file.covariance, ((str(name), content),))
+
+
+def _together(parts: list[CorrectionsFile]) -> CorrectionsFile:
+    if len(parts) == 1:
+        return parts[0]
+    contents = [
+        own for part in parts for own in part.contents or [("corrections", corrections_table(part.corrections))]
+    ]
+    name = " and ".join(dict.fromkeys(name for name, _ in contents))
+    return read_corrections(combined(contents))._replace(name=name, contents=tuple(contents))
 
 
 def load_corrections(source: CorrectionsLike, instrument: Instrument | None = None) -> Corrections:
     """Read and check corrections.
 
     Args:
-        source: A TOML file, a mapping of its keys, or a `Corrections`. None means zeros.
+        source: A TOML file, a mapping of its keys or a `Corrections`; or a list of those, which may share no key. None
+            means zeros.
         instrument: If given, the lists are checked against its beams, and every value becomes a float64 array.
 
     Returns:

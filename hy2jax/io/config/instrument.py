@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from hy2jax import limits
 from hy2jax.errors import InputError, suggest
 from hy2jax.io.atomic import PathLike
+from hy2jax.io.paths import local
 from hy2jax.io.text.settings import Number, Numbers, Schema, Whole, parse_toml, read_toml, validated
 from hy2jax.model.corrections import KEYS
 from hy2jax.model.parameters import Beams, Instrument, Radar
@@ -102,12 +103,12 @@ def load_instrument(source: InstrumentLike) -> Instrument:
     """
     if isinstance(source, Instrument):
         return source
-    if not Path(source).is_file():
+    if not local(source).is_file():
         if name := built_in_name(source):
             return _built_in(name)
         if not Path(source).suffix:
             raise InputError(source, f"is neither a file nor a built-in instrument; {suggest(str(source), BUILT_IN)}")
-    return instrument_from_table(read_toml(source), Path(source))
+    return instrument_from_table(read_toml(source), local(source))
 
 
 def built_in_name(name: object) -> str | None:
@@ -151,7 +152,7 @@ def instrument_from_table(table: dict[str, Any], path: Path) -> Instrument:
     columns = {key: np.array([getattr(beam, key) or 0.0 for beam in file.beams]) for key in BEAM_KEYS}
     for column in columns.values():
         column.flags.writeable = False
-    files = tuple(str((path.parent / beam.pattern).resolve()) if beam.pattern else "" for beam in file.beams)
+    files = tuple(str((path.parent / local(beam.pattern)).resolve()) if beam.pattern else "" for beam in file.beams)
     patterns = None
     if any(files):
         from hy2jax.io.config.pattern import read_patterns

@@ -72,7 +72,8 @@ class Transponder:
 def load_targets(sources: TargetsLike, instrument: Instrument) -> list[Region | Transponder]:
     """The targets in GeoJSON files, and the built-in "amazon" and "congo" ("rainforest" is both)."""
     targets: list[Region | Transponder] = []
-    for source in [sources] if isinstance(sources, str) or not isinstance(sources, Sequence) else sources:
+    listed = [sources] if isinstance(sources, str) or not isinstance(sources, Sequence) else sources
+    for source in dict.fromkeys(listed):
         if (word := str(source).lower()) in BUILT_IN:
             forests = _read(DATA / "rainforests.geojson", instrument)
             targets += [forest for forest in forests if word in ("rainforest", forest.name.lower())]

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from hy2jax.errors import InputError, warn
 from hy2jax.io.config.corrections import read_corrections
+from hy2jax.io.config.identity import Identity, check_fits
 from hy2jax.io.text.settings import Number, read_toml, validated
 from hy2jax.model.corrections import Corrections, keys
 from hy2jax.model.labels import select, with_room_for
@@ -43,10 +44,13 @@ def stated_uncertainty(source: Any) -> Uncertainty | None:
     return Uncertainty(tuple(stated.parameters), matrix)
 
 
-def load_uncertainty(source: Any, instrument: Instrument, corrections: Corrections) -> Uncertainty:
+def load_uncertainty(
+    source: Any, instrument: Instrument, corrections: Corrections, granule: Identity | None = None
+) -> Uncertainty:
     """From a `Fit` or its file; or from tolerances, in a mapping or a TOML file, at the top or under [uncertainty].
 
-    A tolerance is one standard deviation of an independent error. One number serves all of a key's elements.
+    A tolerance is one standard deviation of an independent error. One number serves all of a key's elements. A fit's
+    file of another platform than the `granule` gets a warning.
     """
     if isinstance(getattr(source, "uncertainty", None), Uncertainty):
         return source.uncertainty
@@ -54,6 +58,8 @@ def load_uncertainty(source: Any, instrument: Instrument, corrections: Correctio
     content = source if isinstance(source, Mapping) else read_toml(source)
     if isinstance(verdict := content.get("quality"), Mapping) and verdict.get("consistent") is False:
         warn(name, "is from a fit that was not consistent; its covariance lacks whatever the model was missing")
+    if granule and isinstance(about := content.get("fit"), Mapping):
+        check_fits([(str(name), {"fit": about})], granule)
     if "covariance" in content and (stated := stated_uncertainty(source)):
         return stated
     table = content.get("uncertainty", content)

@@ -9,6 +9,7 @@ import numpy as np
 from hy2jax.errors import InputError
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.compression import read_unpacked
+from hy2jax.io.paths import local
 from hy2jax.model.gmf import SHAPE
 from hy2jax.model.parameters import Instrument
 
@@ -50,14 +51,19 @@ def beam_tables(gmf: GmfLike, instrument: Instrument) -> np.ndarray:
 
 def _by_polarization(gmf: Sequence[PathLike] | PathLike) -> dict[str, PathLike | np.ndarray]:
     found: dict[str, PathLike | np.ndarray] = {}
+
+    def add(polarization: str, path: Path) -> None:
+        if (first := found.setdefault(polarization.upper(), path)) != path:
+            raise InputError(path, f"is a second {polarization.upper()} table, beside {first}; give one")
+
     for item in [gmf] if isinstance(gmf, str) or not isinstance(gmf, Sequence) else gmf:
         if stated := re.fullmatch(r"([hv]{2})=(.+)", str(item), re.IGNORECASE):
-            found[stated[1].upper()] = stated[2]
+            add(stated[1], local(stated[2]))
             continue
-        folder = Path(item).is_dir()
-        for path in sorted(Path(item).iterdir()) if folder else [Path(item)]:
+        folder = local(item).is_dir()
+        for path in sorted(local(item).iterdir()) if folder else [local(item)]:
             if named := re.search(r"(?<![a-z])(hh|vv)(?![a-z])", path.name.lower()):
-                found[named[1].upper()] = path
+                add(named[1], path)
             elif not folder:
                 raise InputError(path, "has neither hh nor vv in its name; give it as HH=FILE or VV=FILE")
     return found

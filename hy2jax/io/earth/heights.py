@@ -1,15 +1,16 @@
 """A user's grid of the surface's height, brought to metres above the ellipsoid."""
 
-import re
+import math
 
 import numpy as np
-import xarray as xr
 from scipy.ndimage import map_coordinates
 
 from hy2jax.errors import InputError, warn
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.earth import itu
-from hy2jax.io.earth.gridded import Axes, Field, open_field
+from hy2jax.io.earth.axes import Axes, Box, find_axes
+from hy2jax.io.earth.datum import datum_of, upward_factor
+from hy2jax.io.earth.gridded import Field, open_field
 from hy2jax.io.earth.landmask import read_mask
 
 _NAMES = (
@@ -24,28 +25,35 @@ _NAMES = (
     "dem",
     "z",
 )
-_DATUM_KEYS = ("standard_name", "vertical_datum", "datum", "vert_crs_name", "long_name", "description", "comment")
-_FILE_DATUM_KEYS = ("vertical_datum", "vert_crs_name", "geoid_name", "geospatial_bounds_vertical_crs")
-_STATED = re.compile(
-    r"(?P<ellipsoid>(above|over|relative to)( the| wgs ?84| grs ?80| reference)* ellipsoid|ellipsoid(al)? height)"
-    r"|(above|over|relative to)( the| mean| egm ?\d*)* (sea ?level|geoid)"
-)
-_GEOID_ADDED = re.compile(r"(plus|\+|including)( the| egm ?\d*)* geoid|geoid (heights?|undulations?) (plus|\+|added)")
-_SEA_LEVEL = re.compile(r"sea ?level|geoid|\ba?msl\b|\basl\b|orthometric|\begm|navd|surface altitude|:(5773|3855|5714)")
+MOST_NODES = 60_000_000  # of a grid that is held at once
 _FILLS = (-9999, 9999, -999)
 _BEYOND = 20_000.0  # m either way: a fill, whatever the file says
 _LOWEST_LAND = -450.0  # m: the shore of the Dead Sea
 
 
-def read_heights(source: netcdf.Source) -> tuple[np.ndarray, Axes]:
-    """Metres above the ellipsoid, with both axes rising and NaN at voids."""
+def read_heights(source: netcdf.Source, datum: str | None = None, box: Box | None = None) -> tuple[np.ndarray, Axes]:
+    """Metres above the ellipsoid, with both axes rising and NaN at voids.
+
+    `datum` is what the file's heights are measured from, if the user says. Only the nodes in `box` are read, and if
+    they are over `MOST_NODES` they are thinned.
+    """
     with netcdf.opened(source) as dataset:
         field = open_field(dataset, _NAMES, "m", sole=True)
-        heights, ellipsoidal = field.layer().astype(np.float32), _is_ellipsoidal(field, dataset)
-    heights[~(abs(heights) < _BEYOND) | _lone_fills(heights)] = np.nan
+        factor, datum = upward_factor(dataset, field.variable), datum_of(dataset, field.variable, datum)
+        axes = field.axes if box is None else field.axes.within(box)
+        if axes.size > MOST_NODES:
+            axes, step = axes.thinned(MOST_NODES), axes.row_step
+            cause = (
+                f"has too many nodes under this granule to hold, so one in {axes.row_step / step:.0f} each way is used"
+            )
+            warn(field.source, f"{cause}, {axes.row_step * 111.2:.2g} km apart; a shorter granule gets more")
+        field = field.on(axes)
+        heights = field.layer().astype(np.float32, copy=False)
+    heights[~(abs(heights) < _BEYOND / abs(factor)) | _lone_fills(heights)] = np.nan
+    heights *= factor
     if np.isnan(heights).all():
-        raise InputError(field.source, f"'{field.variable.name}' holds no height")
-    if not ellipsoidal:
+        raise InputError(field.source, f"'{field.variable.name}' holds no height" + " under the granule" * bool(box))
+    if datum == "geoid":
         return _above_ellipsoid(field, heights), field.axes
     if np.nanmin(heights) < 2 * _LOWEST_LAND:
         warn(
@@ -56,6 +64,12 @@ def read_heights(source: netcdf.Source) -> tuple[np.ndarray, Axes]:
     return heights, field.axes
 
 
+def is_huge(source: netcdf.Source) -> bool:
+    """Whether a grid of heights has too many nodes to be read whole."""
+    with netcdf.opened(source) as dataset:
+        return math.prod(axis.size for axis in find_axes(dataset)) > MOST_NODES
+
+
 def _lone_fills(heights: np.ndarray) -> np.ndarray:
     """Undeclared fills: a customary value, in a grid that has no other height near it."""
     fills = np.zeros(heights.shape, bool)
@@ -63,30 +77,6 @@ def _lone_fills(heights: np.ndarray) -> np.ndarray:
         if (found := heights == fill).any() and (abs(heights - fill) < 100).sum() == found.sum():
             fills |= found
     return fills
-
-
-def _is_ellipsoidal(field: Field, dataset: xr.Dataset) -> bool:
-    """From the first attribute that tells. With none, only a variable that is named for it counts as such."""
-    texts = [netcdf.attribute(field.variable.attrs, key) for key in _DATUM_KEYS]
-    holders = (dataset.attrs, *(variable.attrs for variable in dataset.variables.values()))
-    texts += [netcdf.attribute(holder, key) for holder in holders for key in _FILE_DATUM_KEYS]
-    texts += [netcdf.attribute(dataset.attrs, key) for key in ("title", "summary", "comment", "description")]
-    for text in (re.sub(r"[\s_\-]+", " ", str(text).lower()) for text in texts if text is not None):
-        if stated := _STATED.search(text):
-            return bool(stated["ellipsoid"])
-        if _GEOID_ADDED.search(text):
-            return True
-        if _SEA_LEVEL.search(text) or text == "altitude":
-            return False
-        if "ellipsoid" in text:
-            return True
-    if netcdf.plain(field.variable.name) in ("height", "ellipsoidalheight"):
-        return True
-    raise InputError(
-        field.source,
-        f"does not say what '{field.variable.name}' is measured from; give it the standard_name "
-        "'height_above_reference_ellipsoid' or 'height_above_mean_sea_level'",
-    )
 
 
 def _above_ellipsoid(field: Field, heights: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Winds for the ocean calibration: neutral, at 10 m, and of the granule's own hours."""
 
 import re
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +10,8 @@ import xarray as xr
 
 from hy2jax.errors import InputError, warn
 from hy2jax.io.arrays import netcdf
-from hy2jax.io.earth.gridded import Field, open_field
+from hy2jax.io.earth.gridded import Field, is_time, joined, open_field
+from hy2jax.io.sources import expand
 from hy2jax.io.timescales import NAT, SECOND
 
 NEUTRAL_EXCESS = 0.2  # m/s by which the neutral wind exceeds the real one, on average over the sea
@@ -34,7 +37,7 @@ _MEANS = r"(?:month|dai|week|year)ly[ _-]*(?:mean|averag)|annual mean|mean daily
 
 
 def sample_winds(
-    source: netcdf.Source,
+    source: netcdf.Source | Sequence[netcdf.Source],
     granule_name: str,
     time_tai_ns: np.ndarray,
     latitude_deg: np.ndarray,
@@ -43,7 +46,8 @@ def sample_winds(
     """The neutral 10 m wind, which model functions take, at open-sea cells.
 
     Args:
-        source: A grid of eastward and northward wind, as from ERA5. Neutral winds are preferred.
+        source: A grid of eastward and northward wind, as from ERA5; or files, folders and patterns that hold it
+            between them. Neutral winds are preferred.
         granule_name: What messages call the granule that the cells belong to.
         time_tai_ns: Each cell's time, in TAI nanoseconds.
         latitude_deg: Each cell's latitude.
@@ -52,9 +56,11 @@ def sample_winds(
     Returns:
         The eastward and northward wind in m/s as (cell, 2), NaN where it is unknown; and notes for the fit's report.
     """
-    with netcdf.opened(source, holding=sum(_NAMES, ())) as dataset:
-        names = next((pair for pair in _NAMES if netcdf.find(dataset, pair[0]) is not None), ("u10", "v10"))
-        fields = [_component(dataset, name) for name in names]
+    with ExitStack() as stack:
+        files = _near(expand(source), time_tai_ns)
+        datasets = [stack.enter_context(netcdf.opened(file, holding=sum(_NAMES, ()))) for file in files]
+        names = _best_names(datasets)
+        fields = [joined([_component(dataset, name) for dataset in _holding(datasets, name)]) for name in names]
         _check_spacing(fields[0], time_tai_ns)
         wind = np.column_stack([field.sample(time_tai_ns, latitude_deg, longitude_deg) for field in fields])
     unknown = np.isnan(wind).any(axis=1)
@@ -75,27 +81,63 @@ def sample_winds(
     ]
 
 
+def _near(files: list[netcdf.Source], time: np.ndarray) -> list[netcdf.Source]:
+    """Those of many files that may matter at these times, so that a folder of years is never open at once."""
+    if len(files) < 2 or not len(time):
+        return files
+
+    def distance(file: netcdf.Source) -> int:
+        with netcdf.opened(file, holding=sum(_NAMES, ())) as dataset:
+            name = next((name for name in sum(_NAMES, ()) if netcdf.find(dataset, name) is not None), None)
+            if name is None or (field := _timed(dataset, name)).is_constant:
+                return 0
+            return max(field.times[0] - time.max(), time.min() - field.times[-1], 0)
+
+    distances = np.array([distance(file) for file in files])
+    return [files[at] for at in np.flatnonzero(distances <= max(_LONGEST_STEP, distances.min()))]
+
+
+def _best_names(datasets: list[xr.Dataset]) -> tuple[str, str]:
+    """The names of the two components: the best of those that the most files hold. A file with others is named."""
+    held = [[pair for pair in _NAMES if any(netcdf.find(own, name) is not None for name in pair)] for own in datasets]
+    names = max(_NAMES, key=sum(held, []).count) if any(held) else ("u10", "v10")
+    for dataset, pairs in zip(datasets, held, strict=True):
+        if pairs and names not in pairs:
+            warn(netcdf.source_name(dataset), f"has '{pairs[0][0]}' where others have '{names[0]}', and is left out")
+    return names
+
+
+def _holding(datasets: list[xr.Dataset], name: str) -> list[xr.Dataset]:
+    """Those that have this component; or else the first, which will be refused for lacking it."""
+    return [dataset for dataset in datasets if netcdf.find(dataset, name) is not None] or datasets[:1]
+
+
 def _component(dataset: xr.Dataset, name: str) -> Field:
     variable = netcdf.require(dataset, name)
     _check_surface(dataset, variable)
     _check_instants(dataset, variable)
-    field = replace(open_field(dataset, (name,), "m s-1"), largest=_FASTEST)
-    if field.times is not None:
-        return field
-    if (time := _lone_time(dataset)) is None:
+    if (field := _timed(dataset, name)).is_constant:
         warn(field.source, f"'{name}' has no time, so it is taken to be of the granule's own hours")
+    return field
+
+
+def _timed(dataset: xr.Dataset, name: str) -> Field:
+    """One component, with the file's lone time if it has no axis of time."""
+    field = replace(open_field(dataset, (name,), "m s-1"), largest=_FASTEST)
+    if not field.is_constant or (time := _lone_time(dataset)) is None:
         return field
-    times = netcdf.tai_times(field.source, time.expand_dims("one")).ravel()
-    if times[0] == NAT:
+    (moment,) = netcdf.tai_times(field.source, time.expand_dims("one")).ravel()
+    if moment == NAT:
         raise InputError(field.source, f"'{time.name}' is missing its value")
-    return replace(field, variable=field.variable.expand_dims("one"), times=times)
+    (stack,) = field.stacks
+    return replace(field, stacks=(stack._replace(times=np.full(stack.times.shape, moment)),), is_constant=False)
 
 
 def _lone_time(dataset: xr.Dataset) -> xr.DataArray | None:
     """The one time of a file that has no time axis."""
     for name in ("valid_time", "time", *map(str, dataset.variables)):
         item = netcdf.find(dataset, name)
-        if item is not None and item.size == 1 and (item.dtype.kind == "M" or "since" in _words(item, "units")):
+        if item is not None and item.size == 1 and is_time(item):
             return item
     return None
 
@@ -143,9 +185,8 @@ def _check_instants(dataset: xr.Dataset, variable: xr.DataArray) -> None:
 
 
 def _check_spacing(field: Field, time: np.ndarray) -> None:
-    if field.times is None or len(field.times) < 2 or not len(time):
+    if len(times := field.times) < 2 or not len(time):
         return
-    times = np.sort(field.times)
     after = np.clip(np.searchsorted(times, time), 1, len(times) - 1)
     step = (times[after] - times[after - 1]).min()
     if step > _LONGEST_STEP:

@@ -1,8 +1,8 @@
 """Wind cells in WMO BUFR, through ecCodes: one message for each row, in the SeaWinds sequence 3 12 028."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from hy2jax.errors import InputError, require_extra, warn
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike, atomic_path
 from hy2jax.io.outputs.cells import CELL_WIDTH, CELLS, FIELDS, ROWS, VIEWS, CellRows, cells_dataset
+from hy2jax.io.paths import local
 
 SEQUENCE = 312028
 SATELLITES = {"HY-2A": 502, "HY-2B": 503, "HY-2C": 504, "HY-2D": 505}
@@ -63,15 +64,11 @@ _LAND, _NO_ICE_MAP = _bit(1), _bit(11)  # 0 08 018
 _TOO_FEW_VIEWS, _SOME_LAND, _NO_RETRIEVAL = _bit(1), _bit(8), _bit(10)  # 0 21 109
 
 
-def is_bufr_name(path: PathLike) -> bool:
-    return Path(path).suffix.lower() == ".bufr"
-
-
 def is_bufr(source: netcdf.Source) -> bool:
     """Whether this is a file that starts as a BUFR message does."""
-    if isinstance(source, xr.Dataset) or not Path(source).is_file():
+    if not isinstance(source, str | os.PathLike) or not local(source).is_file():
         return False
-    with Path(source).open("rb") as file:
+    with local(source).open("rb") as file:
         return file.read(4) == b"BUFR"
 
 
@@ -82,20 +79,23 @@ def require_codes(path: PathLike) -> None:
 def write_bufr(
     output: PathLike, pieces: Iterable[CellRows], polarizations: Sequence[str], attrs: Mapping[str, Any]
 ) -> None:
-    """Write each row that holds a pulse, atomically."""
+    """Write each row that holds a pulse, atomically. All its cells have its `row_time`."""
     import eccodes
 
     known = {netcdf.plain(name): number for name, number in SATELLITES.items()}
     satellite = known.get(netcdf.plain(attrs["platform"]), np.nan)
     with atomic_path(output) as partial, partial.open("wb") as file, _released(_new_message()) as message:
+        latest = np.datetime64("NaT", "ns")
         for piece in pieces:
+            # Each orbit is fitted alone, so its first rows could start a moment before the last one's end.
+            piece = piece | {"row_time": np.fmax(piece["row_time"], latest)}
+            latest = piece["row_time"][-1]
             elements = _elements(piece, polarizations) | {"#1#satelliteIdentifier": satellite}
             shape = piece["time"].shape
             stored = {key: _storable(output, message, key, np.broadcast_to(v, shape)) for key, v in elements.items()}
             for row in np.flatnonzero(piece["pulse_count"].any(axis=(1, 2))):
-                seen = np.flatnonzero(~np.isnat(piece["time"][row]))[0]
                 for unit in _CLOCK:
-                    eccodes.codes_set(message, f"typical{unit.title()}", int(stored[f"#1#{unit}"][row, seen]))
+                    eccodes.codes_set(message, f"typical{unit.title()}", int(stored[f"#1#{unit}"][row, 0]))
                 for key, values in stored.items():
                     eccodes.codes_set_double_array(message, key, values[row])
                 eccodes.codes_set(message, "pack", 1)
@@ -109,7 +109,7 @@ def read_bufr(path: PathLike) -> xr.Dataset:
 
     rows = []
     try:
-        with Path(path).open("rb") as file:
+        with local(path).open("rb") as file:
             while (handle := eccodes.codes_bufr_new_from_file(file)) is not None:
                 with _released(handle) as message:
                     rows.append(_decoded(path, message))
@@ -169,7 +169,7 @@ def _elements(rows: CellRows, polarizations: Sequence[str]) -> dict[str, Any]:
         "#1#directionOfMotionOfMovingObservingPlatform": rows["heading"][:, None],
         "#1#crossTrackResolution": CELL_WIDTH,
         "#1#alongTrackResolution": CELL_WIDTH,
-        **{f"#1#{unit}": values for unit, values in zip(_CLOCK, _clock(rows["time"]), strict=True)},
+        **{f"#1#{unit}": values for unit, values in zip(_CLOCK, _clock(rows["row_time"][:, None]), strict=True)},
         "#1#latitude": rows["latitude"],
         "#1#longitude": rows["longitude"],
         "#1#alongTrackRowNumber": rows["row"][:, None] % ROWS + 1,
@@ -197,12 +197,12 @@ def _variance_terms(rows: CellRows, sigma0: np.ndarray) -> CellRows:
 
 
 def _clock(time: np.ndarray) -> list[np.ndarray]:
-    """Year, month, day, hour, minute and second. An empty cell takes the time of its row's earliest."""
-    time = np.where(np.isnat(time), np.fmin.reduce(time, axis=1, keepdims=True), time) + np.timedelta64(500, "ms")
+    """Year, month, day, hour, minute and second."""
+    time = time + np.timedelta64(500, "ms")
     year, month, day, hour, minute, second = (time.astype(f"M8[{unit}]") for unit in "YMDhms")
     counts = year - np.datetime64("1970"), month - year, day - month, hour - day, minute - hour, second - minute
     firsts = (1970, 1, 1, 0, 0, 0)
-    return [np.where(np.isnat(time), np.nan, n.astype(float) + first) for n, first in zip(counts, firsts, strict=True)]
+    return [n.astype(float) + first for n, first in zip(counts, firsts, strict=True)]
 
 
 def _storable(output: PathLike, message: Any, key: str, values: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hy2jax.errors import InputError
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.outputs.cells import product_attrs, product_summary
 from hy2jax.io.outputs.level1b import SIGMA0_NAME
@@ -18,7 +19,7 @@ _TILE = 512
 def image_dataset(
     layers: Mapping[str, np.ndarray],
     axes: tuple[np.ndarray, np.ndarray],
-    indices: tuple[np.ndarray, np.ndarray],
+    centres: tuple[np.ndarray, np.ndarray],
     grid_mapping: Mapping[str, Any],
     polarizations: Sequence[str],
     signal_units: str | None,
@@ -48,9 +49,12 @@ def image_dataset(
     for name, values in zip("yx", axes, strict=True):
         names = {"standard_name": f"projection_{name}_coordinate", "long_name": f"{name} of the pixel's centre"}
         coordinates[name] = (name, values, names | {"units": "m", "axis": name.upper()})
-    for name, side, values in zip(("latitude", "longitude"), ("north", "east"), indices, strict=True):
+    for name, side, values in zip(("latitude", "longitude"), ("north", "east"), centres, strict=True):
         names = {"standard_name": name, "long_name": f"{name} of the pixel's centre"}
         coordinates[name] = (DIMENSIONS[1:], values, names | {"units": f"degrees_{side}"})
+    if len(span):
+        about = {"standard_name": "time", "long_name": "middle of the measurements' times, UTC"}
+        coordinates["time"] = ((), span[0] + (span[1] - span[0]) // 2, about)
     summary = "A scatterometer's or radiometer's measurements, mapped on EASE-Grid 2.0."
     dataset = xr.Dataset(
         variables | {"crs": ((), np.int32(0), dict(grid_mapping))},
@@ -63,21 +67,39 @@ def image_dataset(
             variable.encoding = _PACKING | {"chunksizes": tile}
         if key in coordinates:
             variable.encoding["_FillValue"] = None
+        if key == "time":
+            variable.encoding |= {"units": "seconds since 2000-01-01", "calendar": "standard", "dtype": "f8"}
     return dataset
 
 
 def quantity_of(dataset: xr.Dataset) -> str | None:
     """The name of an image's measurement; None for a dataset that is no image."""
-    names = (name for name in ("sigma0", "signal") if name in dataset and set(dataset[name].dims) == set(DIMENSIONS))
+    names = (name for name in ("sigma0", "signal") if name in dataset and set(dataset[name].dims) >= set(DIMENSIONS))
     return next(names, None) if "crs" in dataset.variables else None
+
+
+def layer_of(dataset: xr.Dataset, name: str, beam: int) -> xr.DataArray:
+    """One beam of an image's variable, as (y, x) in metres with y falling and x rising. A stack is refused."""
+    source, layer = netcdf.source_name(dataset), netcdf.require(dataset, name).isel(beam=beam)
+    others = {dim: size for dim, size in layer.sizes.items() if dim not in DIMENSIONS}
+    for dim, size in others.items():
+        if size > 1:
+            raise InputError(source, f"is a stack of {size} images along '{dim}'; choose one, as with `isel({dim}=0)`")
+    layer = layer.isel(dict.fromkeys(others, 0)).transpose("y", "x")
+    for axis, sense in (("y", -1), ("x", 1)):
+        metres = netcdf.numbers(source, netcdf.require(dataset, axis), "m")
+        order = slice(None, None, sense if metres[-1] >= metres[0] else -sense)
+        layer = layer.assign_coords({axis: metres}).isel({axis: order})
+    return layer
 
 
 def image_summary(dataset: xr.Dataset) -> dict[str, Any]:
     source, attrs = netcdf.source_name(dataset), dataset.attrs
-    count, x = netcdf.require(dataset, "count"), dataset["x"].values
+    counts = [layer_of(dataset, "count", beam) for beam in range(dataset.sizes["beam"])]
+    x = counts[0]["x"].values
     filled = {
-        f"in beam {beam}": int(np.count_nonzero(netcdf.numbers(source, count.isel(beam=index)) > 0))
-        for index, beam in enumerate(dataset["beam"].values)
+        f"in beam {beam}": int(np.count_nonzero(netcdf.numbers(source, count) > 0))
+        for beam, count in zip(dataset["beam"].values, counts, strict=True)
     }
     size = f"{dataset.sizes['x']} by {dataset.sizes['y']} pixels"
     return product_summary("image", dataset) | {

@@ -10,6 +10,7 @@ from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.flags import Flag
 from hy2jax.io.arrays import netcdf
+from hy2jax.io.arrays.packing import ratios
 from hy2jax.io.config.instrument import POLARIZATIONS
 from hy2jax.io.level1a import MODES, PULSE_TYPES
 from hy2jax.io.timescales import to_utc
@@ -105,6 +106,22 @@ def is_level1b(dataset: xr.Dataset) -> bool:
     return all(netcdf.find(dataset, name) is not None for name in ("latitude", "longitude", "quality_flag"))
 
 
+def decoded(source: str, variable: xr.DataArray) -> np.ndarray:
+    """One of `FIELDS`, from any product, in the format's own unit whatever unit the file now has it in."""
+    name = next(name for name in FIELDS if netcdf.plain(name) == netcdf.plain(variable.name))
+    unit = str(FIELDS[name][1].get("units"))
+    if name == "time":
+        return to_utc(netcdf.tai_times(source, variable))
+    if unit == "m" or unit.startswith("degree"):
+        return netcdf.numbers(source, variable, "m" if unit == "m" else "degree")
+    if unit != "1" or name == "signal":
+        return netcdf.numbers(source, variable)
+    values = ratios(source, variable)
+    if name == "sigma0" and np.count_nonzero(values < -1) > np.count_nonzero(values >= -1):
+        raise InputError(source, f"'{variable.name}' is mostly below -1, so it is not linear; set its units to 'dB'")
+    return values
+
+
 def read_columns(dataset: xr.Dataset, *names: str) -> Columns:
     """These variables of any Level 1B, where it has them; `measurement` is its sigma0 or else its signal.
 
@@ -121,7 +138,7 @@ def read_columns(dataset: xr.Dataset, *names: str) -> Columns:
         if found is None and name in ("longitude", "measurement"):
             netcdf.require(dataset, "sigma0" if name == "measurement" else name)
         if found is not None and found.dims == latitude.dims:
-            columns[name] = to_utc(netcdf.tai_times(source, found)) if name == "time" else netcdf.numbers(source, found)
+            columns[name] = decoded(source, found)
         elif found is not None:
             raise InputError(source, f"is not Level 1B: '{found.name}' has the dimensions {found.dims}")
     flagged = np.nan_to_num(columns.get("quality_flag", 0), nan=1).astype(int) & 1

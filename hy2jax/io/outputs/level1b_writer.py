@@ -17,6 +17,7 @@ from hy2jax.io.arrays.netcdf import write_dataset
 from hy2jax.io.atomic import PathLike, atomic_path
 from hy2jax.io.outputs import compact
 from hy2jax.io.outputs.level1b import BY_SLICE, COORDINATES, FIELDS, FORMAT_VERSION, VERSION_KEY, Columns, Piece
+from hy2jax.io.paths import check_netcdf_name
 from hy2jax.io.timescales import iso
 
 _FLUSH_EVERY = 0.1  # s
@@ -60,6 +61,7 @@ class Product:
 
     def to_file(self, output: PathLike, order: np.ndarray | None = None) -> None:
         """To netCDF-4, atomically. It holds one piece at a time, unless the pulses must be put in another `order`."""
+        check_netcdf_name(output)
         if order is not None:
             write_dataset(self.to_dataset(order), output)
             return

@@ -1,1 +1,1 @@
-"""All tuning for the CPU: fusion barriers, and polynomials for the elementary functions."""
+"""The model's tuning for the CPU: fusion barriers, and polynomials for the elementary functions."""

@@ -14,7 +14,8 @@ from hy2jax.io.arrays.containers.listing import Entry, Key, Listing, dims_by_len
 _CHARACTERS = 4
 _TYPES = {3: "u1", _CHARACTERS: "S1", 5: "f4", 6: "f8", 20: "i1", 21: "u1", 22: "i2", 23: "u2", 24: "i4", 25: "u4"}
 _BOOKKEEPING = r"Attr0\.0|DimVal0\.\d|SDSVar|CoordVar|RIATTR|_HDF_CHK_TBL"
-_SHORTEST_TEXT = 8  # bytes: JPL stores text as unsigned bytes, and fewer than these are taken as numbers
+_SHORTEST_TEXT = 8  # bytes
+_TIME = re.compile(rb" *[\w/. -]*\d:\d\d:\d\d[\w. ]*\0*")
 
 
 class Hdf4Reader:
@@ -25,11 +26,15 @@ class Hdf4Reader:
         self.tables = self.file.vstart()
         self.addresses: dict[str, int | tuple[int, str]] = {}  # an array's index, or a table's reference and its field
         self.variables: dict[str, Entry] = {}
+        self.recent: dict[str, np.ndarray] = {}  # the array that was last read
 
     def listing(self) -> Listing:
         for index in range(self.arrays.info()[0]):
             array = self.arrays.select(index)
             name, rank, sizes, kind, _ = array.info()
+            if array.iscoordvar() and array.checkempty():  # it only carries a dimension's label and units
+                array.endaccess()
+                continue
             attrs = _attrs(array)
             if "add_offset" in attrs:  # HDF4 takes the offset off before it scales, which this attribute marks
                 attrs.setdefault("calibrated_nt", kind)
@@ -50,10 +55,11 @@ class Hdf4Reader:
         if 0 in entry.shape:
             return np.zeros(entry.shape, entry.dtype)[key]
         if isinstance(address, int):
-            array = self.arrays.select(address)
-            values = np.asarray(array.get())
-            array.endaccess()
-            return values[key]
+            if name not in self.recent:  # a deflated array unpacks only from its start, so keep it for the next block
+                array = self.arrays.select(address)
+                self.recent = {name: np.asarray(array.get())}
+                array.endaccess()
+            return np.array(self.recent[name][key])
         rows = self._column(*address, entry.shape[0])
         if entry.dtype.kind == "S":
             rows = [
@@ -105,8 +111,10 @@ def _attrs(holder: Any) -> dict[str, Any]:
 
 
 def _is_text(rows: list[Any]) -> bool:
-    codes = np.array(rows)
-    return bool(codes.any() and ((codes == 0) | ((codes >= 32) & (codes < 127))).all() and (codes[:, :4] > 0).any())
+    """Whether rows of bytes spell times, which JPL stores as unsigned bytes. Any other bytes are numbers."""
+    texts = [np.array(row).astype("u1").tobytes() for row in rows]
+    written = [bool(_TIME.fullmatch(text)) for text in texts if text.strip(b"\0 ")]
+    return sum(written) > len(written) / 2
 
 
 def _typed(value: Any) -> Any:

@@ -26,7 +26,7 @@ _helpers: dict[int, subprocess.Popen[bytes]] = {}  # by the process that started
 
 
 def open_reader(kind: str, path: str) -> Reader:
-    """A reader of "hdf5" or "hdf4" in this process."""
+    """A reader of "hdf5", "hdf4" or "geotiff" in this process."""
     return getattr(importlib.import_module(f"hy2jax.io.arrays.containers.{kind}"), f"{kind.title()}Reader")(path)
 
 

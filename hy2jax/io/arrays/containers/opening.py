@@ -20,6 +20,7 @@ from hy2jax.io.arrays.containers import netcdf3
 from hy2jax.io.arrays.containers.isolation import IsolatedReader, open_reader
 from hy2jax.io.arrays.containers.listing import Entry, Key, Reader
 from hy2jax.io.atomic import PathLike
+from hy2jax.io.paths import local
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HEAD = 4096 + len(_HDF5)  # bytes: HDF5 may start after a block of the user's own
@@ -44,8 +45,8 @@ def isolated_readers() -> Iterator[None]:
 
 
 def format_of(path: PathLike) -> str | None:
-    """By its first bytes, "netcdf3", "hdf5" or "hdf4"; None for any other file, and for one that cannot be read."""
-    with suppress(OSError), Path(path).open("rb") as file:
+    """By its first bytes, "netcdf3", "hdf5", "hdf4" or "geotiff"; None for any other or unreadable file."""
+    with suppress(OSError), local(path).open("rb") as file:
         return _format(file.read(_HEAD))
     return None
 
@@ -55,7 +56,7 @@ def open_containers(path: PathLike, expected: str = "HDF5, HDF4 or netCDF") -> I
     """The file, open; or those files in a zip that are of a known format. `expected` is for the message if none is."""
     room = limits.UNPACKED_BYTES
     with suppress(OSError):
-        room = min(room, max(limits.ALWAYS_UNPACKED_BYTES, limits.UNPACKED_RATIO * Path(path).stat().st_size))
+        room = min(room, max(limits.ALWAYS_UNPACKED_BYTES, limits.UNPACKED_RATIO * local(path).stat().st_size))
     with compression.unpacked(path, room) as copies, ExitStack() as stack:
         known = [copy for copy in copies if format_of(copy)] or copies[:1]
         limits.check(path, "files", len(known), limits.ZIPPED_FILES)
@@ -113,6 +114,8 @@ def _format(head: bytes) -> str | None:
         return "netcdf3"
     if any(head.startswith(_HDF5, start) for start in (0, 512, 1024, 2048, 4096)):
         return "hdf5"
+    if head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+        return "geotiff"
     return "hdf4" if head.startswith(b"\x0e\x03\x13\x01") else None
 
 
@@ -127,6 +130,8 @@ def _container(source: str, path: Path, expected: str) -> Iterator[Container]:
             raise InputError(source, f"cannot be read as {expected}; it {cause}")
         if kind == "hdf4":
             require_extra(source, "an HDF4 file", "pyhdf", "hdf4")
+        if kind == "geotiff":
+            require_extra(source, "a GeoTIFF", "rasterio", "geotiff")
         with _explained(source, f"cannot be read as {kind.upper()}"):
             if kind != "netcdf3":
                 # netCDF-4's headers ("OHDR") have checksums, so damage to them is an error and no crash.

@@ -1,0 +1,32 @@
+"""Several sets of corrections as one."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from hy2jax.errors import InputError
+
+_ABOUT_ONE_FIT = ("fit", "quality", "uncertainty", "covariance")
+
+
+def combined(contents: Sequence[tuple[str, Mapping[str, Any]]]) -> dict[str, Any]:
+    """The content of one corrections file, from those of several named ones, whose errors are independent."""
+    merged: dict[str, Any] = {}
+    owners: dict[str, str] = {}
+    for name, content in contents:
+        for key in [key for key in content if key not in _ABOUT_ONE_FIT]:
+            if key in owners:
+                cause = f"sets '{key}', as does {owners[key]}; keep it in one of them"
+                same = np.array_equal(content[key], merged[key])
+                raise InputError(
+                    name, cause + ". A fit keeps the corrections that it was given, so its file may do alone" * same
+                )
+            merged[key], owners[key] = content[key], name
+        merged["uncertainty"] = {**merged.get("uncertainty", {}), **content.get("uncertainty", {})}
+        if stated := content.get("covariance"):
+            earlier = merged.get("covariance", {"parameters": [], "matrix": np.zeros((0, 0))})
+            matrix = block_diag(earlier["matrix"], stated["matrix"]).tolist()
+            merged["covariance"] = {"parameters": [*earlier["parameters"], *stated["parameters"]], "matrix": matrix}
+    return merged
