@@ -33,7 +33,8 @@ SERVICEABLE_S = 5.0  # an error of time that changes what a correction does by a
 _NEGLIGIBLE_S = 0.1
 _MOST_MISS = np.radians(1.0)  # by which the orbit may pass a pulse's line of sight
 _SEARCH_STEP = 8.0  # s between knots
-_HIGH_GROUND = 150.0  # m; above all of the geoid
+_HIGH = 1500.0  # m; lower ground is met to centimetres, and hides nothing unless it is steep
+_HIGH_AND_STEEP = 150.0  # m; above all of the geoid
 _RIDGE = 50.0  # m above a place, at which its ray has met other ground
 _PART = 8192  # pulses
 
@@ -107,7 +108,8 @@ def _ray_rows(shared: Shared, rows: tuple[Array, ...], model: str) -> Outputs:
 
 def _check_high_ground(granule: Granule, height: np.ndarray, surface: Surface, runtime: Runtime, model: str) -> None:
     """Follow the rays to high places with `locate`: take out its last decimetres, and flag those that a ridge stops."""
-    index = np.flatnonzero((np.abs(height) > _HIGH_GROUND) & (granule.flags & np.uint16(NOT_LOCATABLE) == 0))
+    lowest = _HIGH_AND_STEEP if surface.samples else _HIGH
+    index = np.flatnonzero((np.abs(height) > lowest) & (granule.flags & np.uint16(NOT_LOCATABLE) == 0))
     if index.size and granule.look_offset is not None:
         shared = Shared(granule.instrument, Corrections(), granule.track, surface=surface)
         error, reached = runtime.map(_landings, shared, granule.pulses(index), _PART, model=model)
