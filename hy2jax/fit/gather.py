@@ -111,7 +111,8 @@ def _describe(names: list[str]) -> str:
 
 def _check_alike(parts: list[Gathered]) -> None:
     def kind(part: Gathered) -> Any:
-        return instrument_table(part.instrument), set(part.swath.columns), set(part.samples)
+        located = part.swath.pulses.look_offset is not None
+        return instrument_table(part.instrument), set(part.swath.columns), set(part.samples), located
 
     for part in parts[1:]:
         if cause := other_platform(part.identity, parts[0].identity):
@@ -119,7 +120,7 @@ def _check_alike(parts: list[Gathered]) -> None:
         if kind(part) != kind(parts[0]):
             raise InputError(
                 part.sources[0],
-                f"differs from {parts[0].sources[0]} in its instrument, or in being telemetry; fit them apart",
+                f"differs from {parts[0].sources[0]} in its instrument, or in being telemetry or located; fit them apart",
             )
 
 

@@ -185,5 +185,13 @@ def test_real_ssmi_as_a_located_granule_agrees_with_its_own_fit():
     granules = plain, plain.drop_vars("antenna_azimuth")
     fits = [hy2jax.fit_pointing(granule) for granule in granules]
     products = [hy2jax.process(own, corrections=fit.corrections) for own, fit in zip(granules, fits, strict=True)]
-    print(apart := hy2jax.location_difference(*products), [fit.location_error_m for fit in fits])
-    assert apart < min(fit.location_error_m for fit in fits)
+    assert hy2jax.location_difference(*products) < min(fit.location_error_m for fit in fits)
+
+
+@pytest.mark.slow
+def test_located_and_plain_granules_are_not_fitted_together():
+    """Their corrections start from different pointing: the producer's, and the instrument's."""
+    plain = hy2jax.import_granule(shared(SSMI_SOURCE), "ssmi")
+    halves = plain.isel(pulse=slice(40_000)), plain.isel(pulse=slice(50_000, None)).drop_vars("antenna_azimuth")
+    with pytest.raises(hy2jax.InputError, match="located; fit them apart"):
+        hy2jax.fit_pointing(list(halves))
