@@ -120,7 +120,7 @@ def _check_alike(parts: list[Gathered]) -> None:
         if kind(part) != kind(parts[0]):
             raise InputError(
                 part.sources[0],
-                f"differs from {parts[0].sources[0]} in its instrument, or in being telemetry or located; fit them apart",
+                f"differs from {parts[0].sources[0]} in instrument, or in being telemetry or located; fit them apart",
             )
 
 
