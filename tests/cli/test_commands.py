@@ -96,3 +96,14 @@ def test_a_failure_is_one_line_and_leaves_nothing(capsys, tmp_path, monkeypatch,
     assert message in error
     assert error.count("\n") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["text.nc"]
+
+
+@pytest.mark.slow
+def test_a_fit_is_saved_with_its_platform_although_its_report_cannot_be(capsys, tmp_path):
+    hy2jax.simulate(over=(-4, -66), duration_s=120).to_netcdf(tmp_path / "amazon.nc")
+    (tmp_path / "file").touch()
+    output, report = tmp_path / "fit.toml", tmp_path / "file" / "fit.html"
+    status, _, error = run(capsys, "fit-gain", tmp_path / "amazon.nc", "-o", output, "--report", report)
+    assert (status, "fit.html: cannot be written" in error) == (1, True)
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="fit.toml: is of the platform HY-2A, but .* is of HY-2C"):
+        hy2jax.prepare(DATA / "steered_l1a.nc", corrections=output)

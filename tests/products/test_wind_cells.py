@@ -303,3 +303,8 @@ def test_a_bad_file_is_left_out_and_an_input_is_not_overwritten(tmp_path):
     assert cells.hy2jax_left_out.endswith("bad.nc") and cells.pulse_count.sum() == sea(level1b()).sizes["pulse"]
     with pytest.raises(hy2jax.InputError, match="never overwritten"):
         hy2jax.cells(tmp_path, tmp_path / "good.nc")
+
+
+def test_two_satellites_joined_in_one_dataset_are_refused():
+    with pytest.raises(hy2jax.InputError, match="joins the pulses of two satellites, in orbits inclined at 99 and 66"):
+        hy2jax.cells(xr.concat([level1b(), level1b(start=5.0, inclination=66.0)], "pulse"))

@@ -10,6 +10,7 @@ from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.flags import Flag
 from hy2jax.io.arrays import netcdf
+from hy2jax.io.arrays.fills import is_usual_fill
 from hy2jax.io.arrays.packing import ratios
 from hy2jax.io.config.instrument import POLARIZATIONS
 from hy2jax.io.level1a import MODES, PULSE_TYPES
@@ -117,7 +118,7 @@ def decoded(source: str, variable: xr.DataArray) -> np.ndarray:
     if unit != "1" or name == "signal":
         return netcdf.numbers(source, variable)
     values = ratios(source, variable)
-    if name == "sigma0" and np.count_nonzero(values < -1) > np.count_nonzero(values >= -1):
+    if name == "sigma0" and np.count_nonzero((values < -1) & ~is_usual_fill(values)) > np.sum(values >= -1):
         raise InputError(source, f"'{variable.name}' is mostly below -1, so it is not linear; set its units to 'dB'")
     return values
 
