@@ -20,7 +20,7 @@ from hy2jax.model.ellipsoid import east_north, latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.labels import Selection, select, with_room_for
 from hy2jax.model.parameters import PER_DB
-from hy2jax.model.radiometry import Nominal, Powers, backscatter, recalibrated
+from hy2jax.model.radiometry import Nominal, Powers, backscatter, offset_of, recalibrated
 from hy2jax.model.rows import map_rows
 
 _STEP = 2048
@@ -75,6 +75,7 @@ def observed(
             factor, valid = result.sigma0, result.valid & (flags == 0) & (result.snr > least_snr)
         elif sigma0 is not None:
             factor, holds_echo = recalibrated(instrument, corrections, shared.track, cell, pulse, model, nominal)
+            factor += offset_of(instrument, corrections, pulse) / jnp.where(abs(sigma0) > 0, sigma0, jnp.inf)
             valid &= holds_echo
         return (
             (1 / PER_DB) * jnp.log(jnp.where(valid & (factor != 0), abs(factor), 1)),

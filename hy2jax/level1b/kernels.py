@@ -40,6 +40,7 @@ from hy2jax.model.radiometry import (
     at_pulse,
     backscatter,
     nominal_of,
+    offset_of,
     recalibrated,
 )
 from hy2jax.model.rows import map_rows
@@ -159,7 +160,7 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
         elif sigma0 is not None:
             factor, holds_echo = recalibrated(*shared[:3], cell, pulse, model, nominal)
             flags |= flag_where(Flag.ECHO_OUTSIDE_SLICES, (flags == 0) & ~holds_echo)
-            outputs["sigma0"] = jnp.where(flags == 0, sigma0 * factor, jnp.nan)
+            outputs["sigma0"] = jnp.where(flags == 0, sigma0 * factor + offset_of(*shared[:2], pulse), jnp.nan)
         outputs["quality_flag"] = flags | flag_where(Flag.DO_NOT_USE, flags != 0)
         footprint = Coverage(ground_ellipse(shared.instrument, cell, pulse), cell.latitude, cell.longitude, cell.valid)
         centroid = centroid_of(shared.instrument, cell, pulse, footprint.ellipses, powers, nominal, model)

@@ -93,6 +93,7 @@ class Corrections:
     yaw_sin_deg: Value = _orbital("yaw", "sin")
     encoder_cos_deg: Value = _angle("harmonics", "the reported antenna azimuth A, times cos(k A)")
     encoder_sin_deg: Value = _angle("harmonics", "the reported antenna azimuth A, times sin(k A)")
+    sigma0_offset: Value = _declared(Key("gain", "beam", "linear", 0.005, 1e-4, 1, "sigma0, after everything else"))
 
     def expanded(self, beam_count: int, harmonics: int = 2) -> "Corrections":
         """The same as float64 arrays, with a value for each beam and at least `harmonics` orders of rotary loss."""

@@ -112,7 +112,9 @@ def backscatter(
     echo, noise = _summed_echo_and_noise(radar, track, receiver, pulse, powers, window, signal_valid)
     attenuation_db = attenuation_of(instrument, corrections, cell, pulse)
     per_calibration = radar_constant(instrument, corrections, track, pulse, attenuation_db) / window.integral
-    sigma0 = per_calibration * (echo / at_pulse(receiver.calibration, track, pulse))
+    per_power = per_calibration / at_pulse(receiver.calibration, track, pulse)
+    echo += offset_of(instrument, corrections, pulse) / per_power  # so that SNR and Kp stay those of this sigma0
+    sigma0 = per_power * echo
     snr = echo / noise
     terms = kp_terms(radar, window.slices, jnp.asarray(receiver.noise_pulses)[pulse.knot], powers.noise_variance)
     valid = cell.valid & signal_valid & window.holds_echo
@@ -162,6 +164,11 @@ def varying_loss_db(corrections: Corrections, track: Track, pulse: Pulse) -> Arr
     days = jnp.asarray(track.day)[pulse.knot] - corrections.drift_epoch_day + pulse.offset * (1 / 86_400)
     rotary = series(corrections.rotary_cos_db, corrections.rotary_sin_db, *sincos(pulse.azimuth))
     return corrections.drift_db_per_day * days + rotary
+
+
+def offset_of(instrument: Instrument, corrections: Corrections, pulse: Pulse) -> Array:
+    """The `sigma0_offset` of this pulse's beam, which is added to sigma0 after every factor."""
+    return of_beam(jnp.broadcast_to(corrections.sigma0_offset, (instrument.beam_count,)), pulse.beam)
 
 
 def recalibration(

@@ -29,7 +29,7 @@ from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, arctan2, normal_cdf, safe_sqrt
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument, is_full, radar_of
-from hy2jax.model.radiometry import Nominal, attenuation_of, kp_of, kp_terms, radar_constant
+from hy2jax.model.radiometry import Nominal, attenuation_of, kp_of, kp_terms, offset_of, radar_constant
 from hy2jax.model.track import Track
 
 LEAST_SHARE = 0.01  # of the echo; a band with less is not valid
@@ -96,7 +96,9 @@ def slice_backscatter(
     echo, noise, share = (jnp.where(valid, values, 1) for values in (echo, noise, patch.share))
     attenuation_db = attenuation_of(instrument, corrections, cell, pulse)
     constant = radar_constant(instrument, corrections, track, pulse, attenuation_db)
-    sigma0 = jnp.where(valid, constant / _shared_integral(instrument, cell, pulse, model) * (echo / share), 0)
+    per_power = constant / _shared_integral(instrument, cell, pulse, model) / share
+    echo += offset_of(instrument, corrections, pulse) / per_power
+    sigma0 = jnp.where(valid, per_power * echo, 0)
     snr = echo / noise
     terms = kp_terms(replace(radar_of(instrument), slices_summed=1), 1.0, noise_pulses, noise_variance)
     return Slices(sigma0, snr, kp_of(terms, snr), patch, valid)

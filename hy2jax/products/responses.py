@@ -17,7 +17,7 @@ from hy2jax.model.ellipsoid import AXES_SQUARED, EQUATORIAL_RADIUS, POLAR_RADIUS
 from hy2jax.model.geolocation import Pulse, locate
 from hy2jax.model.land import ground_ellipse
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.radiometry import nominal_of, recalibrated, recalibration
+from hy2jax.model.radiometry import nominal_of, offset_of, recalibrated, recalibration
 from hy2jax.model.slices import measured_patch, slice_backscatter
 from hy2jax.products.ease import Grid
 
@@ -117,6 +117,8 @@ def _ground(shared: Shared, batch: tuple, model: str, kind: str) -> _Ground:
             ellipse, incidence, weight = ground_ellipse(instrument, cell, pulse), cell.incidence, cell.valid * 1.0
             if kind == "sigma0":
                 value = value * recalibration(instrument, corrections, track, cell, pulse, model)
+        if noise is None and kind == "sigma0":
+            value += offset_of(instrument, corrections, pulse)
         scalars = (jnp.atleast_1d(values) for values in (value, weight, jnp.degrees(incidence)))
         return _Ground(*scalars, *(jnp.atleast_2d(vector.stacked()) for vector in ellipse[:3]))
 

@@ -1,5 +1,6 @@
 """Each pulse's noise-free echo: the scene integrated over the footprint, slice by slice."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from hy2jax.level1b.landmap import land_map_for
 from hy2jax.model.antenna import STANDARD
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import MEAN_RADIUS, surface_point
-from hy2jax.model.footprint import doppler_shift
+from hy2jax.model.footprint import doppler_shift, slice_integrals
 from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.grid import Raster
 from hy2jax.model.land import COAST, SEA, UNMAPPED
@@ -25,7 +26,7 @@ from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.point import point_response
 from hy2jax.model.quadrature import Ground, Nodes, integrate
-from hy2jax.model.radiometry import attenuation_of, radar_constant, summed, window_of
+from hy2jax.model.radiometry import attenuation_of, offset_of, radar_constant, summed, window_of
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
 from hy2jax.simulator.scene import Maps, Scene
@@ -37,6 +38,7 @@ _DOPPLER_STEP = 2000.0  # Hz; assumed
 _PART = 4096
 _WORTH_COMPILING = 50_000  # inland pulses; fewer are done sooner with the coast's finer nodes
 _CACHED_NODES = 8192
+_WEATHER_STEPS = 6  # in an hour; within each, changing weather stands still
 
 
 class World(NamedTuple):
@@ -56,10 +58,12 @@ class Echoes(NamedTuple):
 
 
 def echoes(granule: Granule, scene: Scene | float, points: list[Transponder], model: str, runtime: Runtime) -> Echoes:
+    """Return each pulse's echo from `scene`, or from one sigma0 in dB, and from the transponders at `points`."""
     instrument, count = granule.instrument, len(granule.flags)
     maps: Maps | Value
+    hours = 24 * granule.track.day[granule.knots.of(granule.seconds)[0]]
     if isinstance(scene, Scene):
-        maps = scene.surface(instrument)
+        maps = scene.surface(instrument, float(np.median(hours)))
         coastal, open_sea, emission = _surroundings(granule, scene, maps, model, runtime)
     else:
         maps, coastal, open_sea, emission = np.float64(10 ** (scene / 10)), *np.zeros((2, count), bool), None
@@ -70,12 +74,26 @@ def echoes(granule: Granule, scene: Scene | float, points: list[Transponder], mo
     if isinstance(scene, Scene) and np.count_nonzero(~coastal & ~open_sea) < _WORTH_COMPILING:
         coastal = ~open_sea
     kinds = [(_OPEN, True, open_sea), (_OPEN, False, ~coastal & ~open_sea), (_COASTAL, False, coastal)]
-    for nodes, at_sea, chosen in kinds if instrument.beams.patterns is None else [(_SIDELOBES, False, True)]:
-        if (index := np.flatnonzero(chosen & granule.usable)).size:
-            parts = runtime.map(_echoes, world, granule.pulses(index), _PART, model=model, nodes=nodes, at_sea=at_sea)
-            for result, part in zip(results, parts, strict=True):
-                result[index] = part
+    how = {"model": model, "offset": bool(np.any(granule.corrections.sigma0_offset))}
+    for now, then in _weathers(world, scene, hours, granule.usable):
+        for nodes, at_sea, chosen in kinds if instrument.beams.patterns is None else [(_SIDELOBES, False, True)]:
+            if (index := np.flatnonzero(chosen & now)).size:
+                parts = runtime.map(_echoes, then, granule.pulses(index), _PART, nodes=nodes, at_sea=at_sea, **how)
+                for result, part in zip(results, parts, strict=True):
+                    result[index] = part
     return Echoes(*results, emission)
+
+
+def _weathers(
+    world: World, scene: Scene | float, hours: np.ndarray, usable: np.ndarray
+) -> Iterator[tuple[np.ndarray, World]]:
+    """Yield the usable pulses of each step of the weather, with the world as it is then."""
+    if not isinstance(scene, Scene) or scene.weather_hours is None:
+        yield usable, world
+        return
+    steps = np.rint(hours * _WEATHER_STEPS)
+    for step in np.unique(steps[usable]):
+        yield usable & (steps == step), world._replace(maps=scene.surface(world.instrument, step / _WEATHER_STEPS))
 
 
 def _surroundings(
@@ -115,7 +133,9 @@ def _open_sea(maps: Maps, beam: Value, ground: Ground) -> Array:
     return jnp.exp(jnp.log(maps.sea(beam, few)).ravel() @ np.kron(across, along).T)
 
 
-def _echoes(world: World, pulses: Pulse, model: str, nodes: Nodes, at_sea: bool) -> tuple[Array, Array, Array]:
+def _echoes(
+    world: World, pulses: Pulse, model: str, nodes: Nodes, at_sea: bool, offset: bool
+) -> tuple[Array, Array, Array]:
     instrument, truth, track, maps, points, surface = world
     radar = radar_of(instrument)
 
@@ -143,6 +163,10 @@ def _echoes(world: World, pulses: Pulse, model: str, nodes: Nodes, at_sea: bool)
         response, frequency = point_response(instrument, cell, pulse, surface_point(*points.T[:3]), model)
         index = jnp.floor(frequency / radar.slice_width_hz + radar.slice_count / 2)
         tones = (index == jnp.arange(radar.slice_count)[:, None]) @ (response * points[:, 3])
+        if offset:  # the echo lacks what processing will add
+            even, window = slice_integrals(instrument, cell, pulse), window_of(instrument, cell, pulse, model)
+            even *= window.integral / jnp.where(window.holds_echo, summed(radar, even, window), window.integral)
+            ground -= offset_of(instrument, truth, pulse) * even
         constant = radar_constant(instrument, truth, track, pulse, attenuation_of(instrument, truth, cell, pulse))
         return jnp.where(cell.valid, ground / constant, 0), tones / constant, jnp.asarray(pulse.doppler_command)
 

@@ -1,7 +1,7 @@
 """The simulated Earth: wind-driven sea, rain, ice, textured land and reference targets, inside real coastlines."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import xarray as xr
 from jax import Array
 from scipy import ndimage
 
+from hy2jax import limits
+from hy2jax.errors import InputError
 from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.config.targets import Region, TargetsLike, load_targets
 from hy2jax.io.earth.gmf import GmfLike, beam_tables
@@ -29,6 +31,9 @@ _LAND_SLOPE = -0.11  # dB per degree of incidence
 _DESERTS = ((24, 20, 8, 37), (-25, 130, 6, 12))  # centre and half sizes in degrees: Sahara and Arabia, Australia
 _ICE = 0.08  # what sea ice adds to sigma0
 _FOREST_TEXTURE_DB = 0.15
+_MOST_HOURS = 240  # of winds in one dataset, at 8 MB each
+_STORM_KM = 500  # the size of the largest weather
+_EPOCH, _HOUR = np.datetime64("2000-01-01", "ns"), np.timedelta64(1, "h")
 # Incidence; sigma0 averaged over direction at 3, 7, 10 and 15 m/s; its slope in dB per degree; two harmonics.
 _SEA = {
     "HH": (41, (-31.3, -21.0, -17.3, -13.3), -0.54, 0.40, 0.43),
@@ -100,7 +105,7 @@ def _coordinates_and_incidence(ground: Ground) -> tuple[tuple[Array, Array], Arr
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """A random Earth, the same for the same `seed`. It does not change with time, but for the targets' daily cycle.
+    """A random Earth, the same for the same `seed`. By default only the targets change with time, in a daily cycle.
 
     Args:
         seed: Chooses the winds, rain, ice and the land's texture.
@@ -112,6 +117,8 @@ class Scene:
         rain: Whether there are showers at sea.
         sea_emission_k: The sea's brightness temperature in H and in V, which adds to the receiver's noise.
         land_emission_k: That of land and ice.
+        weather_hours: The time in which the winds become unrelated to what they were; 18 is lifelike. Gusts and showers
+            change sooner, in proportion to their size. By default the weather stands still.
     """
 
     seed: int = 0
@@ -123,6 +130,11 @@ class Scene:
     rain: bool = True
     sea_emission_k: tuple[float, float] = (100.0, 170.0)
     land_emission_k: float = 260.0
+    weather_hours: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.weather_hours is not None and not 0.1 <= self.weather_hours < np.inf:
+            raise InputError("weather_hours", f"must be 0.1 or more, not {self.weather_hours}")
 
     def winds(self, start: Any, stop: Any) -> xr.Dataset:
         """The true 10 m winds from `start` to `stop`, in ERA5's layout.
@@ -132,18 +144,35 @@ class Scene:
             stop: The last.
 
         Returns:
-            `u10` and `v10`, which are marked as neutral winds.
+            `u10` and `v10`, which are marked as neutral winds. Weather that changes is given for every whole hour.
         """
         latitude, longitude = _centres(_COARSE)
         times = np.array([start, stop], "datetime64[ns]")
+        if self.weather_hours is not None:
+            first, last = times.astype("M8[h]")
+            limits.check("the scene's winds", "hours", (last - first) / _HOUR, _MOST_HOURS)
+            times = np.arange(first, last + 2 * _HOUR).astype("M8[ns]")
+        fields = zip(*(self._wind((time - _EPOCH) / _HOUR) for time in times), strict=True)
         about = {"units": "m s**-1", "long_name": "10 metre neutral wind component"}
         winds = {
-            name: (("valid_time", "latitude", "longitude"), np.stack([wind[::-1]] * 2), about)
-            for name, wind in zip(("u10", "v10"), self._wind, strict=True)
+            name: (("valid_time", "latitude", "longitude"), np.stack(wind)[:, ::-1], about)
+            for name, wind in zip(("u10", "v10"), fields, strict=True)
         }
         return xr.Dataset(winds, {"valid_time": times, "latitude": latitude[::-1], "longitude": longitude})
 
-    def surface(self, instrument: Instrument) -> Maps:
+    def surface(self, instrument: Instrument, hour: float = 0.0) -> Maps:
+        """The scene as arrays, with the weather that it has so many hours after the start of 2000."""
+        if (key := instrument.beams.polarizations) not in self._maps:
+            self._maps[key] = self._lasting(instrument)
+        east, north, cover = map(_global, (*self._wind(hour), self._cover(hour)))
+        return self._maps[key]._replace(wind_east=east, wind_north=north, cover=cover)
+
+    @cached_property
+    def _maps(self) -> dict[tuple[str, ...], Maps]:
+        return {}
+
+    def _lasting(self, instrument: Instrument) -> Maps:
+        """The maps without their weather."""
         regions = [item for item in load_targets(self.targets, instrument) if isinstance(item, Region)]
         latitude, longitude = np.meshgrid(*_centres(_FINE), indexing="ij")
         kind = np.zeros(latitude.shape, np.int32)
@@ -159,19 +188,19 @@ class Scene:
         tables = (
             beam_tables(self.gmf, instrument) if self.gmf else np.stack([simple["VV" if v else "HH"] for v in vertical])
         )
-        weather = (*self._wind, self._cover, self.surface_height_m * self._field(5, 1.0, 1000))
-        grids: list[Any] = [_global(land_db), _global(kind), np.transpose(levels, (0, 2, 1)), *map(_global, weather)]
-        return Maps._make([self._coast, *grids, tables])
+        grids: list[Any] = [_global(land_db), _global(kind), np.transpose(levels, (0, 2, 1)), None, None, None]
+        return Maps._make([self._coast, *grids, _global(self.surface_height_m * self._field(5, 1.0, 1000)), tables])
 
     def _field(self, stream: int, step: float, scale_km: float) -> np.ndarray:
-        """Gaussian noise of unit variance, smoothed by a Gaussian of this standard deviation at the equator."""
-        coarse = max(1, int(scale_km / 111 / step / 3))
-        shape = tuple(len(axis) for axis in _centres(step))
-        noise = np.random.default_rng([self.seed, stream]).standard_normal([-(-size // coarse) for size in shape], "f4")
-        field = ndimage.gaussian_filter(noise, scale_km / 111 / step / coarse, mode="wrap")
-        if coarse > 1:
-            field = ndimage.zoom(field, np.divide(shape, field.shape), order=1, mode="grid-wrap", grid_mode=True)
-        return (field - field.mean()) / field.std()
+        return _noise((self.seed, stream), step, scale_km)
+
+    def _weather(self, stream: int, scale_km: float, hour: float) -> np.ndarray:
+        """A field that turns from each independent one into the next, and keeps its unit variance on the way."""
+        if self.weather_hours is None:
+            return _kept_noise((self.seed, stream), _COARSE, scale_km)
+        count, part = divmod(hour / (self.weather_hours * scale_km / _STORM_KM), 1)
+        old, new = (_kept_noise((self.seed, stream, int(count + n) % 2**32), _COARSE, scale_km) for n in (0, 1))
+        return np.float32(np.cos(part * np.pi / 2)) * old + np.float32(np.sin(part * np.pi / 2)) * new
 
     @cached_property
     def _coast(self) -> Raster:
@@ -191,20 +220,32 @@ class Scene:
             climate -= 4.5 * np.outer(np.exp(-(((latitude - north) / height) ** 4)), np.exp(-((apart / width) ** 4)))
         return (climate + self.land_texture_db * self._texture).astype("f4")
 
-    @cached_property
-    def _wind(self) -> tuple[np.ndarray, np.ndarray]:
+    def _wind(self, hour: float) -> tuple[np.ndarray, np.ndarray]:
         belts = -4.5 * np.cos(np.radians(_centres(_COARSE)[0]) * 4)[:, None].astype("f4")  # trades and westerlies
         east, north = (
-            5 * self._field(2 + 10 * n, _COARSE, 500) + 0.5 * self._field(3 + 10 * n, _COARSE, 40) for n in (0, 1)
+            5 * self._weather(2 + 10 * n, _STORM_KM, hour) + 0.5 * self._weather(3 + 10 * n, 40, hour) for n in (0, 1)
         )
         return east + belts, north
 
-    @cached_property
-    def _cover(self) -> np.ndarray:
+    def _cover(self, hour: float) -> np.ndarray:
         latitude = np.abs(_centres(_COARSE)[0])[:, None]
-        ice = np.clip(latitude - 67 + 4 * self._field(7, _COARSE, 300), 0, 1) * _ICE
-        showers = np.maximum(self._field(4, _COARSE, 25) + self._field(8, _COARSE, 400) - 3, 0) * 0.02
+        ice = np.clip(latitude - 67 + 4 * _kept_noise((self.seed, 7), _COARSE, 300), 0, 1) * _ICE
+        showers = np.maximum(self._weather(4, 25, hour) + self._weather(8, 400, hour) - 3, 0) * 0.02
         return (ice + showers * self.rain).astype("f4")
+
+
+def _noise(seed: tuple[int, ...], step: float, scale_km: float) -> np.ndarray:
+    """Gaussian noise of unit variance, smoothed by a Gaussian of this standard deviation at the equator."""
+    coarse = max(1, int(scale_km / 111 / step / 3))
+    shape = tuple(len(axis) for axis in _centres(step))
+    noise = np.random.default_rng(seed).standard_normal([-(-size // coarse) for size in shape], "f4")
+    field = ndimage.gaussian_filter(noise, scale_km / 111 / step / coarse, mode="wrap")
+    if coarse > 1:
+        field = ndimage.zoom(field, np.divide(shape, field.shape), order=1, mode="grid-wrap", grid_mode=True)
+    return (field - field.mean()) / field.std()
+
+
+_kept_noise = lru_cache(maxsize=16)(_noise)  # the weather of one time takes 13 fields of 4 MB
 
 
 def _centres(step: float) -> tuple[np.ndarray, np.ndarray]:

@@ -127,6 +127,10 @@ def test_a_steep_gain_drift_is_followed_to_the_ends():
         ({"gain_db": [0.1, 0.1]}, lambda p: -0.2),
         ({"waveguide_loss_db": 0.1}, lambda p: 0.2),
         ({"loop_loss_db": 0.1}, lambda p: -0.1),
+        (
+            {"gain_db": [0.5, 0.5], "sigma0_offset": [0.001, -0.002]},
+            lambda p: decibels(10**-0.1 + np.where(p.beam == 0, 0.001, -0.002) / p.sigma0),
+        ),
         ({"zenith_attenuation_db": 0.1}, lambda p: 0.2 / np.cos(np.radians(p.incidence_angle))),
         (
             {"rotary_cos_db": [0.2], "rotary_sin_db": [0, 0.1]},

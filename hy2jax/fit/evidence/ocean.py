@@ -42,6 +42,7 @@ _TOLERANCE_DB = 0.2
 class Sea(NamedTuple):
     """How a pulse looks at the wind."""
 
+    sigma0: Array  # by the model function
     direction: Array  # from the look to where the wind comes from, rad
     speed: Array
     incidence: Array
@@ -72,32 +73,37 @@ def choose(request: Request, survey: Survey) -> Sample | None:
 def arrange(problem: Problem, sample: Sample) -> Arranged:
     """Read the model function, and find the weights and the winds' errors from one prediction at the start."""
     tables = beam_tables(problem.request.gmf or (), problem.instrument)
-    columns = slices_not_held(sample) | {"region": sample.areas(_REGION_DEG)}
+    columns = slices_not_held(sample) | {"region": sample.areas(_REGION_DEG), "to_mean": np.ones(len(sample))}
     predicted = predict_once(problem, sample.with_columns(columns), problem.start, over_sea, tables)
     winds = _wind_errors(problem, sample, tables, predicted)
+    modelled, beam = predicted.aux.more.sigma0, sample.pulses.beam
+    mean = _beam_means(modelled, winds.weight * predicted.valid, beam, len(tables)) / winds.bias
+    columns["to_mean"] = mean[beam] / modelled
     unsure = np.hypot(PER_DB * problem.request.ocean_uncertainty_db, _CORRECTION_ERROR * np.log(winds.bias))
     return Arranged(columns, tables, tables=winds._replace(size=np.float64(winds.size), unsure=unsure))
 
 
 def over_sea(state: State, given: Given) -> Prediction:
-    """Predict a pulse's reading from the model function at its wind."""
+    """Predict a pulse's reading over its beam's mean sea, with the model function's slope at its own wind.
+
+    A pulse's own modelled level holds the wind's error, so weighting by that would bias the fit.
+    """
     cell = state.cell
     look = jnp.stack(east_north(cell.normal, cell.axes.z))
     sigma0, direction, speed = _sigma0(given.constants, state.pulse.beam, cell.incidence, given.columns["wind"], look)
-    return expected_reading(state, given.columns, sigma0 + 1e-9, Sea(direction, speed, cell.incidence, look))
+    sea = Sea(sigma0 + 1e-9, direction, speed, cell.incidence, look)
+    return expected_reading(state, given.columns, sea.sigma0 * given.columns["to_mean"], sea)
 
 
 def observe(data: Data, predicted: Predicted) -> Observed:
-    """Count each pulse as its beam's mean, not as its own noisy prediction, so that the fit equates weighted means."""
+    """Add to each prediction what its pulse reads above the model function, so that the fit equates weighted means."""
     winds, read, beam = data.tables, predicted.aux, data.pulses.beam
-    weight, value = winds.weight * predicted.valid, jnp.maximum(predicted.value[:, 0], 1e-300)
-    modelled = value / read.gain / winds.bias[beam]
-    beams = beam == jnp.arange(len(winds.bias))[:, None]
-    mean = (beams @ (weight * modelled) + 1e-30) / (beams @ weight + 1e-30)
-    relative = (read.measured / read.gain - modelled) / mean[beam]
+    weight, mean = winds.weight * predicted.valid, read.more.sigma0 * data.columns["to_mean"]
+    relative = jnp.where(predicted.valid, (read.sigma0 - read.more.sigma0 / winds.bias[beam]) / mean, 0)
+    unit = jnp.where(predicted.valid, mean * read.gain, 1)
     deviation = jnp.maximum(jnp.sqrt(jnp.sum((weight * relative) ** 2) / weight.sum()), 0.003)
-    errors = {f"ocean {n}": winds.unsure[n] * value * own for n, own in enumerate(beams)}
-    observations = Observations(value * (1 + relative), jnp.sqrt(weight) / (deviation * value), errors)
+    errors = {f"ocean {n}": unsure * unit * (beam == n) for n, unsure in enumerate(winds.unsure)}
+    observations = Observations(predicted.value[:, 0] + unit * relative, jnp.sqrt(weight) / (deviation * unit), errors)
     return Observed([observations], aux=(relative, winds._replace(weight=weight)))
 
 
@@ -132,7 +138,7 @@ def _wind_errors(problem: Problem, sample: Sample, tables: np.ndarray, predicted
     read, sea = predicted.aux, predicted.aux.more
     rng, radar = np.random.default_rng(0), radar_of(problem.instrument)
     wind, beam = sample.columns["wind"], sample.pulses.beam
-    modelled, measured = predicted.value[:, 0] / read.gain, read.measured / read.gain
+    modelled, measured = sea.sigma0, read.sigma0
     noise, speckle = rng.standard_normal(wind.shape), rng.standard_normal(len(wind))
     speckle *= (modelled + read.noise / read.gain) / np.sqrt(radar.slices_summed * radar.looks)
 

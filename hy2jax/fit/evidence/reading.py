@@ -12,7 +12,7 @@ from hy2jax.fit.sample import Sample, Survey
 from hy2jax.model.footprint import echo_of, first_summed_slice, footprint_of
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.parameters import radar_of
-from hy2jax.model.radiometry import attenuation_of, radar_constant, recalibration, summed, window_of
+from hy2jax.model.radiometry import attenuation_of, offset_of, radar_constant, recalibration, summed, window_of
 
 _NOISE_SIGMA0 = 0.015  # assumed: the sigma0 whose echo equalled the noise, behind a measured granule
 
@@ -22,7 +22,8 @@ class Reading(NamedTuple):
 
     measured: Array
     noise: Array  # that was subtracted from it
-    gain: Array  # the reading for a sigma0 of 1
+    gain: Array  # by how much the reading rises with sigma0
+    sigma0: Array  # that `process` would give
     first_slice: Array  # of those that were summed
     more: Value = None  # a record of the evidence's own
 
@@ -50,16 +51,19 @@ def expected_reading(state: State, columns: dict[str, Array], sigma0: Array, mor
     The fit scales the prediction and never the noisy reading, which keeps its averages linear and unbiased.
     """
     instrument, corrections, track, pulse, cell, model = state
-    held = columns["first_slice"]
+    held, offset = columns["first_slice"], offset_of(instrument, corrections, pulse)
+    holds_echo: Value = True
     if "echo" not in columns:
         gain = 1 / recalibration(instrument, corrections, track, cell, pulse, model)
-        return Prediction((sigma0 * gain)[None], Reading(columns["measured"], _NOISE_SIGMA0 * gain, gain, held, more))
-    radar = radar_of(instrument)
-    chosen = first_summed_slice(radar, echo_of(radar, cell, pulse, footprint_of(cell)))
-    window = window_of(instrument, cell, pulse, model, jnp.where(jnp.isnan(held), chosen, held))
-    gain = window.integral / radar_constant_at(state)
-    measured, noise = (summed(radar, columns[name], window) for name in ("echo", "noise"))
-    return Prediction((sigma0 * gain)[None], Reading(measured, noise, gain, window.first, more), window.holds_echo)
+        measured, noise = columns["measured"], _NOISE_SIGMA0 * gain
+    else:
+        radar = radar_of(instrument)
+        chosen = first_summed_slice(radar, echo_of(radar, cell, pulse, footprint_of(cell)))
+        window = window_of(instrument, cell, pulse, model, jnp.where(jnp.isnan(held), chosen, held))
+        gain, held, holds_echo = window.integral / radar_constant_at(state), window.first, window.holds_echo
+        measured, noise = (summed(radar, columns[name], window) for name in ("echo", "noise"))
+    reading = Reading(measured, noise, gain, measured / gain + offset, held, more)
+    return Prediction(((sigma0 - offset) * gain)[None], reading, holds_echo)
 
 
 def radar_constant_at(state: State) -> Array:

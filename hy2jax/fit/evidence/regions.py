@@ -91,13 +91,14 @@ def over_region(state: State, given: Given) -> Prediction:
     """Predict a pulse's reading from its target's level at its incidence."""
     known = given.columns
     off_incidence = jnp.degrees(state.cell.incidence) - known["incidence_deg"]
-    return expected_reading(state, known, from_decibels(known["sigma0_db"] + known["slope_db_per_deg"] * off_incidence))
+    sigma0 = from_decibels(known["sigma0_db"] + known["slope_db_per_deg"] * off_incidence)
+    return expected_reading(state, known, sigma0, sigma0)
 
 
 def observe(data: Data, predicted: Predicted) -> Observed:
     """Give each reading the relative error that all of them show, and its target's texture and stated errors."""
-    valid, value = predicted.valid, jnp.where(predicted.valid, predicted.value[:, 0], 1)
-    relative = jnp.where(valid, predicted.aux.measured / value - 1, 0)
+    valid, read = predicted.valid, predicted.aux
+    value, relative = jnp.where(valid, read.more * read.gain, 1), jnp.where(valid, read.sigma0 / read.more - 1, 0)
     deviation = jnp.maximum(jnp.std(relative, where=data.pulses.valid), 0.003)
     errors = {name: PER_DB * value * part for name, part in data.tables.items()}
     texture = GroupError(value * jnp.minimum(PER_DB * _TEXTURE_DB, deviation), data.columns["texture"])
@@ -110,7 +111,7 @@ def diagnose(problem: Problem, sample: Sample, predicted: Predicted, observed: O
     """Give the residuals in dB, about each target's own level for the patterns, and as they are for the levels."""
     targets, radar = problem.request.targets_for(problem.instrument, Region), radar_of(problem.instrument)
     target, relative, valid, noise = sample.columns["target"], observed.aux, predicted.valid, predicted.aux.noise
-    value, half = np.where(valid, predicted.value[:, 0], 1), 2 * target + sample.columns["morning"]
+    value, half = np.where(valid, predicted.aux.more * predicted.aux.gain, 1), 2 * target + sample.columns["morning"]
     count = np.bincount(half, valid) + 1e-9
     scatter = relative - (np.bincount(half, relative) / count)[half]
     tolerance = np.hypot(_TOLERANCE_DB, _FLOOR_ERROR * noise[valid].sum() / value[valid].sum() / PER_DB)
