@@ -54,6 +54,7 @@ nav:
       - Allow for terrain and the air: earth.md
       - Fit pointing: pointing.md
       - Calibrate sigma0: gain.md
+      - Calibrate against another satellite: constellation.md
       - Make wind cells: cells.md
       - Make images: images.md
       - Budget errors: sensitivity.md

@@ -60,7 +60,7 @@ def fit_gain(
     free: Annotated[str, Option(metavar="KEY,KEY", help="What to fit. Pointing keys make it a joint fit.")] = "gain_db",
     targets: Annotated[
         list[str] | None,
-        _reference("NAME|FILE", "GeoJSON targets, or amazon, congo or rainforest (the default without --winds)."),
+        _reference("NAME|FILE", "GeoJSON targets, or amazon, congo or rainforest (the default reference)."),
     ] = None,
     winds: Annotated[
         list[Path] | None, _reference("FILE|FOLDER", "Gridded 10 m winds in netCDF, to use the ocean. Repeatable.")
@@ -73,6 +73,10 @@ def fit_gain(
         float | None, _reference("M/S", "The winds' error in each component. Estimated by default.")
     ] = None,
     ocean_uncertainty_db: Annotated[float, _reference("DB", "Of the winds' and the model function's mean.")] = 0.1,
+    against: Annotated[
+        list[Path] | None, _reference("L1B", "Another satellite's Level 1B: a file, folder or pattern. Repeatable.")
+    ] = None,
+    within: Annotated[float, _reference("MINUTES", "The longest time between two satellites' paired pulses.")] = 60.0,
     method: Method = None,
     window: Window = None,
     optimizer: Optimizer = "gauss-newton",
@@ -81,21 +85,25 @@ def fit_gain(
     scheduler: Scheduler = None,
     **shared: Any,
 ) -> None:
-    """Fit gain and loss terms against rainforest, the ocean or transponders."""
-    ocean = {
+    """Fit gain and loss terms against rainforest, the ocean, transponders or another satellite."""
+    references = {
         "winds": winds or None,
         "gmf": gmf or None,
         "wind_error": wind_error,
         "ocean_uncertainty_db": ocean_uncertainty_db,
+        "against": against or None,
+        "within": within,
     }
     choices = {"free": free, "method": method, "targets": targets or None, "workers": workers, "scheduler": scheduler}
-    _run(hy2jax.fit_gain, granules, output, report, window, choices | ocean | shared | {"optimizer": optimizer})
+    _run(hy2jax.fit_gain, granules, output, report, window, choices | references | shared | {"optimizer": optimizer})
 
 
 def show_fit(fit: Any, truth: dict[str, float] | None = None) -> None:
     """`truth` is a simulation's hidden values that are not zero, by label. With it, nuisances are left out."""
+    from hy2jax.model.labels import decimals_of
+
     rows = [
-        [label, f"{value:+.4f}", f"{error:.4f}"]
+        [label, f"{value:+.{decimals_of(label)}f}", f"{error:.{decimals_of(label)}f}"]
         for label, value, error in zip(fit.labels, fit.values, fit.deviations, strict=True)
     ]
     if truth is None:
@@ -114,7 +122,7 @@ def show_fit(fit: Any, truth: dict[str, float] | None = None) -> None:
     for window in fit.windows:
         print(
             f"From {window.span[0].astype('M8[s]')}:",
-            *(f"{value:+.4f}" for value in window.values),
+            *(f"{value:+.{decimals_of(label)}f}" for label, value in zip(window.labels, window.values, strict=True)),
             *([] if window.quality.consistent else ["(not consistent)"]),
         )
     for remark in fit._details.remarks:
@@ -138,6 +146,7 @@ def _run(
     if report.resolve() == output.resolve():
         raise InputError(output, "is also the report's name; end the output's name in .toml")
     named = [item for value in choices.values() for item in (value if isinstance(value, list) else [value])]
+    named += expand(choices["against"], {}) if choices.get("against") else []
     for path in (output, report):
         check_output(path, [*expand(granules), *named])
     length = window if window in (None, "orbit") else numbers("--window", str(window), "SECONDS")[0]

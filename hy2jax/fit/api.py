@@ -73,6 +73,8 @@ def fit_gain(
     gmf: GmfLike | None = None,
     wind_error: float | None = None,
     ocean_uncertainty_db: float = 0.1,
+    against: Any = None,
+    within: float = 60.0,
     method: str | None = None,
     window: float | str | None = None,
     workers: int | None = None,
@@ -81,18 +83,21 @@ def fit_gain(
     optimizer: Any = GAUSS_NEWTON,
     **options: Unpack[Options],
 ) -> Fit:
-    """Fit gain and loss terms against reference targets, the ocean, or both.
+    """Fit gain and loss terms against reference targets, the ocean, another satellite, or any of them together.
 
     Args:
         granules: One or more Level 1A datasets, files, folders or glob patterns.
         instrument: A built-in name, a TOML file or an `Instrument`. By default, what the granules name.
         corrections: Where to start; best a pointing fit. Keys that are not fitted keep these values.
         free: The keys or elements to fit; "gain_db" by default. Pointing keys make it a joint fit.
-        targets: GeoJSON files, or "amazon", "congo" or "rainforest" (the default without `winds`).
+        targets: GeoJSON files, or "amazon", "congo" or "rainforest" (the default with no other reference).
         winds: Gridded 10 m winds, to use the ocean: datasets, files, folders or glob patterns.
         gmf: The sea's model function: KNMI's tables as a folder or files, or a mapping from polarisation to table.
         wind_error: The winds' error in each component, in m/s. By default it is estimated.
         ocean_uncertainty_db: How well the winds and the model function give the sea's mean.
+        against: Another satellite's Level 1B, as datasets, files, folders or glob patterns. The fit is then relative
+            to that satellite, and `targets` and `winds` become double differences.
+        within: The most minutes between two pulses that are paired.
         method: The evidence for pointing in a joint fit, as for `fit_pointing`.
         window: A number of seconds, or "orbit". It adds a fit for each such stretch of time.
         workers: How many local Dask workers read the granules.
@@ -105,9 +110,8 @@ def fit_gain(
         The corrections, their errors and the verdict. A bad verdict also gives a `Hy2jaxWarning`.
     """
     ocean = {"winds": winds, "gmf": gmf, "wind_error": wind_error, "ocean_uncertainty_db": ocean_uncertainty_db}
-    request = request_of(
-        True, instrument, corrections, free, options, method=method, targets=targets, optimizer=optimizer, **ocean
-    )
+    given = ocean | {"targets": targets, "against": against, "within": float(within)}
+    request = request_of(True, instrument, corrections, free, options, method=method, optimizer=optimizer, **given)
     return _fit(granules, request, window, workers, scheduler, progress)
 
 
@@ -123,7 +127,8 @@ def _fit(
     gathered = gather(granules, request, workers, scheduler, progress)
     given = granules if isinstance(granules, list | tuple) else [granules]
     named = [str(item) for item in given] if all(isinstance(item, str | os.PathLike) for item in given) else ["L1A..."]
-    inputs = [*gathered.sources, *(value for _, value in request.named)]
+    inputs: list[Any] = [*gathered.sources, *(value for _, value in request.named)]
+    inputs += [] if request.other is None else [*request.other.left_out, *(file.source for file in request.other.files)]
     fit, cautions = judged(gathered, solved(gathered, request, progress), named, inputs)
     release_freed_memory()
     for caution in cautions:

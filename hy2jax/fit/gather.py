@@ -57,7 +57,7 @@ def gather(
         sources, request = absolute(sources), request.for_another_folder()
     found: dict[int, Gathered] = {}
     errors: list[Hy2jaxError] = []
-    _ = request.start  # read here, once, and not by each worker
+    _, other = request.start, request.other  # read here, once, and not by each worker
     job = _Job(request, len(sources))
     for index, result, error in run_each(job, sources, names, workers, scheduler, request.settings.device):
         if error is None:
@@ -78,7 +78,10 @@ def gather(
         swath=merged([part.swath for part in parts]),
         samples={kind: merged([part.samples[kind] for part in parts]) for kind in parts[0].samples},
         sources=[part.sources[0] for part in parts],
-        failures=list(map(str, errors)),
+        failures=[
+            *map(str, errors),
+            *(f"{name}: cannot be used as Level 1B" for name in (other.left_out if other else ())),
+        ],
     )
 
 

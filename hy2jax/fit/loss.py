@@ -69,6 +69,8 @@ def gain_loss(
     gmf: GmfLike | None = None,
     wind_error: float | None = None,
     ocean_uncertainty_db: float = 0.1,
+    against: Any = None,
+    within: float = 60.0,
     method: str | None = None,
     **options: Unpack[Options],
 ) -> Loss:
@@ -84,6 +86,9 @@ def gain_loss(
         gmf: The sea's model function, as for `fit_gain`.
         wind_error: The winds' error in each component, in m/s. By default it is estimated.
         ocean_uncertainty_db: How well the winds and the model function give the sea's mean.
+        against: Another satellite's Level 1B, as datasets, files, folders or glob patterns. The fit is then relative
+            to that satellite, and `targets` and `winds` become double differences.
+        within: The most minutes between two pulses that are paired.
         method: The evidence for pointing, if `free` has pointing keys.
         **options: The `Options` of every function that reads a granule.
 
@@ -91,9 +96,8 @@ def gain_loss(
         A function from `Corrections` to a scalar. The references' own errors are in it, so its Hessian is honest.
     """
     ocean = {"winds": winds, "gmf": gmf, "wind_error": wind_error, "ocean_uncertainty_db": ocean_uncertainty_db}
-    return _loss(
-        granules, request_of(True, instrument, corrections, free, options, method=method, targets=targets, **ocean)
-    )
+    given = ocean | {"targets": targets, "against": against, "within": float(within)}
+    return _loss(granules, request_of(True, instrument, corrections, free, options, method=method, **given))
 
 
 def _loss(granules: Any, request: Request) -> Loss:

@@ -11,15 +11,18 @@ from matplotlib.figure import Figure
 from hy2jax.fit.evidence.base import AXES
 from hy2jax.fit.sample import regions
 from hy2jax.fit.verdict.covariance import correlation_of
+from hy2jax.fit.verdict.patterns import Curve
 from hy2jax.io.atomic import PathLike, check_output, write_text
 from hy2jax.io.config.instrument import DATA
 from hy2jax.io.timescales import iso
+from hy2jax.model.labels import decimals_of
 from hy2jax.plots.maps import draw_cells
 
 if TYPE_CHECKING:
     from hy2jax.fit.result import Details, Fit
 
-_AXIS_UNITS = dict(zip(AXES, (" (°)", " (°)", " (hours)", ""), strict=True))
+_AXIS_UNITS = dict(zip(AXES, (" (°)", " (°)", " (hours)", ""), strict=True)) | {"sigma0": " (dB)", "incidence": " (°)"}
+_DIFFERENCE_AXES = ("sigma0", "antenna azimuth", "incidence", "time")
 _SITES = 2
 _SITE_DEG = 1.6  # half a map's side
 
@@ -37,7 +40,10 @@ def write_report(fit: "Fit", path: PathLike) -> None:
 
 def _html(fit: "Fit", details: "Details") -> str:
     figures = {
-        "Residuals": _residuals(details),
+        "Difference from the other satellite, before (grey) and after": _residuals(
+            [curve for curve in details.curves if curve.before is not None], _DIFFERENCE_AXES
+        ),
+        "Residuals": _residuals([curve for curve in details.curves if curve.before is None], AXES),
         "Coast before and after": _coast(details),
         "Drift": _drift(fit),
         "Convergence": _convergence(fit, details),
@@ -45,6 +51,7 @@ def _html(fit: "Fit", details: "Details") -> str:
     template = jinja2.Environment(autoescape=True).from_string((DATA / "report.html").read_text(encoding="utf-8"))
     return template.render(
         fit=fit,
+        decimals_of=decimals_of,
         instrument=details.instrument,
         span=[iso(moment) for moment in fit.span],
         rows=list(zip(fit.labels, fit.values, fit.deviations, correlation_of(fit.covariance), strict=True)),
@@ -82,21 +89,25 @@ def _coast(details: "Details") -> Figure | None:
     return figure
 
 
-def _residuals(details: "Details") -> Figure | None:
+def _residuals(curves: list[Curve], columns: tuple[str, ...]) -> Figure | None:
     """Draw a row for each series of residuals, and a column for each axis that it is tested against."""
-    if not details.curves:
+    if not curves:
         return None
-    titles = list(dict.fromkeys(after.title for after in details.curves))
+    titles = list(dict.fromkeys(after.title for after in curves))
+    columns = tuple(dict.fromkeys([*columns, *(curve.axis for curve in curves)]))
+    widths = [1 if axis == "beam" else 3 for axis in columns]
     figure = Figure((11, 2.1 * len(titles) + 0.4))
-    grid = figure.add_gridspec(len(titles), len(AXES), width_ratios=(3, 3, 3, 1), wspace=0.28, hspace=0.65)
+    grid = figure.add_gridspec(len(titles), len(columns), width_ratios=widths, wspace=0.28, hspace=0.65)
     grid.update(left=0.07, right=0.99, bottom=0.5 / figure.get_figheight(), top=1 - 0.3 / figure.get_figheight())
-    for curve in details.curves:
-        axes = figure.add_subplot(grid[titles.index(curve.title), AXES.index(curve.axis)])
+    for curve in curves:
+        axes = figure.add_subplot(grid[titles.index(curve.title), columns.index(curve.axis)])
         known = np.isfinite(curve.error) if np.isfinite(curve.error).any() else np.isfinite(curve.mean)
         colour = "#b00000" if curve.has_pattern else "#1f5fa8"
         axes.axhspan(-curve.tolerance, curve.tolerance, color="0.92")
+        if curve.before is not None:
+            axes.plot(curve.x[known], curve.before[known], "o", markersize=3, color="0.55", fillstyle="none")
         axes.errorbar(curve.x[known], curve.mean[known], curve.error[known], fmt="o", markersize=3, color=colour)
-        axes.set_xlabel(f"{curve.axis}{_AXIS_UNITS[curve.axis]}", fontsize="small")
+        axes.set_xlabel(f"{curve.axis}{_AXIS_UNITS.get(curve.axis, '')}", fontsize="small")
         axes.tick_params(labelsize="small")
         if curve.axis == "beam":
             axes.set(xticks=np.arange(len(curve.x)), xlim=(-0.6, len(curve.x) - 0.4))

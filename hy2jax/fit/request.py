@@ -7,18 +7,21 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from hy2jax.errors import InputError, suggest
+from hy2jax.fit.other import OtherSatellite, index_of
 from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.config.corrections import CorrectionsFile, CorrectionsLike, read_corrections
 from hy2jax.io.config.instrument import InstrumentLike
 from hy2jax.io.config.targets import TargetsLike, load_targets
 from hy2jax.io.earth.gmf import GmfLike
 from hy2jax.io.paths import absolute
+from hy2jax.io.sources import expand
 from hy2jax.level1b.inputs import Options, Settings
 from hy2jax.model.labels import GAIN, POINTING, RADAR, Names, key_of, split_names
 from hy2jax.model.parameters import Instrument
 
 GAUSS_NEWTON = "gauss-newton"
 OPTIMIZERS = (GAUSS_NEWTON, "lbfgs", "adam")
+_LONGEST_WITHIN = 10_080  # minutes: a week
 METHODS = {"coast": ("coast",), "echo": ("echo",), "both": ("coast", "echo"), "targets": ()}
 Progress = Callable[[str, int, int | None], None]  # of a stage's name, the work done, and the work in all if known
 
@@ -39,6 +42,8 @@ class Request:
     wind_error: float | None = None
     ocean_uncertainty_db: float = 0.1
     optimizer: Any = GAUSS_NEWTON
+    against: Any = None
+    within: float = 60.0  # minutes
     _read: dict[Any, Any] = field(default_factory=dict, repr=False, compare=False)  # files, so that each is read once
 
     def __post_init__(self) -> None:
@@ -46,10 +51,12 @@ class Request:
             raise InputError("method", f"there is no '{self.method}'; {suggest(str(self.method), METHODS)}")
         if self.method == "targets" and self.targets is None and not self.calibrates:
             raise InputError("method", "'targets' needs a file of transponders")
-        if (self.winds is None) != (self.gmf is None):
+        if (self.winds is None) != (self.gmf is None) and (self.against is None or self.gmf is None):
             raise InputError("winds", "the ocean needs both winds and a model function (gmf)")
         if not (0 <= (self.wind_error or 0) <= 10 and 0 <= self.ocean_uncertainty_db <= 10):
             raise InputError("winds", "the wind error and the ocean's uncertainty must be from 0 to 10")
+        if not 0 < self.within <= _LONGEST_WITHIN:
+            raise InputError("within", f"must be above 0 and at most {_LONGEST_WITHIN:,} minutes, not {self.within:g}")
         for name in self.free:
             if key_of(name) not in self.allowed:
                 raise InputError("free", f"'{name}' cannot be fitted here; {suggest(key_of(name), self.allowed)}")
@@ -67,6 +74,13 @@ class Request:
         if "start" not in self._read:
             self._read["start"] = read_corrections(self.corrections)
         return self._read["start"]
+
+    @property
+    def other(self) -> OtherSatellite | None:
+        """The index of the Level 1B that the fit is against, if it is."""
+        if "other" not in self._read:
+            self._read["other"] = None if self.against is None else index_of(self.against)
+        return self._read["other"]
 
     def targets_for(self, instrument: Instrument, shape: type) -> list[Any]:
         """Return the targets of one shape, with their values for this instrument's beams."""
@@ -122,6 +136,7 @@ class Request:
             return replace(holder, **{name: absolute(getattr(holder, name)) for name in names})
 
         moved = placed(self, ("instrument", "corrections", "targets", "winds"))
+        moved = moved if self.against is None else replace(moved, against=absolute(expand(self.against)))
         return replace(moved, settings=placed(self.settings, set(self.settings.files) & set(vars(self.settings))))
 
 
@@ -134,7 +149,7 @@ def request_of(
     **choices: Any,
 ) -> Request:
     """Return the request for a gain fit or a pointing fit, with the defaults of its kind. `choices` are its fields."""
-    if calibrates and choices.get("targets") is None and choices.get("winds") is None:
+    if calibrates and all(choices.get(name) is None for name in ("targets", "winds", "against")):
         choices["targets"] = "rainforest"
     names = tuple(split_names(free or ("gain_db" if calibrates else ())))
     return Request(calibrates, instrument, corrections, Settings(**options), names, **choices)

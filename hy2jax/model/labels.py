@@ -121,6 +121,11 @@ def with_room_for(corrections: Corrections, names: Iterable[str]) -> Corrections
     return roomy.expanded(np.size(roomy.look_deg))
 
 
+def decimals_of(label: str) -> int:
+    """How many decimals show a fitted value of this key or element: four, or six of a linear sigma0."""
+    return 6 if key_of(label) == "sigma0_offset" else 4
+
+
 def nominal_value(key: str, instrument: Instrument) -> Any:
     """The instrument's own value of this key, or None."""
     return getattr(instrument.beams, key, getattr(instrument.radar, key, None))

@@ -43,24 +43,31 @@ def survey(source: netcdf.Source, needs_land: bool) -> Survey:
     """Check that a granule can give wind cells, and note its times and its track."""
     name = netcdf.source_name(source)
     with netcdf.opened(source) as dataset:
-        if not is_level1b(dataset):
-            if is_level1a(dataset) and netcdf.find(dataset, "quality_flag") is None:
-                raise InputError(name, "is Level 1A; run `hy2jax process` on it first")
-            lacking = [key for key in ("latitude", "longitude", "quality_flag") if netcdf.find(dataset, key) is None]
-            raise InputError(name, f"is not Level 1B: it has no variable '{lacking[0]}'")
-        if netcdf.find(dataset, "signal") is not None:
-            raise InputError(name, "holds a signal, but wind cells need sigma0")
-        time = netcdf.require(dataset, "time")
-        for wanted in (*_NEEDED, *["land_fraction"] * needs_land):
-            if time.ndim != 1 or netcdf.require(dataset, wanted).dims != time.dims:
-                raise InputError(name, f"is not Level 1B: '{wanted}' does not hold one value for each pulse")
-        limits.check(name, "pulses", time.size, limits.PULSES)
-        parts = []
-        for part in _parts(time.size):
-            stamps = netcdf.tai_times(name, time[part])
-            if (stamps := stamps[stamps != NAT]).size:
-                parts.append((part, int(stamps.min()), int(stamps.max())))
+        parts = timed_parts(dataset, (*_NEEDED, *["land_fraction"] * needs_land), "wind cells need")
         return Survey(source, dict(dataset.attrs), _beams(name, dataset.attrs), parts, _track(name, dataset))
+
+
+def timed_parts(dataset: xr.Dataset, needed: Sequence[str], who_needs: str) -> list[tuple[slice, int, int]]:
+    """Check that this is Level 1B with the `needed` variables; return runs of pulses, with their spans in TAI."""
+    name = netcdf.source_name(dataset)
+    if not is_level1b(dataset):
+        if is_level1a(dataset) and netcdf.find(dataset, "quality_flag") is None:
+            raise InputError(name, "is Level 1A; run `hy2jax process` on it first")
+        lacking = [key for key in ("latitude", "longitude", "quality_flag") if netcdf.find(dataset, key) is None]
+        raise InputError(name, f"is not Level 1B: it has no variable '{lacking[0]}'")
+    if netcdf.find(dataset, "signal") is not None:
+        raise InputError(name, f"holds a signal, but {who_needs} sigma0")
+    time = netcdf.require(dataset, "time")
+    for wanted in needed:
+        if time.ndim != 1 or netcdf.require(dataset, wanted).dims != time.dims:
+            raise InputError(name, f"is not Level 1B: '{wanted}' does not hold one value for each pulse")
+    limits.check(name, "pulses", time.size, limits.PULSES)
+    parts = []
+    for part in _parts(time.size):
+        stamps = netcdf.tai_times(name, time[part])
+        if (stamps := stamps[stamps != NAT]).size:
+            parts.append((part, int(stamps.min()), int(stamps.max())))
+    return parts
 
 
 def joined_track(tracks: Sequence[Columns]) -> Columns:

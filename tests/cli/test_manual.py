@@ -35,6 +35,7 @@ NOT_RUN = {
     "the checks that .ci/run runs": r"^(pytest|ruff|mypy|lint-imports|mkdocs)\b",
     "a remote scheduler": r"^dask |--scheduler",
     "what test_check_device.py runs": r"^hy2jax check-device",
+    "what test_against.py runs": r"--against|hy2b_l1",
     "a GPU": r"--device gpu",
     "long campaigns and benchmarks": r"^python (calibration|experiments)/",
 }

@@ -6,6 +6,7 @@ import tomllib
 import jax
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from support import DATA, ROOT, errors_of, run, shared
 
 import hy2jax
@@ -159,6 +160,21 @@ def test_the_ocean_with_wind_errors_and_either_grid_convention(ocean):
     np.testing.assert_allclose(
         hy2jax.fit_gain(granule, winds=other, gmf=hy2jax.simple_gmf()).values, fit.values, atol=1e-6
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*freeing look_deg, worth 0.04 dB")  # this one pass is at the verdict's threshold
+def test_winds_that_lack_detail_are_not_taken_for_noisy_ones(ocean):
+    """Both scatter alike, and bias the mean in opposite ways; a stated `wind_error` takes all scatter as noise."""
+    granule, winds = ocean
+    smooth = winds.copy(data={name: gaussian_filter(winds[name], (0, 4, 4), mode="wrap") for name in winds})
+    fit = hy2jax.fit_gain(granule, winds=smooth, gmf=hy2jax.simple_gmf())
+    assert 2 * errors_of(fit, GAIN) == pytest.approx(0, abs=0.12)
+    assert (
+        0.35 < float(fit.notes[1].removeprefix("The winds lack ").split()[0]) < 0.55
+    )  # the scene has 0.5 m/s of gusts
+    assert (
+        fit.values < hy2jax.fit_gain(granule, winds=smooth, gmf=hy2jax.simple_gmf(), wind_error=0).values - 0.03
+    ).all()
 
 
 @pytest.mark.slow

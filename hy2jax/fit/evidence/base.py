@@ -25,6 +25,7 @@ class Arranged(NamedTuple):
     learnt: Any = None  # what the first iteration starts from
     patches: Patches | None = None
     tables: Any = None  # for `observe` alone, so that its shape may vary without the model being compiled again
+    notes: tuple[str, ...] = ()  # on what was found here; `diagnose` has them after the sample's own
 
 
 class Data(NamedTuple):
@@ -56,6 +57,8 @@ class Series(NamedTuple):
     weight: np.ndarray
     tolerance: float  # the rms of a pattern that is too small to matter, or that an ordinary scene can give
     axes: tuple[str, ...] = AXES  # against which a pattern would mean something
+    further: dict[str, np.ndarray] = {}  # axes of the evidence's own, by name: each pulse's place along them
+    before: np.ndarray | None = None  # `value` at the starting corrections, for the report
 
 
 class References(NamedTuple):

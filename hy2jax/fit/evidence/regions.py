@@ -8,13 +8,17 @@ import numpy as np
 import shapely
 
 from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observed, References, Series
+from hy2jax.fit.evidence.doubled import FEWEST, error_of_mean, others_pulses
+from hy2jax.fit.evidence.pairing import rows_of
 from hy2jax.fit.evidence.reading import expected_reading, require_sigma0, slices_held, slices_not_held
 from hy2jax.fit.forward import Given, Predicted, Prediction, State
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import GroupError, Observations, robust_deviation
-from hy2jax.fit.sample import Sample, Survey, thinned
+from hy2jax.fit.sample import Sample, Survey, regions, thinned
 from hy2jax.io.config.targets import Region
+from hy2jax.io.outputs.level1b import Columns
+from hy2jax.io.timescales import to_utc
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import PER_DB, from_decibels, radar_of
 
@@ -24,13 +28,15 @@ _UNKNOWN_DAILY_DB, _KNOWN_DAILY_DB = 1.0, 0.25  # the uncertainty of morning min
 _FLOOR_ERROR = 0.003  # of the noise that is subtracted, which wanders with time and shows on a dim target
 _PER_ORBIT = 60_000
 _TOLERANCE_DB = 0.06
+_SLOPE_ERROR_DB, _CHANGE_DB = 0.04, 0.02  # assumed: for each degree of incidence; and between two satellites' visits
 
 
 def uncrossed(shape: type, problem: Problem, sample: Sample | None) -> list[str]:
     """Return a phrase for each of the request's targets of this shape that has no pulse in the sample."""
     crossed = set(sample.columns["target"].tolist()) if sample else set()
     targets = problem.request.targets_for(problem.instrument, shape)
-    return [f"no pulse crosses the target '{t.name}'" for number, t in enumerate(targets) if number not in crossed]
+    whose = "no pulse" if sample or problem.request.against is None else "of one satellite or the other, no pulse"
+    return [f"{whose} crosses the target '{t.name}'" for number, t in enumerate(targets) if number not in crossed]
 
 
 def choose(request: Request, survey: Survey) -> Sample | None:
@@ -40,32 +46,102 @@ def choose(request: Request, survey: Survey) -> Sample | None:
     if not (targets := request.targets_for(survey.granule.instrument, Region)):
         return None
     cells = survey.cells
-    target = np.full(len(cells["usable"]), -1)
-    clear = cells["usable"] & ((cells["wide_land"] > 0.98) | (cells["wide_land"] < 0.02) | np.isnan(cells["wide_land"]))
+    target = _target_of(targets, cells | {"beam": survey.granule.level1a.beam}, cells["wide_land"], survey.size[1])
+    index = thinned(np.flatnonzero(target >= 0), survey.most(_PER_ORBIT))
+    return survey.take(index, target=target[index], incidence_angle=cells["incidence_angle"][index])
+
+
+def _target_of(targets: list[Region], cells: Columns, land: np.ndarray, size: float) -> np.ndarray:
+    """Return the index of the target that holds each footprint of this `size` in metres, or -1."""
+    target, usable = np.full(len(land), -1), cells.get("usable", True)
+    clear = usable & ((land > 0.98) | (land < 0.02) | np.isnan(land))
     for number, region in enumerate(targets):
         poleward = np.radians(min(np.abs(region.outline.bounds[1::2]).max(), 70))
-        inner = shapely.buffer(region.outline, -np.degrees(2.5 * survey.size[1] / MEAN_RADIUS) / np.cos(poleward))
+        inner = shapely.buffer(region.outline, -np.degrees(2.5 * size / MEAN_RADIUS) / np.cos(poleward))
         if not inner.is_empty:
             inside = replace(region, outline=inner).contains(cells["latitude"], cells["longitude"])
-            served = np.isfinite(region.sigma0_db).take(survey.granule.level1a.beam, mode="clip")
-            target[inside & served & (clear if (inside & clear).sum() > inside.sum() / 4 else cells["usable"])] = number
-    index = thinned(np.flatnonzero(target >= 0), survey.most(_PER_ORBIT))
-    return survey.take(index, target=target[index])
+            served = np.isfinite(region.sigma0_db).take(cells["beam"], mode="clip")
+            target[inside & served & (clear if (inside & clear).sum() > inside.sum() / 4 else usable)] = number
+    return target
 
 
 def arrange(problem: Problem, sample: Sample) -> Arranged:
     """Give each pulse its target's level and slope, for its beam and its time of day, and their errors."""
     targets = problem.request.targets_for(problem.instrument, Region)
     target, beam = sample.columns["target"], sample.pulses.beam
-    morning = (sample.track.day[sample.pulses.knot] + sample.columns["longitude"] / 360) % 1 < 0.5
+    hour = _local_time(sample.track.day[sample.pulses.knot], sample.columns["longitude"])
+    known, notes = _known(targets, target, beam, hour), list[str]()
+    if problem.request.other is None:
+        errors = _errors_db(targets, target, beam, hour < 0.5)
+        known["stated_db"] = np.array([t.uncertainty_db * np.sqrt(0.5) for t in targets])[target]
+    else:
+        errors, notes = _by_the_other(problem, sample, known, hour)
+    groups = {"region": sample.areas(2.0), "texture": sample.areas(1.0), "morning": hour < 0.5}
+    return Arranged(known | groups | slices_not_held(sample), tables=errors, notes=tuple(notes))
+
+
+def _local_time(day: np.ndarray, longitude_deg: np.ndarray) -> np.ndarray:
+    """Return the mean solar time as a share of the day."""
+    return (day + longitude_deg / 360) % 1
+
+
+def _known(targets: list[Region], target: np.ndarray, beam: np.ndarray, local_time: np.ndarray) -> Columns:
+    """Return each pulse's target's level, the incidence at which that holds, and its slope."""
+    morning = local_time < 0.5
     known = {
         key: np.array([getattr(region, key) for region in targets], float)[target, beam]
         for key in ("sigma0_db", "incidence_deg", "slope_db_per_deg")
     }
     # The stated level is the mean of morning and evening.
     known["sigma0_db"] += np.array([t.morning_minus_evening_db or 0 for t in targets])[target] * (morning - 0.5)
-    groups = {"region": sample.areas(2.0), "texture": sample.areas(1.0), "morning": morning}
-    return Arranged(known | groups | slices_not_held(sample), tables=_errors_db(targets, target, beam, morning))
+    return known
+
+
+def _by_the_other(
+    problem: Problem, sample: Sample, known: Columns, local_time: np.ndarray
+) -> tuple[Columns, list[str]]:
+    """Move the `known` levels to what the other satellite reads, and return the errors that do not cancel, and notes.
+
+    `known` also gets `stated_db`, the error of each pulse's level. It is NaN where the other satellite has none.
+    """
+    targets, other = problem.request.targets_for(problem.instrument, Region), problem.request.other
+    assert other is not None
+
+    def on_targets(part: Columns) -> Columns:
+        target = _target_of(targets, part, part["land_fraction"], problem.size[1])
+        return rows_of(part | {"target": target}, target >= 0)
+
+    found, errors, notes = others_pulses(other, problem.instrument, sample, on_targets), {}, []
+    target, beam, known["stated_db"] = sample.columns["target"], sample.pulses.beam, np.full(len(sample), np.nan)
+    for number, index in sorted(set(zip(target.tolist(), beam.tolist(), strict=True))):
+        here, name = (target == number) & (beam == index), targets[number].name
+        theirs = found and rows_of(found, (found["target"] == number) & (found["beam"] == index))
+        if not theirs or len(theirs["time"]) < FEWEST or theirs["sigma0"].mean() <= 0:
+            notes.append(
+                f"The other satellite does not see the target '{name}' as beam {index} does, so it is left out."
+            )
+            continue
+        their_time = _local_time(
+            (to_utc(theirs["time"]) - np.datetime64("2000")) / np.timedelta64(1, "D"), theirs["longitude"]
+        )
+        level = _known(targets, theirs["target"], theirs["beam"], their_time)
+        steeper = theirs["incidence_angle"] - level["incidence_deg"]
+        ratio = theirs["sigma0"] / 10 ** ((level["sigma0_db"] + level["slope_db_per_deg"] * steeper) / 10)
+        area = regions(theirs["latitude"], theirs["longitude"], 2.0)
+        sampling = error_of_mean(ratio / ratio.mean() - 1, np.ones(len(ratio)), area, PER_DB * _USUAL_DB) / PER_DB
+        known["sigma0_db"][here] += np.log(ratio.mean()) / PER_DB
+        known["stated_db"][here] = np.hypot(sampling, _CHANGE_DB)
+        errors[f"level {number} {index}"] = np.hypot(sampling, _CHANGE_DB) * here
+        daily = _UNKNOWN_DAILY_DB if targets[number].morning_minus_evening_db is None else _KNOWN_DAILY_DB
+        for error, size, own, others in (
+            (f"slope {number}", _SLOPE_ERROR_DB, sample.columns["incidence_angle"], theirs["incidence_angle"]),
+            (f"daily {number}", daily, local_time < 0.5, their_time < 0.5),
+            (f"noon {number}", daily / 2, np.cos(2 * np.pi * local_time), np.cos(2 * np.pi * their_time)),
+        ):
+            errors[error] = errors.get(error, 0) + size * (own - others.mean()) * here
+    if errors:
+        notes.append("The targets are double differences with the other satellite, so their stated levels cancel.")
+    return errors, notes
 
 
 def _errors_db(
@@ -97,9 +173,9 @@ def over_region(state: State, given: Given) -> Prediction:
 
 def observe(data: Data, predicted: Predicted) -> Observed:
     """Give each reading the relative error that all of them show, and its target's texture and stated errors."""
-    valid, read = predicted.valid, predicted.aux
+    valid, read = predicted.valid & jnp.isfinite(data.columns["stated_db"]), predicted.aux
     value, relative = jnp.where(valid, read.more * read.gain, 1), jnp.where(valid, read.sigma0 / read.more - 1, 0)
-    deviation = jnp.maximum(jnp.std(relative, where=data.pulses.valid), 0.003)
+    deviation = jnp.fmax(jnp.std(relative, where=valid), 0.003)
     errors = {name: PER_DB * value * part for name, part in data.tables.items()}
     texture = GroupError(value * jnp.minimum(PER_DB * _TEXTURE_DB, deviation), data.columns["texture"])
     return Observed(
@@ -110,17 +186,23 @@ def observe(data: Data, predicted: Predicted) -> Observed:
 def diagnose(problem: Problem, sample: Sample, predicted: Predicted, observed: Observed) -> Diagnosis:
     """Give the residuals in dB, about each target's own level for the patterns, and as they are for the levels."""
     targets, radar = problem.request.targets_for(problem.instrument, Region), radar_of(problem.instrument)
-    target, relative, valid, noise = sample.columns["target"], observed.aux, predicted.valid, predicted.aux.noise
+    target, relative, valid, noise = (
+        sample.columns["target"],
+        observed.aux,
+        observed.outputs[0].scale > 0,
+        predicted.aux.noise,
+    )
     value, half = np.where(valid, predicted.aux.more * predicted.aux.gain, 1), 2 * target + sample.columns["morning"]
     count = np.bincount(half, valid) + 1e-9
     scatter = relative - (np.bincount(half, relative) / count)[half]
-    tolerance = np.hypot(_TOLERANCE_DB, _FLOOR_ERROR * noise[valid].sum() / value[valid].sum() / PER_DB)
+    tolerance = np.hypot(_TOLERANCE_DB, _FLOOR_ERROR * noise[valid].sum() / (value[valid].sum() + 1e-300) / PER_DB)
     pattern = Series("extended targets", "dB", scatter / PER_DB, valid * 1.0, tolerance)
     balanced = pattern._replace(value=relative / PER_DB, weight=valid / np.maximum(count, 0.1 * count.max())[half])
-    names, stated = [f"'{t.name}'" for t in targets], [t.uncertainty_db * np.sqrt(0.5) for t in targets]
+    names, stated = [f"'{t.name}'" for t in targets], np.zeros(len(targets))
+    np.fmax.at(stated, target, sample.columns["stated_db"])
     usual = np.hypot((1 + noise / value) / np.sqrt(radar.slices_summed * radar.looks), PER_DB * _USUAL_DB)
-    references = References(names, stated, target, balanced)
-    return Diagnosis(int(valid.sum()), robust_deviation(scatter / usual, valid), [pattern], references)
+    references = References(names, stated.tolist(), target, balanced)
+    return Diagnosis(int(valid.sum()), robust_deviation(scatter / usual, valid), [pattern], references, sample.notes)
 
 
 EVIDENCE = Evidence(

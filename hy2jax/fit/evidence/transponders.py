@@ -1,6 +1,5 @@
 """Point targets: each pulse's reply from a transponder, against its known cross-section."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -46,6 +45,8 @@ def choose(request: Request, survey: Survey) -> Sample | None:
     """Take the pulses around each transponder that the pass hits, with a ring of them that see only the ground."""
     if not (targets := request.targets_for(survey.granule.instrument, Transponder)):
         return None
+    if request.against is not None:
+        return survey.take(np.zeros(0, int), target=np.zeros(0, int))
     if survey.granule.level1a.read_power is None:
         raise InputError(survey.granule.source, "is a measured granule, and a transponder needs slice powers")
     cells, size = survey.cells, survey.size[1]
@@ -62,6 +63,13 @@ def choose(request: Request, survey: Survey) -> Sample | None:
             target[near[closer]], nearest[near[closer]] = number, distance[closer]
     index = np.flatnonzero(target >= 0)
     return survey.take(index, target=target[index])
+
+
+def lacking(problem: Problem, sample: Sample | None) -> list[str]:
+    """Name the transponders that no pulse reaches; or say why none serves against another satellite."""
+    if problem.request.against is not None:
+        return ["transponders are left out: they give an absolute gain, and this fit is relative to another satellite"]
+    return uncrossed(Transponder, problem, sample)
 
 
 def arrange(problem: Problem, sample: Sample) -> Arranged:
@@ -131,7 +139,7 @@ EVIDENCE = Evidence(
     choose,
     reply_of,
     observe,
-    partial(uncrossed, Transponder),
+    lacking,
     fewest=3,
     arrange=arrange,
     diagnose=diagnose,

@@ -1,5 +1,6 @@
 """One kind of evidence as a term of the loss: its sample on the device, and the compiled steps from there to rows."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -40,7 +41,7 @@ class Term:
     def __init__(self, problem: Problem, kind: str, sample: Sample) -> None:
         self.kind, self.evidence, self.runtime = kind, KINDS[kind], problem.request.settings.runtime
         arranged = self.evidence.arrange(problem, sample)
-        self.sample = sample.with_columns(arranged.columns)
+        self.sample = replace(sample.with_columns(arranged.columns), notes=sample.notes + arranged.notes)
         self.forward = ForwardModel(
             problem, self.sample, self.evidence.predict, arranged.constants, self.evidence.perturbation
         )

@@ -29,12 +29,13 @@ class Curve(NamedTuple):
     title: str
     unit: str
     axis: str
-    x: np.ndarray  # degrees, hours or the beam's index
+    x: np.ndarray  # degrees, hours, dB or the beam's index
     mean: np.ndarray
     error: np.ndarray  # NaN in a bin with too few regions
     p_value: float  # that noise alone gives so clear a pattern
     excess: float  # the pattern's rms, beyond its noise
     tolerance: float
+    before: np.ndarray | None = None  # `mean` at the starting corrections
 
     @property
     def has_pattern(self) -> bool:
@@ -50,8 +51,8 @@ def curves_of(series: Series, sample: Sample, since: int) -> list[Curve]:
     weight = np.where(np.isfinite(series.value), series.weight, 0)
     value = np.where(weight > 0, series.value, 0)
     curves = []
-    for axis, x in zip(AXES, coordinates, strict=True):
-        if axis in series.axes:
+    for axis, x in (*series.further.items(), *zip(AXES, coordinates, strict=True)):
+        if axis in (*series.axes, *series.further):
             bins = _bins(axis, x)
             mean, error, freedom, total = binned_means(value, weight, bins, region)
             centre = np.bincount(bins, weight * x) / np.where(total > 0, total, np.nan)
@@ -60,8 +61,9 @@ def curves_of(series: Series, sample: Sample, since: int) -> list[Curve]:
             deviate = special.ndtri(special.stdtr(freedom[known], -np.abs(mean / error)[known]).clip(1e-300))
             p_value = float(special.chdtrc(known.sum(), np.sum(deviate**2))) if known.any() else 1.0
             excess = np.sum((total * (mean**2 - error**2))[known]) / max(total.sum(), 1e-300)
+            before = None if series.before is None else binned_means(series.before, weight, bins, region)[0]
             curves.append(
-                Curve(*series[:2], axis, centre, mean, error, p_value, max(excess, 0) ** 0.5, series.tolerance)
+                Curve(*series[:2], axis, centre, mean, error, p_value, max(excess, 0) ** 0.5, series.tolerance, before)
             )
     return curves
 
@@ -97,6 +99,7 @@ def binned_means(value: np.ndarray, weight: np.ndarray, bins: np.ndarray, region
 def _bins(axis: str, x: np.ndarray) -> np.ndarray:
     if axis == "beam":
         return x.astype(int)
-    if axis == "time":  # of equal counts, so that passes days apart do not leave most bins empty
-        return np.searchsorted(np.quantile(x, np.arange(1, _TIME_BINS) / _TIME_BINS), x)
+    if axis == "time" or axis not in AXES:  # of equal counts, so that passes days apart do not leave most bins empty
+        count = _TIME_BINS if axis == "time" else _ANGLE_BINS
+        return np.searchsorted(np.quantile(x, np.arange(1, count) / count), x)
     return (x * (_ANGLE_BINS / 360)).astype(int) % _ANGLE_BINS
