@@ -23,13 +23,15 @@ def options(description: str | None, **more: tuple[type, object, str]) -> argpar
     return parser.parse_args()
 
 
-def orbits(folder: Path, name: str, count: int, instrument: str, truth: dict, **how: object) -> list[Path]:
+def orbits(
+    folder: Path, name: str, count: int, instrument: str, truth: dict, start: np.datetime64 = START, **how: object
+) -> list[Path]:
     """Consecutive simulated orbits, as files. Those that are there already are used again."""
     folder.mkdir(parents=True, exist_ok=True)
     files = [folder / f"{name}_{number}.nc" for number in range(count)]
     for number, file in enumerate(files):
         if not file.exists():
-            granule = hy2jax.simulate(instrument, truth, orbits=1, start=START + number * ORBIT, seed=number, **how)
+            granule = hy2jax.simulate(instrument, truth, orbits=1, start=start + number * ORBIT, seed=number, **how)
             granule.to_netcdf(file.with_suffix(".part"))
             file.with_suffix(".part").replace(file)
     return files

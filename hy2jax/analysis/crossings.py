@@ -19,6 +19,7 @@ from hy2jax.granule.scan.azimuths import short_way
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.outputs.level1b import Columns, read_columns
 from hy2jax.level1b.landmap import land_map
+from hy2jax.model.corrections import SUMMED_SLICES
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.grid import Raster
 
@@ -26,6 +27,7 @@ _SAMPLES = 8  # in a crossing: two at each level, and four between
 _LEAST_SPACING = 11e3  # m; denser scans are taken at a stride, so that the outer samples are clear of the coast
 _MAP_SIZE = (5e3, 5e3)  # blurs the mask by 3 km
 _POWERS = ("total_power", "noise_power", "calibration_power")
+_CENTROID = ("centroid_latitude", "centroid_longitude")
 _AZIMUTHS = ("azimuth_angle", "antenna_azimuth")
 _JITTER = 30.0  # degrees of azimuth by which rough times may set the scan back
 _SUBSTEPS = 8
@@ -73,6 +75,10 @@ def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = Non
     """
     with netcdf.opened(level1b) as dataset:
         columns = read_columns(dataset, "measurement", "beam", "antenna_azimuth", "azimuth_angle", *_POWERS)
+        if netcdf.attribute(dataset.attrs, "sigma0_from") == SUMMED_SLICES:  # which see a part of the footprint
+            centroids = read_columns(dataset, *_CENTROID)
+            columns |= {name.removeprefix("centroid_"): centroids[name] for name in _CENTROID if name in centroids}
+            columns["usable"] &= np.isfinite(columns["latitude"])
         with suppress(InputError):  # the times only help to put the pulses in order
             columns |= read_columns(dataset, "time")
     if set(_POWERS) <= set(columns):  # all slices see the whole footprint; the summed ones follow the assumed range

@@ -10,6 +10,7 @@ from jax import Array
 from hy2jax.errors import Hy2jaxError, InputError, warn
 from hy2jax.execution.pool import run_each
 from hy2jax.fit.evidence import KINDS
+from hy2jax.fit.nominal import nominal_slices
 from hy2jax.fit.request import Progress, Request
 from hy2jax.fit.sample import CAPTURE, Sample, Survey, merged, thinned
 from hy2jax.granule.prepared import Granule
@@ -21,7 +22,7 @@ from hy2jax.io.sources import expand
 from hy2jax.level1b.inputs import Settings, open_granule
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.landmap import footprint_size, land_map
-from hy2jax.model.corrections import Corrections
+from hy2jax.model.corrections import Corrections, reading_of
 from hy2jax.model.land import SEA, UNMAPPED, LandMap
 from hy2jax.model.parameters import Instrument
 
@@ -115,15 +116,22 @@ def _describe(names: list[str]) -> str:
 def _check_alike(parts: list[Gathered]) -> None:
     def kind(part: Gathered) -> Any:
         located = part.swath.pulses.look_offset is not None
-        return instrument_table(part.instrument), set(part.swath.columns), set(part.samples), located
+        return (
+            instrument_table(part.instrument),
+            set(part.swath.columns),
+            set(part.samples),
+            located,
+            reading_of(part.corrections),
+        )
 
+    first = parts[0].sources[0]
     for part in parts[1:]:
         if cause := other_platform(part.identity, parts[0].identity):
             raise InputError(part.sources[0], f"{cause}; fit them apart")
         if kind(part) != kind(parts[0]):
             raise InputError(
                 part.sources[0],
-                f"differs from {parts[0].sources[0]} in instrument, or in being telemetry or located; fit them apart",
+                f"differs from {first} in instrument, `sigma0_from`, or in being telemetry or located; fit them apart",
             )
 
 
@@ -136,7 +144,7 @@ def _surveyed(granule: Granule, settings: Settings, granules: int) -> Survey:
         _around, wide, (cells["latitude"], cells["longitude"]), 65_536
     )
     cells["usable"] = granule.usable & np.isfinite(cells["latitude"])
-    return Survey(granule, cells, size, wide, granules)
+    return Survey(granule, cells, size, wide, granules, nominal_slices(granule, settings))
 
 
 def _around(land: LandMap, degrees: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -136,17 +136,17 @@ def _residuals(done: Solved, kind: str, corrections: Corrections) -> tuple[list[
     term, (earlier, observed, learnt) = done.solution.terms[kind], done.solution.linearised[kind]
     value, valid = term.forward.traced(corrections, learnt, term.evidence.held(earlier))
     value = jnp.where(valid[:, None], value, earlier.value)
-    white = [whitened_residuals(part, value[:, n])[0][: len(term.sample)] for n, part in enumerate(observed.outputs)]
+    white = [whitened_residuals(part, value)[0][: len(term.sample)] for part in observed.outputs]
     return white, jnp.sum(~valid & (np.asarray(observed.outputs[0].scale) > 0))
 
 
 def _with_nuisances(corrections: Corrections, done: Solved) -> Corrections:
-    """Return the corrections with the fitted values of the nuisances in place of the argument's."""
+    """Return the corrections with the fitted nuisances, and the reading of sigma0, in place of the argument's."""
     changed = {key: jnp.asarray(getattr(corrections, key), float) for key in KEYS}
     for key, index in done.unknowns.nuisance.items:
         fitted = getattr(done.solution.corrections, key)
         changed[key] = jnp.where(True if index is None else np.arange(len(fitted)) == index, fitted, changed[key])
-    return replace(corrections, **changed)
+    return replace(corrections, **changed, reading=done.solution.corrections.reading)
 
 
 def _prior(corrections: Corrections, done: Solved) -> Array:

@@ -23,7 +23,6 @@ class Problem:
     size: tuple[float, float]  # the least and greatest standard deviation of the footprints, m
     has_surface: bool
     days: np.ndarray  # of the pulses, since 2000; a drift without an epoch counts from their middle
-    summed: bool = False  # whether a measured sigma0 is read as that of the summed slices
 
     def with_every_key(self, corrections: Corrections) -> Corrections:
         """Return the same corrections in one shape, whatever is free, so that all fits share their compiled code."""

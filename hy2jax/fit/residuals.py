@@ -43,6 +43,7 @@ class Observations(NamedTuple):
     shared_errors: dict[str, Value] = {}  # errors of the whole fit, by name: the effect of one standard deviation
     group_errors: Sequence[GroupError] = ()
     patches: Patches | None = None
+    mix: Value = None  # (pulse, output): the outputs' weights in what predicts it. By default, its own output alone
 
 
 class _Projection(NamedTuple):
@@ -61,14 +62,19 @@ class Weighted(NamedTuple):
     shared_errors: dict[str, Array]
     patches: Patches | None
     projections: list[_Projection]
+    mix: Array
+
+    def of(self, outputs: Array) -> Array:
+        """Return what predicts these observations, from an array of (pulse, output) or (pulse, output, any)."""
+        return jnp.einsum("po,po...->p...", self.mix, outputs)
 
 
 def whitened_residuals(observed: Weighted, predicted: Array, changes: Array | None = None) -> tuple[Array, Array]:
     """Return observed less predicted, whitened; and how much of that each of some `changes` would explain.
 
-    `changes` is (pulse, any): each column is a change of the prediction, such as its derivative by one parameter.
+    `predicted` is (pulse, output). `changes` is (pulse, any), such as the derivatives by some parameters.
     """
-    columns = jnp.column_stack([observed.value - predicted, *([] if changes is None else [changes])])
+    columns = jnp.column_stack([observed.value - observed.of(predicted), *([] if changes is None else [changes])])
     rows = _scaled(columns, observed.scale, observed.patches)
     for projection in observed.projections:
         rows = _projected(rows, projection)
@@ -80,7 +86,7 @@ def weighted(observations: Observations) -> Weighted:
 
     Within a group the covariance is `I + e eᵀ`, whose inverse square root is `I - e eᵀ / (1 + eᵀe + sqrt(1 + eᵀe))`.
     """
-    value, scale, shared_errors, group_errors, patches = observations
+    value, scale, shared_errors, group_errors, patches, mix = observations
     projections = []
     if group_errors:
         effects = _scaled(jnp.stack([error.effect for error in group_errors], axis=1), scale, patches)
@@ -89,7 +95,7 @@ def weighted(observations: Observations) -> Weighted:
             power = group_sums(effect**2, error.group)
             projections.append(_Projection(effect, effect / (1 + power + jnp.sqrt(1 + power)), error.group))
             effects = _projected(effects, projections[-1])
-    return Weighted(value, scale, shared_errors, patches, projections)
+    return Weighted(value, scale, shared_errors, patches, projections, mix)
 
 
 def robust_loss(residual: Array, robust: bool) -> Array:

@@ -10,6 +10,7 @@ from hy2jax.fit.evidence import KINDS
 from hy2jax.fit.evidence.base import Diagnosis
 from hy2jax.fit.gather import Gathered
 from hy2jax.fit.problem import Problem
+from hy2jax.fit.readings import Choice, choose_reading, has_two_readings, recorded
 from hy2jax.fit.request import Progress, Request
 from hy2jax.fit.result import Details, Fit
 from hy2jax.fit.sample import Sample
@@ -23,7 +24,7 @@ from hy2jax.fit.verdict.patterns import curves_of, levels_of
 from hy2jax.fit.verdict.quality import Diagnostics, Finding, Quality, findings_of, goodness_of
 from hy2jax.io.config.uncertainty import Uncertainty, stated_uncertainty
 from hy2jax.io.timescales import to_utc
-from hy2jax.model.corrections import with_drift_epoch
+from hy2jax.model.corrections import SUMMED_SLICES, reading_of, with_drift_epoch, with_reading
 from hy2jax.model.labels import key_of, with_room_for
 from hy2jax.threads import one_blas_thread
 
@@ -41,39 +42,37 @@ class Solved:
     diagnoses: dict[str, Diagnosis]
     names: tuple[str, ...]  # of what is free
     cautions: list[str]  # on the evidence that is lacking
+    choice: Choice | None  # between the readings of a measured sigma0, if one had to be made
 
 
 @one_blas_thread()
 def solved(gathered: Gathered, request: Request, progress: Progress | None = None) -> Solved:
     """Return the solution from each kind of evidence that has enough to say."""
     samples = {kind: sample for kind, sample in gathered.samples.items() if len(sample) >= KINDS[kind].fewest}
+    names = request.free or default_free(gathered.swath, list(samples))
+    problem, choice = _problem(gathered, request, names), None
+    if has_two_readings(problem, samples):
+        choice = choose_reading(problem, names, samples, progress)
+        gathered = replace(
+            gathered, corrections=with_reading(gathered.corrections, reading_of(choice.better.problem.start))
+        )
+    if reading_of(gathered.corrections) != SUMMED_SLICES:
+        samples.pop("steps", None)
     while True:
         names = request.free or default_free(gathered.swath, list(samples))
         problem = _problem(gathered, request, names)
         cautions = _what_is_lacking(gathered, problem, samples)
         unknowns = unknowns_of(problem, names, list(samples))
-        solution = _solve(problem, samples, unknowns, progress)
+        solver = Solver(problem, unknowns)
+        if choice and set(choice.better.unknowns.columns) <= set(unknowns.columns):
+            solver.take_over(choice.better)
+        solver.find_the_way(samples, progress)
+        solution = solver.finish(samples, progress)
         diagnoses = {kind: term.diagnose(solution.linearised[kind]) for kind, term in solution.terms.items()}
         telling = {kind: samples[kind] for kind, each in diagnoses.items() if each.used >= KINDS[kind].fewest}
         if len(telling) == len(samples):
-            return Solved(problem, samples, unknowns, solution, diagnoses, names, cautions)
+            return Solved(problem, samples, unknowns, solution, diagnoses, names, cautions, choice)
         samples = telling
-
-
-def _solve(problem: Problem, samples: dict[str, Sample], unknowns: Unknowns, progress: Progress | None) -> Solution:
-    """A radar's measured sigma0 is tried as the whole footprint's and as the summed slices'; the closer fit goes on."""
-    radar, solvers = problem.instrument.radar, [Solver(problem, unknowns)]
-    if (
-        "coast" in samples
-        and "measured" in samples["coast"].columns
-        and radar
-        and radar.slices_summed < radar.slice_count
-    ):
-        solvers.append(Solver(replace(problem, summed=True), unknowns))
-    trials = [solver.find_the_way(samples, progress) for solver in solvers]
-    scatters = [trial.terms["coast"].diagnose(trial.linearised["coast"]).scatter for trial in trials if len(trials) > 1]
-    del trials
-    return solvers[int(np.argmin(scatters or 0))].finish(samples, progress)
 
 
 @one_blas_thread()
@@ -89,6 +88,16 @@ def judged(gathered: Gathered, done: Solved, granules: list[str], inputs: list[A
     covariance = covariance_of(diagnostics.normal.only(np.arange(count)))
     unseen, cautions = _what_is_unseen(unknowns, covariance * np.outer(priors, priors), priors, solution.x_scaled)
 
+    corrections, reading = recorded(solution, done.choice), reading_of(solution.corrections)
+    if done.choice and not done.choice.is_clear:  # the other reading may be right, so its fit is an error of this one
+        apart = np.array([done.choice.apart.get(label, 0) for label in labels]) / priors
+        covariance = covariance + np.outer(apart, apart)
+        cautions.append(
+            "The data cannot tell whether sigma0 is of the summed slices or of the whole footprint. The values are for "
+            f"the likelier, '{reading}', and the errors are widened to reach the other's. Give more data, or state "
+            "`sigma0_from`; until then, `process` takes the summed slices."
+        )
+
     # What a failed test has found is an error too, on top of the covariance.
     variance = (
         np.sum(covariance * diagnostics.effects.metres[:count, :count])
@@ -103,7 +112,7 @@ def judged(gathered: Gathered, done: Solved, granules: list[str], inputs: list[A
     values, free = unknowns.all.values(problem.instrument, solution.corrections), len(unknowns.free)
     details = replace(_details(done, diagnostics, whole, inputs), platform=gathered.identity.platform)
     fit = Fit(
-        corrections=solution.corrections,
+        corrections=corrections,
         labels=labels[:free],
         values=values[:free],
         covariance=whole.covariance[:free, :free],
@@ -147,9 +156,7 @@ def _what_is_lacking(gathered: Gathered, problem: Problem, samples: dict[str, Sa
     notes = [f"{cause[0].upper()}{cause[1:]}." for cause in causes]
     blind = [kind for kind in samples if not KINDS[kind].calibrates]
     if blind and not any(KINDS[kind].sees_azimuth for kind in samples):
-        notes.append(
-            f"This is an {blind[0]}-only fit. It measures range, and barely sees azimuth_deg, yaw_deg or time_s."
-        )
+        notes.append(f"This fit is {blind[0]}-only. It measures range, and barely sees azimuth_deg, yaw_deg or time_s.")
     return notes
 
 
@@ -204,6 +211,11 @@ def _details(done: Solved, diagnostics: Diagnostics, whole: Uncertainty, inputs:
             views += [each.view._replace(latitude=start["latitude"], longitude=start["longitude"]), each.view]
     earlier = stated_uncertainty(problem.request.start)
     remarks = [note for each in done.diagnoses.values() for note in each.notes]
+    if done.choice and done.choice.is_clear:
+        remarks.append(
+            f"The measured sigma0 is that of the {reading_of(solution.corrections)}: that reading fits better by "
+            f"{done.choice.score:.0f} standard errors."
+        )
     if (
         problem.instrument.radar
         and not problem.request.calibrates

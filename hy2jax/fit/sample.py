@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from hy2jax.fit.nominal import NominalSlices
 from hy2jax.granule.knots import MARGIN
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.outputs.level1b import Columns
@@ -38,7 +39,7 @@ class Sample:
 
     `columns` always has `time` (TAI ns), `orbit_angle` (the argument of latitude, in degrees), and `latitude`,
     `longitude` and `height` by the starting corrections. From telemetry it has `echo` and `noise`, each (pulse, slice)
-    and over Pcal; from a measured granule it has `measured`.
+    and over Pcal; from a measured granule it has `measured`, and for a radar `nominal`.
     """
 
     pulses: Pulse
@@ -91,6 +92,7 @@ class Survey:
     size: tuple[float, float]  # the least and greatest standard deviation of the footprints, m
     wide: LandMap  # the map that `wide_land` comes from
     granules: int  # in the whole fit
+    nominal: NominalSlices | None = None  # of a radar's measured granule
 
     @property
     def open_sea(self) -> np.ndarray:
@@ -109,7 +111,9 @@ class Survey:
         pulses = granule.pulses(index)
         if pulses.doppler_command is None:
             pulses = pulses._replace(doppler_command=np.full(len(index), np.nan))
-        columns = {name: self.cells[name][index].astype(float) for name in ("latitude", "longitude", "height")}
+        columns: dict[str, Any] = {
+            name: self.cells[name][index].astype(float) for name in ("latitude", "longitude", "height")
+        }
         columns |= {"time": data.time[index], "orbit_angle": self._orbit_angles[pulses.knot], **extra}
         sound = np.ones(len(index), bool)
         if granule.record:
@@ -118,6 +122,9 @@ class Survey:
             columns |= {"echo": echo, "noise": noise.astype(np.float32)}
         else:
             columns["measured"] = np.asarray(data.signal if data.sigma0 is None else data.sigma0)[index].astype(float)
+        if self.nominal is not None:
+            columns["nominal"] = NominalSlices(*(values[index] for values in self.nominal))
+            pulses = pulses._replace(doppler_command=self.nominal.doppler_command[index])
         reach = int((abs(granule.corrections.time_s) + MARGIN) / granule.knots.step)
         used = np.zeros(len(granule.knots.times), bool)
         used[pulses.knot] = True

@@ -18,6 +18,7 @@ from hy2jax.io.arrays import netcdf
 from hy2jax.io.arrays.fills import is_usual_fill
 from hy2jax.io.arrays.packing import check_decibels, from_decibels, in_decibels
 from hy2jax.io.atomic import PathLike
+from hy2jax.io.config.corrections import reading_named
 from hy2jax.io.config.instrument import (
     InstrumentLike,
     built_in_name,
@@ -66,6 +67,8 @@ def import_granule(file: PathLike, mapping: PathLike, instrument: InstrumentLike
     if plan.surface:  # a name, or a grid beside the mapping
         grid = path.parent / plan.surface
         attrs["surface"] = str(grid.resolve()) if grid.is_file() else plan.surface
+    if reading := reading_named(path, plan.sigma0_from):
+        attrs["sigma0_from"] = reading
     dataset = build_level1a(variables, attrs | _instrument(instrument, plan, path))
     if units and not frames.in_decibels:
         dataset["signal"].attrs["units"] = str(units)

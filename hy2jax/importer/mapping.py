@@ -189,6 +189,7 @@ class Mapping(Schema):
     platform: str | None = None
     instrument: dict[str, Any] | str | None = None
     surface: str | None = None  # what the file's own cells lie on, and so the default of `--surface`
+    sigma0_from: str | None = None
     group: str = ""
     time: PulseTime | None = None
     beam: Beam | None = None  # by default 0; but in a located granule, the beam with the nearest look angle

@@ -17,7 +17,7 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.granule.screening import prepare_granule, prepare_places
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.config.corrections import CorrectionsLike, load_corrections, read_corrections
+from hy2jax.io.config.corrections import CorrectionsLike, load_corrections, read_corrections, reading_named
 from hy2jax.io.config.identity import check_fits, check_instrument, identity_of
 from hy2jax.io.config.instrument import BUILT_IN, InstrumentLike, built_in_name, instrument_from_text, load_instrument
 from hy2jax.io.earth.axes import Box
@@ -30,6 +30,7 @@ from hy2jax.level1b.advice import mention_terrain
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.located import missing_for_rays, prepare_located
 from hy2jax.level1b.surface import box_around, box_under, for_oblique_rays, name_of, surface_for, surface_source
+from hy2jax.model.corrections import Corrections, reading_of, with_reading
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.parameters import Instrument, is_full, radar_of
 
@@ -154,7 +155,7 @@ def open_granule(
         given, identity, box = read_corrections(corrections), identity_of(data.source, data.attrs, data.time), None
         check_instrument(sensor, identity)
         check_fits(given.contents, identity)
-        corrected = load_corrections(given, sensor)
+        corrected = _with_own_reading(load_corrections(given, sensor), data)
         if data.is_located:
             own, box = _own_surface(data, settings.surface), box_around(*np.radians(data.places))
             own_surface = surface_for(
@@ -201,6 +202,14 @@ def instrument_of(data: Level1A, instrument: InstrumentLike | None) -> Instrumen
         else f"is from the platform '{platform}', which is not built in"
     )
     raise InputError(data.source, f"{cause}; give --instrument with a TOML file or one of {', '.join(BUILT_IN)}")
+
+
+def _with_own_reading(corrections: Corrections, data: Level1A) -> Corrections:
+    """Return the corrections with the granule's attribute `sigma0_from`, which overrules what they say."""
+    own = None if data.read_power else reading_named(data.source, netcdf.attribute(data.attrs, "sigma0_from"))
+    if own and (other := reading_of(corrections)) not in (None, own):
+        warn(data.source, f"its 'sigma0_from' is '{own}', which is used, but the corrections were fitted for '{other}'")
+    return corrections if own in (None, reading_of(corrections)) else with_reading(corrections, own)
 
 
 def _own_surface(data: Level1A, option: netcdf.Source | None) -> netcdf.Source:

@@ -192,7 +192,7 @@ def nominal_rows(shared: Shared, rows: Rows, model: str) -> Nominal | None:
     """
     if rows.sigma0 is None or shared.instrument.radar is None:
         return None
-    nominal = partial(nominal_of, shared.instrument, model=model)
+    nominal = partial(nominal_of, shared.instrument, model=model, reading=shared.corrections.reading)
     return map_rows(nominal, shared.instrument, Corrections(), shared.track, rows.pulses, model=model)
 
 

@@ -12,6 +12,7 @@ from hy2jax.io.arrays import netcdf
 from hy2jax.io.config.corrections import corrections_table
 from hy2jax.io.config.instrument import instrument_table
 from hy2jax.level1b.inputs import Settings
+from hy2jax.model.corrections import reading_of
 
 _CREDITS = ("institution", "project", "license", "acknowledgement", "naming_authority", "comment")
 
@@ -27,6 +28,7 @@ def lineage(given: Mapping[str, Any], step: str) -> dict[str, Any]:
 
 def run_attributes(granule: Granule, settings: Settings) -> dict[str, Any]:
     """The global attributes that are enough to repeat the run, with the instrument and corrections as TOML text."""
+    reading = reading_of(granule.corrections)
     return {
         "hy2jax_model": settings.model,
         "hy2jax_precision": settings.precision,
@@ -35,6 +37,7 @@ def run_attributes(granule: Granule, settings: Settings) -> dict[str, Any]:
         **{f"hy2jax_{key.removeprefix('built_in_')}": netcdf.source_name(item) for key, item in settings.files.items()},
         "hy2jax_surface": netcdf.source_name(granule.surface_source),
         **({"hy2jax_surface_datum": settings.surface_datum} if settings.surface_datum else {}),
+        **({"sigma0_from": reading} if reading and not granule.level1a.read_power else {}),
         **({"hy2jax_time_scale": settings.time_scale} if settings.time_scale else {}),
     }
 

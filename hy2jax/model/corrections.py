@@ -14,6 +14,7 @@ from hy2jax.model.numerics.fastmath import Value
 
 Kind = Literal["pointing", "gain", "radar"]  # which fit may free it; both fits may free the radar's own values
 Shape = Literal["scalar", "beam", "harmonics"]
+SUMMED_SLICES, FOOTPRINT = READINGS = ("summed slices", "footprint")  # what a measured sigma0 may have been made from
 
 
 class Key(NamedTuple):
@@ -94,6 +95,7 @@ class Corrections:
     encoder_cos_deg: Value = _angle("harmonics", "the reported antenna azimuth A, times cos(k A)")
     encoder_sin_deg: Value = _angle("harmonics", "the reported antenna azimuth A, times sin(k A)")
     sigma0_offset: Value = _declared(Key("gain", "beam", "linear", 0.005, 1e-4, 1, "sigma0, after everything else"))
+    reading: Value = 0.0  # no correction, but what a measured sigma0 was made from, as `with_reading` codes it
 
     def expanded(self, beam_count: int, harmonics: int = 2) -> "Corrections":
         """The same as float64 arrays, with a value for each beam and at least `harmonics` orders of rotary loss."""
@@ -126,3 +128,27 @@ def with_drift_epoch(corrections: Corrections, days: np.ndarray) -> Corrections:
     if corrections.drift_epoch_day or corrections.drift_db_per_day:
         return corrections
     return replace(corrections, drift_epoch_day=np.array(np.round(np.mean(days) * 86_400) / 86_400))
+
+
+def with_reading(corrections: Corrections, reading: str | None, cut: bool = False) -> Corrections:
+    """Return corrections that take a measured sigma0 to be from one of `READINGS`, or that leave it unknown.
+
+    `cut` says that a footprint was no more than all of the slices.
+    """
+    code = READINGS.index(reading) + 1 + (cut and reading == FOOTPRINT) if reading else 0
+    return replace(corrections, reading=np.array(float(code)))
+
+
+def reading_of(corrections: Corrections) -> str | None:
+    """Return which of `READINGS` the corrections name, if any."""
+    return (None, *READINGS, FOOTPRINT)[round(float(corrections.reading))]
+
+
+def is_whole(reading: Value) -> Value:
+    """Return whether a `Corrections.reading`, which may be traced, is of the footprint."""
+    return reading > 1.5
+
+
+def is_cut(reading: Value) -> Value:
+    """Return whether it is of a footprint that the outermost slices cut."""
+    return reading > 2.5

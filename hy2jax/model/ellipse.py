@@ -71,7 +71,7 @@ def ground_ellipse(
         variance_x, variance_y = variance_x * (1 + (variance - 1) * nx**2), variance_y * (1 + (variance - 1) * ny**2)
     deviation_x, deviation_y = safe_sqrt(variance_x), safe_sqrt(variance_y)
     return Ellipse(
-        mean_point(cell, footprint, (mean_x, mean_y), variance_x, 0.0, variance_y),
+        mean_point(cell, footprint, (mean_x, mean_y), variance_x + mean_x**2, 0.0, variance_y),
         ground_step(cell, footprint, (deviation_x, 0.0)),
         ground_step(cell, footprint, (0.0, deviation_y)),
         skew + slant_skew(footprint) * deviation_x,

@@ -172,9 +172,13 @@ def slice_edge(radar: Radar, index: Value) -> Array:
 @with_fusion_barrier
 def first_summed_slice(radar: Radar, echo: Echo) -> Array:
     """The lowest of the adjacent slices best centred between the near and far ends' frequencies, as a float."""
+    return jnp.clip(jnp.floor(summed_slices_place(radar, echo)), 0, radar.slice_count - radar.slices_summed)
+
+
+def summed_slices_place(radar: Radar, echo: Echo) -> Array:
+    """The number whose whole part is that slice, where the band's ends do not stop it."""
     near, far = echo.frequency.in_elevation(-antenna.HALF_POWER), echo.frequency.in_elevation(antenna.HALF_POWER)
-    spare = radar.slice_count - radar.slices_summed
-    return jnp.clip(jnp.floor((near + far) / (2 * radar.slice_width_hz) + (spare + 1) / 2), 0, spare)
+    return (near + far) / (2 * radar.slice_width_hz) + (radar.slice_count - radar.slices_summed + 1) / 2
 
 
 def scan_offset_of(cell: Cell, pulse: Pulse, footprint: Footprint) -> Array:

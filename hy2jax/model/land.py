@@ -66,7 +66,7 @@ def land_fraction(land: LandMap, ellipse: Ellipse, nodes: tuple[int, int] = (7, 
     lattice = Lattice((nodes[0],) * nodes[1], *(2.3 / count**0.5 for count in nodes))
     along, across = _node_positions(lattice, ellipse, extra_blur**2 - land.blur**2)
     point = ellipse.centre + ellipse.along * along + ellipse.across * across
-    return jnp.sum(_mask_at(land.raster, point) * _column(lattice.nodes()[2] / 255, along[0]), axis=0)
+    return jnp.sum(mask_at(land.raster, point) * _column(lattice.nodes()[2] / 255, along[0]), axis=0)
 
 
 def land_fractions(
@@ -148,7 +148,8 @@ def _node_scales(ellipse: Ellipse, extra_variance: Value, excess: float) -> tupl
     return along, along * bend, across
 
 
-def _mask_at(raster: Raster, point: Vector) -> Array:
+def mask_at(raster: Raster, point: Vector) -> Array:
+    """The raster's value below a point that is near the ellipsoid."""
     return raster.at(*latitude_longitude(with_fusion_barrier(normal_near)(point)))
 
 

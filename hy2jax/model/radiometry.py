@@ -8,7 +8,7 @@ from jax import Array
 
 from hy2jax.model import antenna
 from hy2jax.model import footprint as ground
-from hy2jax.model.corrections import Corrections
+from hy2jax.model.corrections import Corrections, is_cut, is_whole
 from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.harmonics import series
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt, sincos
@@ -63,6 +63,7 @@ class Nominal(NamedTuple):
     holds_echo: Array
     attenuation_db: Array
     doppler_command: Array  # the pulse's own, or else the shift at the nominal cell, which is all a spacecraft knows
+    reading: Value = None  # as in `Corrections`
 
 
 class Backscatter(NamedTuple):
@@ -180,18 +181,19 @@ def recalibration(
     """
     nominal = None
     if instrument.radar is not None:
-        nominal = nominal_of(instrument, locate(instrument, Corrections(), track, pulse, model), pulse, model)
+        believed = locate(instrument, Corrections(), track, pulse, model)
+        nominal = nominal_of(instrument, believed, pulse, model, corrections.reading)
     return recalibrated(instrument, corrections, track, cell, pulse, model, nominal)[0]
 
 
-def nominal_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> Nominal:
+def nominal_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, reading: Value = None) -> Nominal:
     """From the pulse's cell on the ellipsoid with no corrections."""
     attenuation_db = attenuation_of(instrument, Corrections(), cell, pulse._replace(zenith_attenuation_db=None))
-    window = window_of(instrument, cell, pulse, model)
+    window = window_of(instrument, cell, pulse, model, reading=reading)
     command = ground.doppler_shift(radar_of(instrument), cell.pose.velocity.dot(cell.axes.z))
     if pulse.doppler_command is not None:
         command = jnp.where(jnp.isnan(pulse.doppler_command), command, pulse.doppler_command)
-    return Nominal(window.first, window.integral, window.holds_echo & cell.valid, attenuation_db, command)
+    return Nominal(window.first, window.integral, window.holds_echo & cell.valid, attenuation_db, command, reading)
 
 
 def recalibrated(
@@ -214,16 +216,20 @@ def recalibrated(
         decibels += 2 * corrections.zenith_attenuation_db / jnp.maximum(cell.cos_incidence, ground.GRAZING)
         return from_decibels(decibels) * gain, True
     decibels += attenuation_of(instrument, corrections, cell, pulse) - nominal.attenuation_db
-    window = window_of(instrument, cell, pulse._replace(doppler_command=nominal.doppler_command), model, nominal.first)
+    window = window_of(
+        instrument, cell, pulse._replace(doppler_command=nominal.doppler_command), model, nominal.first, nominal.reading
+    )
     integrals = jnp.where(nominal.holds_echo, nominal.integral / window.integral, gain)
     return from_decibels(decibels) * integrals, window.holds_echo | ~nominal.holds_echo
 
 
 @with_fusion_barrier
-def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, first: Array | None = None) -> Window:
+def window_of(
+    instrument: Instrument, cell: Cell, pulse: Pulse, model: str, first: Array | None = None, reading: Value = None
+) -> Window:
     """The choice of slices, and the fast form of I: for their ground in `full`, and for all ground in `paper`.
 
-    `first` is the lowest of the slices, where they have already been chosen.
+    `first` is the lowest of the slices, where they have already been chosen. `reading` may widen them.
     """
     radar = radar_of(instrument)
     footprint = ground.footprint_of(cell)
@@ -242,6 +248,12 @@ def window_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, firs
     if not is_full(model):
         beyond = [jnp.full_like(first, antenna.REACH)]
         (share,) = ground.shares_below(instrument, pulse, footprint, beyond, echo.normal, scan_offset, gradient)
+    elif reading is not None:
+        edges = {-antenna.REACH: 0, antenna.REACH: radar.slice_count}
+        ends = [jnp.where(is_cut(reading), echo.line(ground.slice_edge(radar, n)), far) for far, n in edges.items()]
+        low, high = ground.shares_below(instrument, pulse, footprint, ends, echo.normal, scan_offset, gradient)
+        holds_echo = jnp.where(is_whole(reading), _holds_echo(cell, *ends), holds_echo)
+        share = jnp.where(is_whole(reading) & holds_echo, high - low, share)
     return Window(first, ground.whole_integral(cell, footprint, scan_offset) * share, slices, holds_echo)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from hy2jax.model import antenna
 from hy2jax.model import footprint as ground
-from hy2jax.model.corrections import Corrections
+from hy2jax.model.corrections import Corrections, is_whole
 from hy2jax.model.ellipse import (
     Angles,
     Ellipse,
@@ -140,16 +140,17 @@ def summed_patch(instrument: Instrument, cell: Cell, pulse: Pulse, model: str = 
 def measured_patch(instrument: Instrument, cell: Cell, pulse: Pulse, nominal: Nominal, model: str) -> Patch:
     """The ground of the slices that a measured sigma0 was made from, which nominal pointing chose.
 
-    An instrument that is described too roughly to put the nominal echo in its slices sees the whole footprint.
+    It is the whole footprint if `nominal` says so, or if the instrument is too rough to put the echo in its slices.
     """
-    beyond = jnp.where(nominal.holds_echo, 0, _ALL_SLICES)
+    reading = 0.0 if nominal.reading is None else nominal.reading
+    beyond = jnp.where(nominal.holds_echo & jnp.logical_not(is_whole(reading)), 0, _ALL_SLICES)
     first, stop = nominal.first - beyond, nominal.first + radar_of(instrument).slices_summed + beyond
     return band_patch(instrument, cell, pulse._replace(doppler_command=nominal.doppler_command), first, stop, model)
 
 
 def band_patch(instrument: Instrument, cell: Cell, pulse: Pulse, first: Value, stop: Value, model: str) -> Patch:
     """The ground of the slices from `first` up to, and not including, `stop`."""
-    strips = _strips_of(instrument, cell, pulse, model)
+    strips = strips_of(instrument, cell, pulse, model)
     low, high = (strips.position_of(ground.slice_edge(radar_of(instrument), edge)) for edge in (first, stop))
     share, shift, variance, skew = _band_moments(instrument, pulse, strips, low, high)
     ellipse = _band_ellipse(cell, strips, shift, variance, skew)
@@ -160,7 +161,7 @@ def band_patch(instrument: Instrument, cell: Cell, pulse: Pulse, first: Value, s
     return Patch(*latitude_longitude(normal), incidence, ellipse, share, valid)
 
 
-class _Strips(NamedTuple):
+class Strips(NamedTuple):
     """The echo's weight across the beam. Its angles are `mean + s across + t along`, for s and t of unit variance."""
 
     footprint: ground.Footprint
@@ -191,11 +192,12 @@ class _Strips(NamedTuple):
         ]
 
 
-def _strips_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> _Strips:
+def strips_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, sigma0_slope: Value = None) -> Strips:
+    """The echo's weight in coordinates across and along the slices, for a scene with this slope in incidence."""
     footprint = ground.footprint_of(cell)
     echo = ground.echo_of(radar_of(instrument), cell, pulse, footprint)
     scan_offset = ground.scan_offset_of(cell, pulse, footprint) if is_full(model) else jnp.zeros_like(cell.slant_range)
-    (nx, ny), (gradient_x, gradient_y) = echo.normal, ground.log_weight_gradient(footprint)
+    (nx, ny), (gradient_x, gradient_y) = echo.normal, ground.log_weight_gradient(footprint, sigma0_slope)
     x, y, variance_x, variance_y = antenna.moments(instrument.beams.patterns, pulse.beam)
     x, y = x + gradient_x * variance_x, y + gradient_y * variance_y
     spread = 1.0 if instrument.beams.patterns is None else safe_sqrt(nx**2 * variance_x + ny**2 * variance_y)
@@ -203,11 +205,11 @@ def _strips_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> 
     across, along = (nx * variance_x / spread, ny * variance_y / spread), (-ny * length, nx * length)
     frequency = echo.frequency
     fanning = 2 * ((frequency.yy - frequency.xx) * nx * ny + frequency.xy * (nx**2 - ny**2)) / echo.spread
-    return _Strips(footprint, echo, scan_offset, (x, y), across, along, nx * x + ny * y, spread, fanning)
+    return Strips(footprint, echo, scan_offset, (x, y), across, along, nx * x + ny * y, spread, fanning)
 
 
 @with_fusion_barrier
-def _band_moments(instrument: Instrument, pulse: Pulse, strips: _Strips, low: Array, high: Array) -> tuple[Array, ...]:
+def _band_moments(instrument: Instrument, pulse: Pulse, strips: Strips, low: Array, high: Array) -> tuple[Array, ...]:
     """The share of the echo between two values of s, and the mean, variance and skew of s there."""
     moments = normal_moments(low, high)
     if instrument.beams.patterns is None:
@@ -231,7 +233,7 @@ def _band_moments(instrument: Instrument, pulse: Pulse, strips: _Strips, low: Ar
     return mass, *mean_variance_skew(mass, *others)
 
 
-def _integral_below(instrument: Instrument, pulse: Pulse, strips: _Strips, s: Array | None) -> Array:
+def _integral_below(instrument: Instrument, pulse: Pulse, strips: Strips, s: Array | None) -> Array:
     """The part of `whole_integral` up to a value of s, or for None, all that the pattern holds."""
     line = jnp.full_like(strips.centre, antenna.REACH) if s is None else strips.centre + strips.spread * s
     gradient = ground.log_weight_gradient(strips.footprint)
@@ -243,7 +245,7 @@ def _integral_below(instrument: Instrument, pulse: Pulse, strips: _Strips, s: Ar
 @with_fusion_barrier
 def _shared_integral(instrument: Instrument, cell: Cell, pulse: Pulse, model: str) -> Array:
     """What a slice's share is multiplied by to give its part of I."""
-    strips = _strips_of(instrument, cell, pulse, model)
+    strips = strips_of(instrument, cell, pulse, model)
     whole = ground.whole_integral(cell, strips.footprint, strips.scan_offset)
     if instrument.beams.patterns is not None:
         whole *= _integral_below(instrument, pulse, strips, None)
@@ -253,7 +255,7 @@ def _shared_integral(instrument: Instrument, cell: Cell, pulse: Pulse, model: st
 
 
 @with_fusion_barrier
-def _band_ellipse(cell: Cell, strips: _Strips, shift: Array, variance: Array, skew: Array) -> Ellipse:
+def _band_ellipse(cell: Cell, strips: Strips, shift: Array, variance: Array, skew: Array) -> Ellipse:
     footprint, deviation = strips.footprint, jnp.sqrt(variance)
     x, y = strips.angles(shift, strips.slide(shift, variance))
     (short_x, short_y), (long_x, long_y) = (across * deviation for across in strips.across), strips.along

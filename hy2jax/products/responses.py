@@ -108,7 +108,8 @@ def _ground(shared: Shared, batch: tuple, model: str, kind: str) -> _Ground:
             ellipse, incidence, value = slices.patch.ellipse, slices.patch.incidence, slices.sigma0
             weight = jnp.where(slices.valid & (slices.patch.share >= LEAST_SHARE), slices.patch.share, 0)
         elif kind == "sigma0" and instrument.radar is not None:
-            nominal = nominal_of(instrument, locate(instrument, Corrections(), track, pulse, model), pulse, model)
+            believed = locate(instrument, Corrections(), track, pulse, model)
+            nominal = nominal_of(instrument, believed, pulse, model, corrections.reading)
             factor, holds_echo = recalibrated(instrument, corrections, track, cell, pulse, model, nominal)
             patch = measured_patch(instrument, cell, pulse, nominal, model)
             ellipse, incidence = patch.ellipse, patch.incidence

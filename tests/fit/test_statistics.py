@@ -23,8 +23,12 @@ def test_whitening_is_that_of_the_dense_covariance(x64):
     for own, root in zip(pulses[:6], roots, strict=True):
         covariance[np.ix_(own, own)] += np.linalg.inv(root.T @ root) / np.outer(scale[own], scale[own])
     patches = slots_of(patch, 5)._make([pulses[:6], present[:6], slot, roots])
-    observations = Observations(rows[:, 0], scale, {}, [GroupError(e, patch // 2) for e in effects], patches)
-    white = np.column_stack(jax.jit(lambda given: whitened_residuals(weighted(given), 0, rows[:, 1:]))(observations))
+    observations = Observations(
+        rows[:, 0], scale, {}, [GroupError(e, patch // 2) for e in effects], patches, np.ones((30, 1))
+    )
+    white = np.column_stack(
+        jax.jit(lambda given: whitened_residuals(weighted(given), np.zeros((30, 1)), rows[:, 1:]))(observations)
+    )
     np.testing.assert_allclose(white.T @ white, rows.T @ np.linalg.solve(covariance, rows), atol=1e-9)
 
 
@@ -78,3 +82,15 @@ def test_a_pattern_is_found_and_sized():
     assert np.mean([curve.excess for curve in curves]) == pytest.approx(
         2 / np.sqrt(2) * np.sinc(3 / 12), rel=0.05
     )  # as means over 30° leave it
+
+
+@pytest.mark.parametrize("middle", [0, 180])
+def test_the_bins_of_a_narrow_scan_follow_its_own_range(middle):
+    rng = np.random.default_rng(0)
+    degrees, region = rng.uniform(-25, 25, 20_000), rng.integers(0, 300, 20_000)
+    value = rng.normal(size=20_000) + np.cos(np.radians(degrees) * 14.4)  # no mean on either side of the middle
+    columns = {"time": region, "orbit_angle": 0 * degrees, "region": region}
+    sample = Sample(Pulse(region, 0, 0 * region, np.radians(degrees + middle), 0), None, columns)
+    (curve,) = curves_of(Series("", "m", value, 1 + 0 * value, 0.1, ("antenna azimuth",)), sample, 0)
+    assert curve.has_pattern
+    assert curve.x == pytest.approx(middle + np.linspace(-25, 25, 25)[1::2], abs=0.2)

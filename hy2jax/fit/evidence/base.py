@@ -88,6 +88,7 @@ class Diagnosis(NamedTuple):
     references: References | None = None
     notes: Sequence[str] = ()
     view: CoastView | None = None
+    likelihood: np.ndarray | None = None  # (2, patch): the pulses that count in each patch, and their deviance
 
 
 def by_region(problem: Problem, sample: Sample) -> Arranged:

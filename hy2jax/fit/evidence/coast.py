@@ -16,6 +16,7 @@ from hy2jax.fit.evidence.fraction import Perturbation, land_share
 from hy2jax.fit.evidence.patches import (
     PatchFit,
     first_of_each,
+    likelihood_of,
     map_patches,
     patch_numbers,
     slots_of,
@@ -29,13 +30,16 @@ from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import GroupError, Observations, robust_deviation, scattered
 from hy2jax.fit.sample import CAPTURE, Sample, Survey, passes, regions, thinned
+from hy2jax.model.corrections import FOOTPRINT, reading_of
 from hy2jax.model.land import LandMap
 from hy2jax.model.numerics.fastmath import Value
+from hy2jax.model.parameters import PER_DB
 
 POLAR = 60.0  # degrees of latitude, beyond which sea ice hides the coast
 _TERRAIN_ERROR = 100.0  # m; assumed: how far the shore's height moves all coasts along the look, without a surface
-_SKEW_ERROR = 400.0  # m per unit of skew: the ellipse's own error, where the outermost slice cuts the footprint
-_CUT_SKEW, _CUT_LENGTH = 0.5, 0.15  # the same for its skew, and for its length as a share, per unit of skew
+_CUT_ERROR = 0.05  # assumed: of what the slices' ends do to a reading, for the antenna pattern's shape out there
+_LAND_HEIGHT = 500.0  # m of range; assumed: how much nearer the land behind a coast is than its shore
+_ROTARY_ERROR = 0.2 * PER_DB  # assumed: how much the gain varies round the scan
 _DATUM_ERROR, _DATUM_DEG = 150.0, 20.0  # m, degrees; assumed: how far the charts behind a mask are off, over how wide
 _ICE_FRONT_ERROR = 3000.0  # m; assumed: the same for polar coasts, where what shows is the ice's edge
 _SHARPNESS_ERROR = 0.04  # of the footprint's width: what marsh, islets and the mask's own cells add to a coast's blur
@@ -53,7 +57,7 @@ class Constants(NamedTuple):
 
     land: LandMap
     sea_slope: Value  # (beam,)
-    is_summed: Value  # whether a radar's measured sigma0 is of the summed slices
+    cut_error: Value
     footprint: Value  # its standard deviation, m
     probes: Value  # the indices of `_PROBES` pulses
 
@@ -70,6 +74,7 @@ class Learnt(NamedTuple):
 class Fitted(NamedTuple):
     """What the patches' fits leave for the diagnosis."""
 
+    residual: Array  # in units of the contrast
     weight: Array  # of each pulse's residual, taken alone
     deviance: Array  # of each patch
 
@@ -109,7 +114,9 @@ def arrange(problem: Problem, sample: Sample) -> Arranged:
         "relief": columns["relief"] if problem.has_surface else np.full(len(sample), _TERRAIN_ERROR),
     }
     footprint, probes = np.sqrt(np.prod(problem.size)), np.linspace(0, len(sample) - 1, _PROBES).astype(np.int32)
-    constants = Constants(problem.land, sea_slopes(problem.instrument)[0], np.bool_(problem.summed), footprint, probes)
+    # A producer's "whole footprint" may be that, or no more than all of the slices. The coasts can tell.
+    cut_error = np.float64(1 if "nominal" in columns and reading_of(problem.start) == FOOTPRINT else _CUT_ERROR)
+    constants = Constants(problem.land, sea_slopes(problem.instrument)[0], cut_error, footprint, probes)
     return Arranged(further, constants, Learnt(np.sqrt(np.maximum(CAPTURE**2 - problem.size[0] ** 2, 0))), patches)
 
 
@@ -119,30 +126,35 @@ def observe(data: Data, predicted: Predicted) -> Observed:
     assert patches is not None
     fraction, ahead, right = predicted.value[:, 0], *(part[:, 0] for part in predicted.by_perturbation[:2])
     slope = ahead[:, None] * pulse.look + right[:, None] * pulse.look[:, ::-1] * jnp.array([1, -1])  # east and north
-    measured = jnp.where(predicted.valid, pulse.measured, 0)
+    measured, log_factor = jnp.where(predicted.valid, pulse.measured, 0), predicted.value[:, 1:]
     pulses = CoastalPulses(
         predicted.valid,
         data.pulses.beam,
         measured,
+        jnp.exp(log_factor.sum(axis=1)),
         fraction,
         ahead * pulse.sea_shift,
         slope,
         pulse.position,
         pulse.look,
     )
-    residual, fits = map_patches(partial(fit_coast, learnt.variances, data.constants.footprint), patches, pulses)
-    residual, weight = (scattered(values, patches) for values in (residual, fits.weight))
+    residual, brightness, fits = map_patches(
+        partial(fit_coast, learnt.variances, data.constants.footprint), patches, pulses
+    )
+    residual, brightness, weight = (scattered(part, patches) for part in (residual, brightness, fits.weight))
+    mix = jnp.column_stack([jnp.ones_like(fraction), brightness])[:, : predicted.value.shape[1]]
     # A patch cannot show how much of its own shift the next one shares, so half of that variance is taken as shared.
     shifts = (jnp.sqrt(learnt.variances[-1] / 2), columns["region"]), (columns["chart_error"], columns["chart"])
     observations = Observations(
-        fraction + residual,
+        (mix * predicted.value).sum(axis=1) + residual,
         (weight > 0) * 1.0,
-        _shared_errors(data, predicted),
+        _shared_errors(data, predicted, brightness),
         [GroupError(part * size, group) for size, group in shifts for part in slope.T],
         patches._replace(root=fits.root),
+        mix,
     )
     following = _next(learnt, data.constants.footprint, pulse.position[data.constants.probes], fits)
-    return Observed([observations], following, learnt.steps_left == 0, Fitted(weight, fits.deviance))
+    return Observed([observations], following, learnt.steps_left == 0, Fitted(residual, weight, fits.deviance))
 
 
 def _next(learnt: Learnt, footprint: Array, positions: Array, fits: PatchFit) -> Learnt:
@@ -157,30 +169,37 @@ def _next(learnt: Learnt, footprint: Array, positions: Array, fits: PatchFit) ->
     )
 
 
-def _shared_errors(data: Data, predicted: Predicted) -> dict[str, Array]:
+def _shared_errors(data: Data, predicted: Predicted, brightness: Array) -> dict[str, Array]:
     """Return the effect on each pulse of each error that moves or blurs every coast in the same way."""
-    by, skew = Perturbation(*(part[:, 0] for part in predicted.by_perturbation)), predicted.aux.skew
+    by, constants = Perturbation(*(part[:, 0] for part in predicted.by_perturbation)), data.constants
     errors = {
-        "cut footprint": by.ahead * skew * _SKEW_ERROR,
         "shore's blur": (by.longer + by.wider) * _SHARPNESS_ERROR,
+        "cut": predicted.aux.cut * constants.cut_error,
         "shore's height": by.ahead * data.columns["relief"],
     }
+    if "nominal" in data.columns:  # higher ground is nearer, so the slices hold another share of its echo
+        errors["land's height"] = (
+            brightness * predicted.value[:, 0] * predicted.by_perturbation.nearer[:, 1] * _LAND_HEIGHT
+        )
     unsure = jnp.where(data.learnt.blur > 0, 1, _SHARPNESS_ERROR / 2)  # cells far off would pass for a wider beam
-    for beam, sea_slope in enumerate(data.constants.sea_slope):
+    for beam, sea_slope in enumerate(constants.sea_slope):
         own = data.pulses.beam == beam
         errors[f"land slope {beam}"] = (
             own * by.ahead * predicted.aux.sea_shift * LAND_SLOPE_ERROR / (sea_slope - LAND_SLOPE)
         )
-        errors[f"cut skew {beam}"] = own * by.skew * skew * _CUT_SKEW
-        errors[f"cut length {beam}"] = own * by.longer * skew * _CUT_LENGTH
         errors |= {f"length {beam}": own * by.longer * unsure, f"width {beam}": own * by.wider * unsure}
+        if "nominal" in data.columns:  # then the brightness round the scan is evidence, and so is the band's place
+            errors[f"beamwidth {beam}"] = own * by.beamwidth * _SHARPNESS_ERROR
+            errors[f"factor {beam}"] = own * brightness * predicted.value[:, 1] * _CUT_ERROR
+            for name, wave in (("cos", jnp.cos), ("sin", jnp.sin)):
+                errors[f"gain by {name} {beam}"] = own * brightness * wave(data.pulses.azimuth) * _ROTARY_ERROR
     return errors
 
 
 def diagnose(problem: Problem, sample: Sample, predicted: Predicted, observed: Observed) -> Diagnosis:
     """Give the residuals as distances along and across the look, and their scatter where pulses straddle the coast."""
-    fraction, reading, weight = predicted.value[:, 0], observed.outputs[0].value, observed.aux.weight
-    residual, used = reading - fraction, int(np.count_nonzero(weight))
+    fraction, (residual, weight, deviance) = predicted.value[:, 0], observed.aux
+    used = int(np.count_nonzero(weight))
     slopes = {"along": predicted.by_perturbation.ahead[:, 0], "across": predicted.by_perturbation.right[:, 0]}
     return Diagnosis(
         used if used >= 0.02 * len(sample) else 0,  # chance alone gives a patch or two some contrast
@@ -189,7 +208,8 @@ def diagnose(problem: Problem, sample: Sample, predicted: Predicted, observed: O
             Series(f"coast, {name} the look", "m", residual * by / (by**2 + 1e-20), weight * by**2, _TOLERANCE)
             for name, by in slopes.items()
         ],
-        view=CoastView(predicted.aux.latitude, predicted.aux.longitude, reading, weight),
+        view=CoastView(predicted.aux.latitude, predicted.aux.longitude, fraction + residual, weight),
+        likelihood=likelihood_of(sample, weight, deviance),
     )
 
 

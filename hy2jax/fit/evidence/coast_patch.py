@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hy2jax.fit.evidence.patches import PatchFit, fit_patch
+from hy2jax.fit.evidence.patches import PatchFit, fit_patch, squared_distances
 
 # The starting deviation of each part of the covariance, relative to the level that it scales with, or in metres.
 PARTS = {
@@ -37,6 +37,7 @@ class CoastalPulses(NamedTuple):
     present: Array
     beam: Array
     measured: Array
+    factor: Array  # by which the measurement is known to be too high
     fraction: Array
     sea_excess: Array  # what the fraction would gain under the weight that the sea's echo has
     slope: Array  # of the fraction, per metre east and north, (pulse, 2)
@@ -44,11 +45,12 @@ class CoastalPulses(NamedTuple):
     look: Array  # the unit look direction, east and north, (pulse, 2)
 
 
-def fit_coast(variances: Array, footprint: Array, patch: CoastalPulses) -> tuple[Array, PatchFit]:
-    """Return a patch's residuals in units of its contrast, and their fit to `PARTS` with these variances.
+def fit_coast(variances: Array, footprint: Array, patch: CoastalPulses) -> tuple[Array, Array, PatchFit]:
+    """Return a patch's residuals and modelled brightness, in units of its contrast, and their fit to `PARTS`.
 
     `footprint` is the footprint's standard deviation in metres, which sets the lengths over which errors are alike.
     """
+    patch = patch._replace(measured=patch.measured / patch.factor)
     same_beam = (patch.beam[:, None] == patch.beam[None, :]) * 1.0
     sea, land, used = _levels(patch, same_beam)
     scale = jnp.where(used, 1 / jnp.where(used, land - sea, 1), 0)
@@ -57,8 +59,7 @@ def fit_coast(variances: Array, footprint: Array, patch: CoastalPulses) -> tuple
     at_sea = (1 - patch.fraction) * (abs(sea * scale) + 0.05) * jnp.sign(scale)
     slope = patch.slope * used[:, None]
 
-    centred = (patch.position - patch.position[0]) / footprint
-    apart = sum((axis[:, None] - axis[None, :]) ** 2 for axis in centred.T)
+    apart = squared_distances(patch.position / footprint)
     trend = jnp.exp(-apart / 80)
     middle = trend**8
     fine = jnp.exp(-apart / 4)
@@ -74,7 +75,11 @@ def fit_coast(variances: Array, footprint: Array, patch: CoastalPulses) -> tuple
     ]
     levels = same_beam * sum(jnp.outer(part * used, part * used) for part in (patch.fraction, 1 - patch.fraction))
     fit = fit_patch(residual, used, levels, white, dense, variances)
-    return residual, fit._replace(deviance=fit.deviance - 2 * jnp.sum(jnp.log(jnp.where(used, abs(scale), 1))))
+    return (
+        residual,
+        sea * scale + patch.fraction * used,
+        fit._replace(deviance=fit.deviance - 2 * jnp.sum(jnp.log(jnp.where(used, abs(scale) / patch.factor, 1)))),
+    )
 
 
 def _levels(patch: CoastalPulses, same_beam: Array) -> tuple[Array, Array, Array]:

@@ -21,10 +21,11 @@ from hy2jax.fit.sample import Sample, Survey, numbered, thinned
 from hy2jax.io.level1a import NOISE
 from hy2jax.io.timescales import SECOND
 from hy2jax.model.footprint import echo_of, footprint_of, log_weight_gradient, slice_integrals
+from hy2jax.model.geolocation import Cell
 from hy2jax.model.numerics.fastmath import Value, sincos
 from hy2jax.model.parameters import of_beam, radar_of
 
-_GEOID, _GEOID_DEG = 30.0, 30.0  # m rms, which a fit without a surface leaves out; and the size of its features
+_GEOID, GEOID_DEG = 30.0, 30.0  # m rms, which a fit without a surface leaves out; and the size of its features
 _TIDE = 1.0  # m: what the geoid leaves out of the sea's height
 _SHOWER_DEG, _WEATHER_DEG, _STORM_DEG = 1.0, 5.0, 15.0
 _GRADIENTS = {_SHOWER_DEG: 2.2e-6, _WEATHER_DEG: 1.6e-6, _STORM_DEG: 1.5e-6}  # of ln(sigma0) per metre, at each size
@@ -91,18 +92,33 @@ def arrange(problem: Problem, sample: Sample) -> Arranged:
     columns = {
         "region": sample.areas(_STORM_DEG),
         "weather": {size: sample.areas(size) for size in _GRADIENTS},
-        "geoid": sample.areas(_GEOID_DEG),
+        "geoid": sample.areas(GEOID_DEG),
         "spell": numbered(sample.columns["time"] // (SECOND * _NOISE_S)),
     }
-    height_error, looks = np.float64(_TIDE if problem.has_surface else _GEOID), radar_of(problem.instrument).looks
-    return Arranged(columns, Constants(*sea_slopes(problem.instrument), height_error, np.float64(looks)))
+    return Arranged(columns, constants_of(problem))
+
+
+def constants_of(problem: Problem) -> Constants:
+    """Return the sea's slopes and the error of its height, and the radar's looks."""
+    height, looks = _TIDE if problem.has_surface else _GEOID, radar_of(problem.instrument).looks
+    return Constants(*sea_slopes(problem.instrument), np.float64(height), np.float64(looks))
+
+
+def perturbed(state: State, given: Given) -> tuple[Cell, Array]:
+    """Return the cell and the sea's slope, with the `Perturbation` added."""
+    beam, change = state.cell.beam, given.perturbation
+    cell = state.cell._replace(beam=beam._replace(reference_range=beam.reference_range + change.reference_range))
+    return cell, of_beam(given.constants.slope, state.pulse.beam) + change.slope
+
+
+def height_error(data: Data, by_height: Array) -> GroupError:
+    """Return the error that the sea's unknown height brings, from each pulse's derivative by it."""
+    return GroupError(by_height * data.constants.height_error, data.columns["geoid"])
 
 
 def centre_and_width(state: State, given: Given) -> Prediction:
     """Predict an echo's centre, and the log of its width, both in slices."""
-    radar, beam, change = radar_of(state.instrument), state.cell.beam, given.perturbation
-    cell = state.cell._replace(beam=beam._replace(reference_range=beam.reference_range + change.reference_range))
-    slope = of_beam(given.constants.slope, state.pulse.beam) + change.slope
+    radar, (cell, slope) = radar_of(state.instrument), perturbed(state, given)
     footprint = footprint_of(cell)
     echo, gradient = echo_of(radar, cell, state.pulse, footprint), log_weight_gradient(footprint, slope)
     centre = echo.centre + echo.spread * (gradient[0] * echo.normal[0] + gradient[1] * echo.normal[1])
@@ -135,7 +151,7 @@ def observe(data: Data, predicted: Predicted) -> Observed:
         for size, gradient in _GRADIENTS.items()
         for part in shape.look.T
     ]
-    height = GroupError(by_range * shape.secant * constants.height_error, columns["geoid"])
+    height = height_error(data, by_range * shape.secant)
     floor = [GroupError(part / jnp.sqrt(columns["noise_pulses"]), columns["spell"]) for part in moments.by_noise.T]
     gusts = GroupError(jnp.full(len(valid), _WIDTH_WEATHER), columns["weather"][_WEATHER_DEG])
     beams = [data.pulses.beam == index for index in range(len(constants.slope))]

@@ -71,6 +71,11 @@ def map_patches(function: Callable[[Any], Any], patches: Patches, pulses: Any) -
     return lax.map(lambda patch: lax.cond(patch.present.any(), function, lambda _: nothing, patch), each)
 
 
+def squared_distances(position: Array) -> Array:
+    """Return the square of the distance between each two of a patch's positions."""
+    return sum(((axis[:, None] - axis[None, :]) ** 2 for axis in (position - position[0]).T), start=jnp.zeros(()))
+
+
 def fit_patch(
     residual: Array, used: Array, free: Array, white: Sequence[Array], dense: Sequence[Array], variances: Array
 ) -> PatchFit:
@@ -108,3 +113,9 @@ def updated_variances(variances: Array, start: np.ndarray, fits: PatchFit) -> Ar
     """Take one fixed-point step toward the variances of greatest likelihood, within bounds about those at the start."""
     ratio = (fits.explained.sum(axis=0) + 1e-30) / (fits.expected.sum(axis=0) + 1e-30)
     return jnp.clip(variances * jnp.clip(ratio, 0.1, 10), start * 1e-3, start * 400)
+
+
+def likelihood_of(sample: Sample, weight: np.ndarray, deviance: np.ndarray) -> np.ndarray:
+    """Return `Diagnosis.likelihood`, from each pulse's weight and each patch's deviance."""
+    counts = np.bincount(patch_numbers(sample), weight > 0)
+    return np.stack([counts, deviance[: len(counts)]])

@@ -15,7 +15,7 @@ from hy2jax.fit.evidence import KINDS
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import GAUSS_NEWTON, Progress
 from hy2jax.fit.sample import Sample
-from hy2jax.fit.solve.system import Quadratic, System
+from hy2jax.fit.solve.system import Quadratic, System, shared_names
 from hy2jax.fit.solve.terms import Linearisation, Term
 from hy2jax.fit.solve.unknowns import Unknowns
 from hy2jax.model.corrections import KEYS, Corrections
@@ -45,6 +45,11 @@ class Solution:
     converged: bool
     history: list[Iteration]
 
+    @property
+    def shared_errors(self) -> dict[str, float]:
+        """The size that each shared error has been found to have, in its standard deviations."""
+        return dict(zip(shared_names(self.linearised), self.last_step[len(self.x_scaled) :], strict=True))
+
 
 class Solver:
     """A fit under way: the corrections that best explain the evidence, under a weak prior centred on the start."""
@@ -59,6 +64,17 @@ class Solver:
         self._shared = np.zeros(0)
         self._longest, self._lowest = _bounds(problem, unknowns)
 
+    @property
+    def corrections(self) -> Corrections:
+        """Where the fit has got to."""
+        return self.unknowns.at(self.problem, self.x_scaled)
+
+    def take_over(self, other: "Solver") -> None:
+        """Go on from where another solver of the same evidence has got to, with its unknowns among these."""
+        self.x_scaled[[list(self.unknowns.columns).index(column) for column in other.unknowns.columns]] = other.x_scaled
+        self._learnt = dict(other._learnt)
+        self.history = list(other.history)
+
     def use(self, samples: Mapping[str, Sample]) -> None:
         """Send these samples to the device, and go on with them. What has been learnt is kept."""
         self.linearised, self._taken, self._damping = {}, np.zeros(len(self.x_scaled)), 1.0
@@ -69,7 +85,7 @@ class Solver:
 
     def iterate(self) -> float:
         """Take one step, and return its length in standard deviations."""
-        count, corrections = len(self.x_scaled), self.unknowns.at(self.problem, self.x_scaled)
+        count, corrections = len(self.x_scaled), self.corrections
         self.linearised = {}  # the last ones are let go first, for they are large
         release_freed_memory()
         self.linearised = self._for_each(lambda kind: self.terms[kind].linearise(corrections, self._learnt[kind]))
@@ -86,7 +102,7 @@ class Solver:
             self._damping /= 2  # it is swinging to and fro
         self._taken = step * min(self._damping, 1 / max(np.abs(step / self._longest).max(), 1e-300))
         self.x_scaled = self.x_scaled + self._taken
-        values = self.unknowns.free.values(self.problem.instrument, self.unknowns.at(self.problem, self.x_scaled))
+        values = self.unknowns.free.values(self.problem.instrument, self.corrections)
         self.history.append(Iteration(values, size))
         return size
 
@@ -98,7 +114,7 @@ class Solver:
             if progress:
                 progress("fitting", len(self.history), None)
         release_freed_memory()
-        corrections, last_step = self.unknowns.at(self.problem, self.x_scaled), np.r_[self._taken, self._shared]
+        corrections, last_step = self.corrections, np.r_[self._taken, self._shared]
         return Solution(corrections, self.x_scaled, self.terms, self.linearised, last_step, converged, self.history)
 
     def find_the_way(self, samples: Mapping[str, Sample], progress: Progress | None) -> Solution:

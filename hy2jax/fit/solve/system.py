@@ -59,9 +59,7 @@ class System:
             return jax.block_until_ready(terms[kind].rows(linearised[kind], columns, priors[columns]))
 
         self.runtime, count = next(iter(terms.values())).runtime, len(columns)
-        self.shared = sorted(
-            {name for each in linearised.values() for part in each.observed.outputs for name in part.shared_errors}
-        )
+        self.shared = shared_names(linearised)
         self.width, self.blocks = count + len(self.shared), []
         for kind, each in zip(terms, self.runtime.stream(rows_of, terms), strict=True):
             for rows, observed in zip(each, linearised[kind].observed.outputs, strict=True):
@@ -97,6 +95,11 @@ class System:
             if more @ score < 0.1:
                 break
         return step, Quadratic(loss - more @ score / 2, score - hessian @ more, hessian)
+
+
+def shared_names(linearised: Mapping[str, Linearisation]) -> list[str]:
+    """Return the names of all shared errors, in the order in which they follow the parameters."""
+    return sorted({name for own in linearised.values() for part in own.observed.outputs for name in part.shared_errors})
 
 
 @partial(jax.jit, static_argnames="robust")

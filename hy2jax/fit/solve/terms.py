@@ -90,17 +90,23 @@ class Term:
 
 def _observed(data: Data, predicted: Predicted, kind: str) -> Observed:
     observed = KINDS[kind].observe(data, predicted)
-    counted = [part._replace(scale=jnp.where(predicted.valid, part.scale, 0)) for part in observed.outputs]
+    counted = [
+        part._replace(
+            scale=jnp.where(predicted.valid, part.scale, 0),
+            mix=jnp.broadcast_to(own if part.mix is None else part.mix, predicted.value.shape),
+        )
+        for part, own in zip(observed.outputs, jnp.eye(predicted.value.shape[1]), strict=False)
+    ]
     return observed._replace(outputs=[weighted(part) for part in counted])
 
 
 def _whitened(outputs: list[Weighted], value: Array, jacobian: Array, columns: Array, priors: Array) -> list[Rows]:
     """The residual function is linear in the prediction, so it carries the model's derivatives along as tangents."""
     rows = []
-    for output, observed in enumerate(outputs):
+    for observed in outputs:
         shared = [observed.shared_errors[name][:, None] for name in sorted(observed.shared_errors)]
-        tangents = jnp.hstack([jacobian[:, output, columns] * priors, *shared])
-        residual, explained = whitened_residuals(observed, value[:, output], tangents)
+        tangents = jnp.hstack([observed.of(jacobian[..., columns]) * priors, *shared])
+        residual, explained = whitened_residuals(observed, value, tangents)
         rows.append(Rows(residual, (explained[:, :_COLUMNS],), explained[:, _COLUMNS:]))
     return rows
 

@@ -7,7 +7,7 @@ import numpy as np
 from hy2jax.fit.evidence import KINDS
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.sample import Sample
-from hy2jax.model.corrections import KEYS, Corrections
+from hy2jax.model.corrections import KEYS, SUMMED_SLICES, Corrections, reading_of
 from hy2jax.model.labels import RADAR, Selection, select
 
 _STEERING = np.radians(10)  # the spread of yaw above which attitude and mounting can be told apart
@@ -57,6 +57,8 @@ def unknowns_of(problem: Problem, names: tuple[str, ...], kinds: list[str]) -> U
             # A value that is stated to be exact stays as it is, unless the user frees it by name.
             priors[column] = deviation or priors[column] * ((key, index) in free.items)
     measured = {key for kind in kinds for key in KINDS[kind].measures}
+    if reading_of(problem.start) == SUMMED_SLICES and {"coast", "steps"} & set(kinds):
+        measured |= set(KINDS["echo"].measures)  # which say where the slices lie on the ground
     if problem.request.calibrates and not any(KINDS[kind].calibrates and KINDS[kind].measures for kind in kinds):
         measured -= {"beamwidth_azimuth_deg"}  # which a coast gives only roughly, and the fitted gain makes up for
     rest = [item for item, prior in zip(every.items, priors, strict=True) if prior and item not in free.items]

@@ -10,6 +10,7 @@ from hy2jax.fit.sample import Sample, numbered
 
 SIGNIFICANCE = 1e-3  # the p-value below which a test fails. Some thirty are made, and each must find a size too.
 _ANGLE_BINS, _TIME_BINS = 12, 24
+_GAP = 60.0  # degrees of azimuth with no pulse, beyond which the bins follow the scan's own range
 _FEWEST_REGIONS = 3.0  # effective ones in a bin, below which its scatter says nothing
 
 
@@ -46,7 +47,7 @@ class Curve(NamedTuple):
 def curves_of(series: Series, sample: Sample, since: int) -> list[Curve]:
     """Return the residuals' means against each of their axes. Time runs from `since`, in TAI nanoseconds."""
     hours = (sample.columns["time"] - since) / 3.6e12
-    coordinates = (np.degrees(sample.pulses.azimuth) % 360, sample.columns["orbit_angle"], hours, sample.pulses.beam)
+    coordinates = (_scan_degrees(sample.pulses.azimuth), sample.columns["orbit_angle"], hours, sample.pulses.beam)
     region = numbered(sample.columns["region"])
     weight = np.where(np.isfinite(series.value), series.weight, 0)
     value = np.where(weight > 0, series.value, 0)
@@ -102,4 +103,13 @@ def _bins(axis: str, x: np.ndarray) -> np.ndarray:
     if axis == "time" or axis not in AXES:  # of equal counts, so that passes days apart do not leave most bins empty
         count = _TIME_BINS if axis == "time" else _ANGLE_BINS
         return np.searchsorted(np.quantile(x, np.arange(1, count) / count), x)
-    return (x * (_ANGLE_BINS / 360)).astype(int) % _ANGLE_BINS
+    start, span = (x.min(), np.ptp(x) + 1e-6) if axis == AXES[0] and np.ptp(x) < 360 - _GAP else (0, 360)
+    return ((x - start) * (_ANGLE_BINS / span)).astype(int) % _ANGLE_BINS
+
+
+def _scan_degrees(azimuth: np.ndarray) -> np.ndarray:
+    """Return azimuths from 0 to 360 degrees; or, for a scan that covers only an arc, running on through that arc."""
+    degrees = np.degrees(azimuth) % 360
+    ordered = np.sort(degrees)
+    gaps = np.diff(ordered, append=ordered[0] + 360)
+    return degrees if gaps.max() < _GAP else degrees - 360 * (degrees > ordered[gaps.argmax()])

@@ -1,5 +1,6 @@
 """Corrections files, with the uncertainty and covariance that a fit adds."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from datetime import UTC, date, datetime, timedelta
@@ -9,12 +10,12 @@ import numpy as np
 from pydantic import BeforeValidator, Field, create_model, model_validator
 
 from hy2jax import limits
-from hy2jax.errors import InputError, warn
+from hy2jax.errors import InputError, suggest, warn
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.config.combining import combined
 from hy2jax.io.paths import local
 from hy2jax.io.text.settings import Number, Numbers, Schema, listed, read_toml, validated
-from hy2jax.model.corrections import KEYS, Corrections, Key, keys
+from hy2jax.model.corrections import KEYS, READINGS, Corrections, Key, is_cut, keys, reading_of, with_reading
 from hy2jax.model.labels import nominal_value
 from hy2jax.model.parameters import Instrument
 
@@ -47,6 +48,8 @@ class _Tables(Schema):
     """What a corrections file may hold beside the declared keys."""
 
     drift_epoch: datetime | date | None = None
+    sigma0_from: str | None = None
+    footprint_is_cut: bool = False
     uncertainty: dict[str, Numbers] = {}
     covariance: _Covariance | None = None
     fit: dict[str, Any] = {}
@@ -86,6 +89,7 @@ def read_corrections(source: CorrectionsLike) -> CorrectionsFile:
     file: Any = validated(_File, content, name)
     values = {key: np.array(value) for key in KEYS if (value := getattr(file, key)) is not None}
     corrections = Corrections(**values, drift_epoch_day=_day(file.drift_epoch))
+    corrections = with_reading(corrections, reading_named(name, file.sigma0_from), file.footprint_is_cut)
     return CorrectionsFile(name, corrections, file.covariance, ((str(name), content),))
 
 
@@ -97,6 +101,14 @@ def _together(parts: list[CorrectionsFile]) -> CorrectionsFile:
     ]
     name = " and ".join(dict.fromkeys(name for name, _ in contents))
     return read_corrections(combined(contents))._replace(name=name, contents=tuple(contents))
+
+
+def reading_named(source: object, text: object) -> str | None:
+    """Return which of `READINGS` a `sigma0_from` names, in any case and spacing. None and blank text name none."""
+    words = " ".join(re.findall(r"[^\W_]+", str(text or "").lower())).removeprefix("the ").removeprefix("whole ")
+    if words and words not in READINGS:
+        raise InputError(source, f"'sigma0_from' is '{text}'; {suggest(words, READINGS)}")
+    return words or None
 
 
 def load_corrections(source: CorrectionsLike, instrument: Instrument | None = None) -> Corrections:
@@ -129,13 +141,18 @@ def load_corrections(source: CorrectionsLike, instrument: Instrument | None = No
 
 def corrections_table(corrections: Corrections, always: tuple[str, ...] = ()) -> dict[str, Any]:
     """The keys that are not zero, and those in `always`, as the content of a TOML file."""
-    values = {item.name: np.asarray(getattr(corrections, item.name), float) for item in fields(corrections)}
+    values = {
+        item.name: np.asarray(getattr(corrections, item.name), float)
+        for item in fields(corrections)
+        if item.name != "reading"
+    }
     epoch = float(values.pop("drift_epoch_day"))
     values |= {key: np.atleast_1d(values[key]) for key in keys(shape="harmonics")}
     table: dict[str, Any] = {key: value.tolist() for key, value in values.items() if value.any() or key in always}
     if epoch or "drift_db_per_day" in table:
         table["drift_epoch"] = _ORIGIN + timedelta(milliseconds=round(epoch * 86_400e3))
-    return table
+    table |= {"footprint_is_cut": True} if is_cut(corrections.reading) else {}
+    return table | ({"sigma0_from": reading} if (reading := reading_of(corrections)) else {})
 
 
 def _day(epoch: datetime | date | None) -> float:
