@@ -1,13 +1,16 @@
 """The warm `hy2jax fit-pointing` command on three and on fourteen orbits, against `hy2jax process` on the three.
 
-The orbits are copies of one simulated orbit.
+Then each solver on one orbit. The orbits are copies of one simulated orbit.
 """
 
 import shutil
 import tomllib
 
+import numpy as np
 from command_cost import usage
 from setting import options, table
+
+ANGLES = ("roll_deg", "pitch_deg", "look_deg", "azimuth_deg")
 
 if __name__ == "__main__":
     given = options(__doc__, takes_orbit=True)
@@ -35,4 +38,14 @@ if __name__ == "__main__":
             ]
         )
     table(["", "seconds", "x the first", "peak GB", "pulses used"], rows)
+    found = {}
+    for name in ("gauss-newton", "gauss-newton", "lbfgs", "adam"):  # the first fills the caches for one orbit
+        seconds, saved = usage(*fit, files[0], "--optimizer", name)[0], tomllib.loads(out.read_text())
+        found[name] = seconds, *(np.hstack([own[key] for key in ANGLES]) for own in (saved, saved["uncertainty"]))
+    quickest, first, errors = found["gauss-newton"]
+    rows = [
+        [name, f"{seconds:.1f}", f"{seconds / quickest:.1f}", f"{np.abs((values - first) / errors).max():.2f}"]
+        for name, (seconds, values, _) in found.items()
+    ]
+    table(["one orbit", "seconds", "x the first", "deviations from the first"], rows)
     shutil.rmtree(folder)

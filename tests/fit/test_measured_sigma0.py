@@ -113,8 +113,11 @@ def test_the_steps_alone_measure_the_range():
     with pytest.warns(hy2jax.Hy2jaxWarning, match="no slices|steps-only|barely|cannot"):
         fit = hy2jax.fit_pointing(as_held(sea, sigma0_from="summed slices"), instrument, method="echo")
     assert set(fit.pulses) == {"steps"}
-    assert (np.abs(errors_of(fit, HIDDEN)) < 3 * fit.deviations).all()
-    assert fit.deviations.min() < 0.05
+    # A short pass has steps at few azimuths, so it measures only some combinations of the angles.
+    variances, axes = np.linalg.eigh(fit.covariance)
+    assert variances[1] < 0.05**2
+    assert (np.abs(errors_of(fit, HIDDEN) @ axes) < 3 * np.sqrt(variances)).all()
+    assert np.abs(fit.values @ axes / np.sqrt(variances)).max() > 6
 
 
 @pytest.mark.slow
