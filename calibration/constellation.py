@@ -52,19 +52,22 @@ def day_of(name: str, folder: Path, scene: hy2jax.Scene, hours: float) -> Path:
     return folder
 
 
-def level1b_of(granules: list[Path], folder: Path, corrections: object = None) -> Path:
+def level1b_of(granules: list[Path], folder: Path) -> Path:
     """A folder of these granules' Level 1B. Those that are there already are used again."""
     folder.mkdir(exist_ok=True)
     for granule in granules:
         if not (folder / granule.name).exists():
-            hy2jax.process(granule, corrections=corrections).to_netcdf(folder / "part")
+            hy2jax.process(granule).to_netcdf(folder / "part")
             (folder / "part").replace(folder / granule.name)
     return folder
 
 
-def in_sigma0_db(fit: hy2jax.Fit) -> np.ndarray:
-    """The gain of each beam, two-way, and its stated error."""
-    return 2 * np.array([fit.values[:2], fit.deviations[:2]])
+def relative(own: dict, other: dict) -> dict:
+    """The corrections that make one satellite read as another does without its own."""
+    gains, offsets = (
+        [np.array(side.get(key, [0, 0])) for side in (own, other)] for key in ("gain_db", "sigma0_offset")
+    )
+    return {"gain_db": gains[0] - gains[1], "sigma0_offset": (offsets[0] - offsets[1]) * 10 ** (gains[1] / 5)}
 
 
 if __name__ == "__main__":
@@ -80,14 +83,12 @@ if __name__ == "__main__":
             show(f"a day of {c} against {b}, {title}", fit, TRUTH[c], out / "constellation")
         show("the same, with the offset held", hy2jax.fit_gain(days[c], against=products[b], gmf=gmf), TRUTH[c])
     if "triangle" in given.parts:
-        legs = [
-            in_sigma0_db(hy2jax.fit_gain(days[own], against=products[other], gmf=gmf, free=free))
-            for own, other in ((b, c), (c, d), (d, b))
-        ]
-        for (own, other), (gain, stated) in zip(((b, c), (c, d), (d, b)), legs, strict=True):
-            true = 2 * np.subtract(*(TRUTH[name].get("gain_db", [0, 0]) for name in (own, other)))
-            print(f"{own} against {other}: off by {(gain - true).round(4)} dB; stated {stated.round(4)}")
-        print(f"The triangle closes to {sum(gain for gain, _ in legs).round(4)} dB", flush=True)
+        closure = np.zeros(4)
+        for own, other in ((b, c), (c, d), (d, b)):
+            fit = hy2jax.fit_gain(days[own], against=products[other], gmf=gmf, free=free)
+            show(f"{own} against {other}", fit, relative(TRUTH[own], TRUTH[other]))
+            closure += fit.values
+        print(f"\nThe triangle closes to {(2 * closure[:2]).round(4)} dB of sigma0", flush=True)
     if "double" in given.parts:
         winds = spoilt(scene.winds(START, after(START, 86_400)), smoothing=4, error=1.5, error_cells=4)
         known = {"corrections": {"sigma0_offset": TRUTH[c]["sigma0_offset"]}, "winds": winds, "gmf": gmf}
