@@ -99,6 +99,7 @@ def test_jacobians_match_finite_differences_of_process(study):
         value = abs(chosen.values(ready.instrument, ready.corrections)[0])
         value += chosen.nominal(ready.instrument)[0] * (chosen.keys[0] in keys("radar"))
         step = 1e-5 * value if value > 10 or label == "pulse_width_s" else 1e-4
+        step = 1e-6 if label.startswith("sigma0_offset") else step  # the darkest sigma0 here is 0.001
         high, low = (
             hy2jax.process(STEERED[0], *chosen.shifted(ready.instrument, ready.corrections, np.array([sign * step])))
             for sign in (1, -1)
