@@ -27,6 +27,13 @@ def as_held(telemetry, slices_summed=3, **attrs):
     return granule.assign_attrs(attrs)
 
 
+def test_fits_that_agree_on_the_reading_combine():
+    pointing, gain = {"roll_deg": 0.1, "sigma0_from": "footprint"}, {"gain_db": 0.2, "sigma0_from": "footprint"}
+    assert hy2jax.load_corrections([pointing, gain]).reading == hy2jax.load_corrections(gain).reading != 0
+    with pytest.raises(hy2jax.InputError, match="sets 'sigma0_from'"):
+        hy2jax.load_corrections([pointing, gain | {"sigma0_from": "summed slices"}])
+
+
 @pytest.mark.slow
 def test_process_follows_the_reading_of_the_corrections_or_else_of_the_granule():
     """Over a uniform scene, a whole footprint's sigma0 barely depends on pointing, and that of summed slices does."""

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from hy2jax.errors import InputError
 
 _ABOUT_ONE_FIT = ("fit", "quality", "uncertainty", "covariance")
+_ABOUT_THE_GRANULES = ("sigma0_from", "footprint_is_cut")  # no corrections, so files that agree may all state them
 
 
 def combined(contents: Sequence[tuple[str, Mapping[str, Any]]]) -> dict[str, Any]:
@@ -17,7 +18,7 @@ def combined(contents: Sequence[tuple[str, Mapping[str, Any]]]) -> dict[str, Any
     owners: dict[str, str] = {}
     for name, content in contents:
         for key in [key for key in content if key not in _ABOUT_ONE_FIT]:
-            if key in owners:
+            if key in owners and not (key in _ABOUT_THE_GRANULES and content[key] == merged[key]):
                 cause = f"sets '{key}', as does {owners[key]}; keep it in one of them"
                 same = np.array_equal(content[key], merged[key])
                 raise InputError(
