@@ -89,13 +89,17 @@ class Instrument:
         return np.shape(self.beams.look_deg)[-1]
 
     def unnamed(self) -> "Instrument":
-        """Without the texts, which the model never reads, so that like instruments share their compiled code."""
+        """Without the texts, which the model never reads, so that like instruments share their compiled code.
+
+        Its arrays are new views. JAX remembers an array that it has traced in 32-bit mode, and would round it again.
+        """
+        own = jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, self)
         return replace(
-            self,
+            own,
             name="",
             assumed=(),
             priors=(),
-            beams=replace(self.beams, names=(), polarizations=(), pattern_files=()),
+            beams=replace(own.beams, names=(), polarizations=(), pattern_files=()),
         )
 
 

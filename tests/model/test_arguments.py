@@ -19,7 +19,7 @@ def test_a_granule_prepared_for_paper_serves_the_full_model_too():
 
 
 @pytest.mark.parametrize("name", ["locate", "backscatter", "integrate", "window_of", "slice_patches"])
-def test_a_misspelt_model_is_refused(name):
+def test_a_misspelt_model_is_refused(name, x64):
     granule = hy2jax.prepare(GRANULE)
     own = granule.instrument, granule.corrections, granule.track
 
@@ -35,6 +35,14 @@ def test_a_misspelt_model_is_refused(name):
 
     with pytest.raises(hy2jax.InputError, match="there is no 'Full'; did you mean 'full'"):
         jax.eval_shape(jax.vmap(call), granule.pulses(), granule.powers())
+
+
+def test_a_model_traced_in_32_bit_mode_leaves_its_instrument_whole_for_process(uniform):
+    instrument = jax.tree.map(np.copy, hy2jax.load_instrument("HY-2A"))
+    granule = hy2jax.prepare(uniform, instrument)
+    rough = jax.jit(lambda pulse: model.locate(instrument, granule.corrections, granule.track, pulse).slant_range)
+    assert rough.eval_shape(granule.pulses(np.array(0))).dtype == np.float32
+    assert hy2jax.location_difference(hy2jax.process(uniform, instrument), DATA / "uniform_truth.nc") < 0.01
 
 
 def test_powers_take_their_named_fields_as_keywords_and_keep_them_when_sliced():
