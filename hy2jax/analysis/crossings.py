@@ -17,7 +17,7 @@ from scipy.ndimage import map_coordinates
 from hy2jax.errors import InputError
 from hy2jax.granule.scan.azimuths import short_way
 from hy2jax.io.arrays import netcdf
-from hy2jax.io.outputs.level1b import Columns, read_columns
+from hy2jax.io.outputs.level1b import Columns, check_omitted, measurement_name, read_columns
 from hy2jax.level1b.landmap import land_map
 from hy2jax.model.corrections import SUMMED_SLICES
 from hy2jax.model.ellipsoid import MEAN_RADIUS
@@ -74,8 +74,11 @@ def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = Non
         location error, and the `systematic_error_m` that scatter alone would give for it.
     """
     with netcdf.opened(level1b) as dataset:
+        is_summed = netcdf.attribute(dataset.attrs, "sigma0_from") == SUMMED_SLICES  # which see a part of the footprint
+        helpful = (*_AZIMUTHS, *_POWERS, *(_CENTROID if is_summed else ()))
+        check_omitted(dataset, "the coast check", ("latitude", "longitude", measurement_name(dataset)), helpful)
         columns = read_columns(dataset, "measurement", "beam", "antenna_azimuth", "azimuth_angle", *_POWERS)
-        if netcdf.attribute(dataset.attrs, "sigma0_from") == SUMMED_SLICES:  # which see a part of the footprint
+        if is_summed:
             centroids = read_columns(dataset, *_CENTROID)
             columns |= {name.removeprefix("centroid_"): centroids[name] for name in _CENTROID if name in centroids}
             columns["usable"] &= np.isfinite(columns["latitude"])

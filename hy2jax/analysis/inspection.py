@@ -16,7 +16,7 @@ from hy2jax.io.config.corrections import CorrectionsLike
 from hy2jax.io.config.instrument import InstrumentLike
 from hy2jax.io.level1a import MODES, PULSE_TYPES, is_level1a, read_level1a
 from hy2jax.io.outputs import products
-from hy2jax.io.outputs.level1b import Columns, is_level1b, read_columns
+from hy2jax.io.outputs.level1b import Columns, is_level1b, measurement_name, read_columns
 from hy2jax.io.timescales import iso, to_utc
 from hy2jax.level1b.inputs import Options
 from hy2jax.level1b.processor import process
@@ -54,6 +54,7 @@ def info(
         with open_containers(file) as containers:
             listed = containers[0].variables.items()
             names = xr.Dataset({name: ((), 0) for name, entry in listed if len(entry.shape) == 1 and "/" not in name})
+            names.attrs = dict(containers[0].attrs)
             if not is_level1a(names) and not is_level1b(names):
                 variables = {name: about for item in containers for name, about in survey(item).items()}
                 found = {"attributes": containers[0].attrs, "variables": variables}
@@ -100,7 +101,7 @@ def granule_columns(
                 columns |= read_columns(process(dataset, instrument, corrections, **options), *_COLUMNS)
             except InputError as error:
                 about["cannot be processed"] = str(error)
-        about["quantity"] = "signal" if netcdf.find(dataset, "signal") is not None else "sigma0"
+        about["quantity"] = measurement_name(dataset)
     columns.setdefault("time", np.full(len(columns.get("latitude", ())), np.datetime64("NaT", "ns")))
     flags = np.nan_to_num(columns.get("quality_flag", 0)).astype(int)
     return columns | {"timed": ~np.isnat(columns["time"]) & (flags & (Flag.BAD_TIME | Flag.NO_EPHEMERIS) == 0)}, about

@@ -16,6 +16,10 @@ def process(
     granules: Granules,
     output: Annotated[Path, output_option("A .nc file, or a folder that gets NAME_l1b.nc for each input.")],
     uncertainty: Uncertainty = None,
+    variables: Annotated[
+        list[str] | None,
+        Option(metavar="NAME,NAME...", help="Compute only these, with time, beam and quality_flag. Repeatable."),
+    ] = None,
     slices: Annotated[bool, Option("--slices", help="Add each slice's sigma0, Kp, place, land and flag.")] = False,
     compact: Annotated[
         bool, Option("--compact", help="Round within 1 m and 0.005 dB, and compress to about a sixth of the size.")
@@ -38,6 +42,7 @@ def process(
             granules,
             output,
             uncertainty=uncertainty,
+            variables=variables or None,
             slices=slices,
             compact=compact,
             workers=workers,

@@ -16,7 +16,7 @@ _YAW_STEERING = ("HY-2C", "HY-2D")
 
 def check_match(data: Level1A, instrument: Instrument) -> None:
     """Refuse a granule with no measurement, or with slice powers that this instrument cannot have made."""
-    if data.read_power is None:
+    if data.read_power is None and not data.slice_count:
         if data.sigma0 is None and data.signal is None:
             raise InputError(data.source, "has none of the variables 'slice_power', 'sigma0' and 'signal'")
     elif instrument.radar is None:

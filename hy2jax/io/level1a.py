@@ -104,10 +104,11 @@ def is_place(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     return (np.abs(latitude) <= 90) & (np.abs(longitude) <= 360)
 
 
-def read_level1a(dataset: xr.Dataset, *, ephemeris: bool = True, attitude: bool = True) -> Level1A:
+def read_level1a(dataset: xr.Dataset, *, ephemeris: bool = True, attitude: bool = True, powers: bool = True) -> Level1A:
     """Decode a granule. `read_power` may read from the dataset later, so keep that open.
 
-    The granule's own ephemeris or attitude is left unread, and so unjudged, when its argument is false.
+    The granule's own ephemeris or attitude is left unread, and so unjudged, when its argument is false. Without
+    `powers`, telemetry has only its `slice_count`.
     """
     source = netcdf.source_name(dataset)
     _check_kind(source, dataset)
@@ -127,9 +128,11 @@ def read_level1a(dataset: xr.Dataset, *, ephemeris: bool = True, attitude: bool 
     if netcdf.find(dataset, "slice_power") is not None:
         if located:
             raise InputError(source, "has no 'antenna_azimuth'; places stand in for it only with 'sigma0' or 'signal'")
-        content = _telemetry(source, _along(dataset, "slice_power", time, ndim=2))
-        content["agc_gain"] = column("agc_gain", "dB")
-        if netcdf.find(dataset, "doppler_command") is not None:
+        power = _along(dataset, "slice_power", time, ndim=2)
+        content["slice_count"] = power.shape[1]
+        if powers:
+            content |= {"read_power": _power_reader(source, power), "agc_gain": column("agc_gain", "dB")}
+        if powers and netcdf.find(dataset, "doppler_command") is not None:
             content["doppler_command"] = column("doppler_command", "Hz")
     else:
         for name in ("sigma0", "signal"):
@@ -245,12 +248,11 @@ def _linear(variable: xr.DataArray, values: np.ndarray) -> np.ndarray:
     return from_decibels(values) if in_decibels(variable) else values
 
 
-def _telemetry(source: str, power: xr.DataArray) -> dict[str, Any]:
+def _power_reader(source: str, power: xr.DataArray) -> Callable[[slice], np.ndarray]:
     limits.check(source, "slices", power.shape[1], limits.SLICES)
     limits.check(source, "slice powers", power.size, limits.SLICE_VALUES)
 
     def read(pulses: slice) -> np.ndarray:
         return _linear(power, netcdf.numbers(source, power[pulses], limits=True))
 
-    reader = read if power.size > READ_WHOLE else read(slice(None)).__getitem__
-    return {"slice_count": power.shape[1], "read_power": reader}
+    return read if power.size > READ_WHOLE else read(slice(None)).__getitem__

@@ -17,9 +17,12 @@ _ON_LAND = (
 _PLACES = 512  # along the track
 
 
-def mention_terrain(granule: Granule, land_mask: Source | None) -> None:
-    """Log the advice to use `--surface earth`, if anyone listens and the granule sees land."""
-    if ADVICE.isEnabledFor(logging.INFO) and len(granule.flags) and _sees_land(granule, land_mask):
+def mention_terrain(granule: Granule, land_mask: Source | None, has_map: bool) -> None:
+    """Log the advice to use `--surface earth`, if anyone listens and the granule sees land.
+
+    A job that `has_map` of the land anyway looks at it; any other takes the granule to see land.
+    """
+    if ADVICE.isEnabledFor(logging.INFO) and len(granule.flags) and (not has_map or _sees_land(granule, land_mask)):
         ADVICE.info(_ON_LAND)
 
 

@@ -1,6 +1,6 @@
 """Many granules to a folder, with a rerun that skips what is already finished."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,6 +20,7 @@ from hy2jax.io.paths import absolute, local
 from hy2jax.io.sources import expand
 from hy2jax.io.tally import FlagCounter, Tally, tally_of_product
 from hy2jax.level1b import fingerprint
+from hy2jax.level1b.contents import Contents, contents_of
 from hy2jax.level1b.inputs import Options, Settings, open_granule
 from hy2jax.level1b.processor import product_of
 
@@ -33,6 +34,7 @@ def process_files(
     corrections: CorrectionsLike = None,
     *,
     uncertainty: Any = None,
+    variables: str | Iterable[str] | None = None,
     slices: bool = False,
     compact: bool = False,
     workers: int | None = None,
@@ -49,6 +51,7 @@ def process_files(
         instrument: As in `process`.
         corrections: As in `process`.
         uncertainty: As in `process`.
+        variables: As in `process`.
         slices: As in `process`.
         compact: As in `process`.
         workers: The number of processes in a local Dask cluster to start.
@@ -61,19 +64,20 @@ def process_files(
     Returns:
         What became of each granule.
     """
-    settings = Settings(**options)
+    settings, contents = Settings(**options), contents_of(variables, slices, uncertainty)
     sensor = None if instrument is None else load_instrument(instrument)
     batch = Batch()
     others = [instrument, corrections, uncertainty, *settings.files.values()]
     pairs = output_paths(expand(granules, batch.ignored), output, "_l1b", others)
-    form = {"slices": bool(slices), "compact": bool(compact)}
+    form = contents.named and sorted(contents.named), contents.slices, bool(compact)
     digest = fingerprint.of_run(settings, sensor, load_corrections(corrections, sensor), uncertainty)
     if scheduler:  # whose workers have another working folder
         corrections, uncertainty = absolute(corrections), absolute(uncertainty)
         placed = {key: absolute(value) for key, value in settings.files.items() if key in options}
         settings = replace(settings, **placed)
-    how, in_folder = form | {"uncertainty": uncertainty}, all(path != local(output) for _, path in pairs)
-    job = _Job(sensor, corrections, settings, how, digest + repr(form).encode(), overwrite, in_folder)
+    how = {"uncertainty": uncertainty, "compact": compact}
+    in_folder = all(path != local(output) for _, path in pairs)
+    job = _Job(sensor, corrections, settings, contents, how, digest + repr(form).encode(), overwrite, in_folder)
     if progress and len(pairs) == 1 and not scheduler and (workers or 1) == 1:
         job.how["progress"] = lambda done, total: progress(done / total, 1)
     return run_batch(job, pairs, batch, progress, workers, scheduler, settings.device)
@@ -84,6 +88,7 @@ class _Job:
     instrument: InstrumentLike | None
     corrections: CorrectionsLike
     settings: Settings
+    contents: Contents
     how: dict[str, Any]  # the further arguments of `product_of`
     run_digest: bytes
     overwrite: bool
@@ -98,9 +103,11 @@ class _Job:
                 return Done(tally, skipped=True)
             if not self.overwrite and output.exists() and self.in_folder:
                 check_replacement(output, dataset, "choose another folder, or give --overwrite")
-            with open_granule(dataset, self.instrument, self.corrections, self.settings) as granule:
+            with open_granule(
+                dataset, self.instrument, self.corrections, self.settings, contents=self.contents
+            ) as granule:
                 check_output(output, [granule.surface_source])
-                product = product_of(granule, self.settings, **self.how)
+                product = product_of(granule, self.settings, self.contents, **self.how)
                 product.pieces = _counted(source, product.pieces, counter)
                 product.attrs[FINGERPRINT] = digest()
                 product.to_file(output, granule.order)

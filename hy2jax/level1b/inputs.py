@@ -27,6 +27,7 @@ from hy2jax.io.earth.gridded import open_field
 from hy2jax.io.level1a import Level1A, read_angles, read_fixes, read_level1a
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.advice import mention_terrain
+from hy2jax.level1b.contents import EVERYTHING, Contents
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.located import missing_for_rays, prepare_located
 from hy2jax.level1b.surface import box_around, box_under, for_oblique_rays, name_of, surface_for, surface_source
@@ -136,14 +137,16 @@ def open_granule(
     corrections: CorrectionsLike,
     settings: Settings,
     places_suffice: bool = False,
+    contents: Contents = EVERYTHING,
 ) -> Iterator[Granule]:
     """A prepared granule, whose slice powers can be read until the block ends.
 
     A located granule with no times or no orbit is refused, unless `places_suffice` and nothing is to move them.
+    What `contents` does not need is neither read nor screened.
     """
     _ = settings.runtime  # a device that is not there is refused before the granule is read
     with netcdf.opened(source) as dataset:
-        data = with_own_navigation(dataset, settings)
+        data = with_own_navigation(dataset, settings, contents.needs_signal)
         if missing := missing_for_rays(data, settings.ephemeris is not None):
             moving = corrections, settings.surface, settings.attenuation, settings.ephemeris, settings.attitude
             if not places_suffice or any(option is not None for option in moving):
@@ -166,18 +169,20 @@ def open_granule(
             granule = prepare_granule(data, sensor, corrected, settings.model)
         granule = _with_surface(granule, surface_source(settings.surface, data), settings.surface_datum, box)
         if settings.surface is None and granule.surface is None:
-            mention_terrain(granule, settings.land_mask)
-        if settings.attenuation is not None and sensor.radar is not None:
+            mention_terrain(granule, settings.land_mask, contents.needs_land)
+        if settings.attenuation is not None and sensor.radar is not None and contents.needs_signal:
             granule = _with_attenuation(granule, settings.attenuation, settings)
         yield with_scene_noise(granule)
 
 
-def with_own_navigation(dataset: xr.Dataset, settings: Settings) -> Level1A:
-    """Read a granule, with its own ephemeris and attitude as far as they are needed.
+def with_own_navigation(dataset: xr.Dataset, settings: Settings, signal: bool = True) -> Level1A:
+    """Read a granule, with its slice powers if `signal`, and its own ephemeris and attitude as far as they are needed.
 
     One that `settings` replaces serves only to check its replacement, and is left out if it cannot be read.
     """
-    data = read_level1a(dataset, ephemeris=settings.ephemeris is None, attitude=settings.attitude is None)
+    data = read_level1a(
+        dataset, ephemeris=settings.ephemeris is None, attitude=settings.attitude is None, powers=signal
+    )
     if settings.ephemeris is not None:
         with suppress(InputError):
             data = replace(data, ephemeris=read_fixes(dataset))

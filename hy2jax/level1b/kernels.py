@@ -14,7 +14,7 @@ from hy2jax.flags import Flag
 from hy2jax.granule.knots import padded
 from hy2jax.granule.prepared import Granule
 from hy2jax.granule.rows import Block, blocks
-from hy2jax.io.outputs.level1b import FIELDS, Columns, Piece
+from hy2jax.io.outputs.level1b import BY_SLICE, FIELDS, Columns, Piece
 from hy2jax.level1b.bands import Coverage, centroid_of, flag_where, slice_outputs
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import latitude_longitude
@@ -60,7 +60,7 @@ class Shared(NamedTuple):
     record: dict[str, Value] | None = None  # the receiver's, with NaN where it is unknown
     land: LandMap | None = None
     surface: Surface | None = None
-    slice_land: LandMap | None = None  # with it, Level 1B has slices
+    slice_land: LandMap | None = None
 
 
 class Rows(NamedTuple):
@@ -136,11 +136,12 @@ def geolocation_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
     return map_rows(lambda cell, _: _geometry(cell), *shared[:3], rows.pulses, model=model, surface=shared.surface)
 
 
-def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
-    """Every Level 1B variable that the model gives, for a block.
+def level1b_rows(shared: Shared, rows: Rows, model: str, names: tuple[str, ...] | None = None) -> Outputs:
+    """A block's Level 1B variables with these `names`; by default, all that the model gives but for the slices.
 
-    The land fractions are left out if `shared` has no `land`, and the slices if it has no `slice_land`.
+    The compiler drops the work behind the others. Land fractions need the maps in `shared`.
     """
+    by_slice = not set(BY_SLICE).isdisjoint(names or ())
 
     def one_pulse(
         cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None, nominal: Nominal | None
@@ -165,9 +166,9 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
         footprint = Coverage(ground_ellipse(shared.instrument, cell, pulse), cell.latitude, cell.longitude, cell.valid)
         centroid = centroid_of(shared.instrument, cell, pulse, footprint.ellipses, powers, nominal, model)
         slices = None
-        if shared.slice_land is not None and shared.receiver is not None and powers is not None:
-            by_slice, slices = slice_outputs(*shared[:3], shared.receiver, cell, pulse, powers, flags, model)
-            outputs |= by_slice
+        if by_slice and shared.receiver is not None and powers is not None:
+            each, slices = slice_outputs(*shared[:3], shared.receiver, cell, pulse, powers, flags, model)
+            outputs |= each
         return outputs | centroid.coordinates("centroid_"), footprint, centroid, slices
 
     nominal = nominal_rows(shared, rows, model)
@@ -176,13 +177,19 @@ def level1b_rows(shared: Shared, rows: Rows, model: str) -> Outputs:
     )
     if shared.land is not None and rows.powers is None and nominal is None:
         outputs["land_fraction"] = outputs["centroid_land_fraction"] = land_fractions(shared.land, *footprint)
+    elif shared.land is not None and names is not None and "centroid_land_fraction" not in names:
+        outputs["land_fraction"] = land_fractions(shared.land, *footprint)
     elif shared.land is not None:
         nested = {FOOTPRINT: footprint.ellipses, SUMMED_SLICES: centroid.ellipses}
         outputs["land_fraction"], summed = nested_land_fractions(shared.land, nested, *footprint[1:])
         outputs["centroid_land_fraction"] = jnp.where(centroid.valid, summed, jnp.nan)
     if shared.slice_land is not None:
         outputs["slice_land_fraction"] = land_fractions(shared.slice_land, **slices._asdict(), lattice=ONE_SLICE)
-    return {name: values.astype(jax.dtypes.canonicalize_dtype(FIELDS[name][0])) for name, values in outputs.items()}
+    return {
+        name: values.astype(jax.dtypes.canonicalize_dtype(FIELDS[name][0]))
+        for name, values in outputs.items()
+        if names is None or name in names
+    }
 
 
 def nominal_rows(shared: Shared, rows: Rows, model: str) -> Nominal | None:

@@ -1,6 +1,6 @@
 """Level 1A to Level 1B."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -8,7 +8,6 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from hy2jax.errors import InputError
 from hy2jax.execution.runtime import CPU_STEP
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays import netcdf
@@ -20,27 +19,16 @@ from hy2jax.io.outputs import level1b
 from hy2jax.io.outputs.level1b import Piece
 from hy2jax.io.outputs.level1b_writer import Product
 from hy2jax.io.timescales import to_utc
+from hy2jax.level1b.contents import COPIED, UNCERTAINTY, Contents, contents_of
 from hy2jax.level1b.inputs import Options, Settings, open_granule
 from hy2jax.level1b.jacobians import with_uncertainty
 from hy2jax.level1b.kernels import level1b_rows, run_blocks, shared_of
 from hy2jax.level1b.landmap import land_map_for, slice_land_map_for
 from hy2jax.level1b.provenance import lineage, run_attributes
 from hy2jax.model.corrections import Corrections, keys
-from hy2jax.model.parameters import radar_of
 
 Progress = Callable[[int, int], None]  # of the work done, and the work in all
-_TELEMETRY = (
-    "kp_a",
-    "kp_b",
-    "kp_c",
-    "attenuation_db",
-    "first_slice",
-    "total_power",
-    "calibration_power",
-    "noise_power",
-)
 _SLICE_STEP = 2048  # pulses whose slices' intermediate values fit a core's cache
-_UNCERTAINTY = ("sigma0_uncertainty_db", "position_uncertainty")
 
 
 def process(
@@ -49,6 +37,7 @@ def process(
     corrections: CorrectionsLike = None,
     *,
     uncertainty: Any = None,
+    variables: str | Iterable[str] | None = None,
     slices: bool = False,
     compact: bool = False,
     **options: Unpack[Options],
@@ -60,6 +49,8 @@ def process(
         instrument: A built-in name, a TOML file or an `Instrument`. By default, the one for the granule's `platform`.
         corrections: A TOML file, a mapping of its keys or a `Corrections`.
         uncertainty: A fit, its file or a table of tolerances. It adds the per-pulse errors that follow from it.
+        variables: The names of the only variables to compute, beside `time`, `beam` and `quality_flag`. If none needs
+            the measurement and `quality_flag` is not named, the flags do not judge the measurement.
         slices: Whether to add each slice's sigma0, Kp, place, incidence, land fraction and flag.
         compact: Whether to round the values, within 1 m and 0.005 dB, and to compress them when they are written.
         **options: `model` ("full" or "paper"); `surface` ("ellipsoid", "earth" or a grid of heights); `attenuation`
@@ -69,9 +60,9 @@ def process(
     Returns:
         Level 1B, with one row for each pulse, in the granule's order.
     """
-    settings = Settings(**options)
-    with open_granule(granule, instrument, corrections, settings) as prepared:
-        return product_of(prepared, settings, uncertainty, slices, compact).to_dataset(prepared.order)
+    settings, contents = Settings(**options), contents_of(variables, slices, uncertainty)
+    with open_granule(granule, instrument, corrections, settings, contents=contents) as prepared:
+        return product_of(prepared, settings, contents, uncertainty, compact).to_dataset(prepared.order)
 
 
 def process_file(
@@ -81,6 +72,7 @@ def process_file(
     corrections: CorrectionsLike = None,
     *,
     uncertainty: Any = None,
+    variables: str | Iterable[str] | None = None,
     slices: bool = False,
     compact: bool = False,
     attrs: dict[str, Any] | Callable[[], dict[str, Any]] | None = None,
@@ -95,17 +87,18 @@ def process_file(
         instrument: As for `process`.
         corrections: As for `process`.
         uncertainty: As for `process`.
+        variables: As for `process`.
         slices: As for `process`.
         compact: As for `process`.
         attrs: Further global attributes for the file, or a function that gives them once the granule is screened.
         progress: Called after each block with the pulses done, and the pulses in all.
         **options: As for `process`.
     """
-    settings = Settings(**options)
+    settings, contents = Settings(**options), contents_of(variables, slices, uncertainty)
     check_output(output, [netcdf.source_name(granule), instrument, corrections, uncertainty, *settings.files.values()])
-    with open_granule(granule, instrument, corrections, settings) as prepared:
+    with open_granule(granule, instrument, corrections, settings, contents=contents) as prepared:
         check_output(output, [prepared.surface_source])
-        product = product_of(prepared, settings, uncertainty, slices, compact, progress)
+        product = product_of(prepared, settings, contents, uncertainty, compact, progress)
         product.attrs |= attrs() if callable(attrs) else attrs or {}
         product.to_file(output, prepared.order)
 
@@ -113,34 +106,37 @@ def process_file(
 def product_of(
     granule: Granule,
     settings: Settings,
+    contents: Contents,
     uncertainty: Any,
-    slices: bool,
     compact: bool,
     progress: Progress | None = None,
 ) -> Product:
     """A prepared granule's Level 1B. Its blocks are computed only when the product is written or loaded."""
     data, runtime = granule.level1a, settings.runtime
-    absent = {*(() if data.read_power else _TELEMETRY), *(() if uncertainty is not None else _UNCERTAINTY)}
-    absent |= {"signal"} if data.signal is None else set()
-    absent |= set() if slices else set(level1b.BY_SLICE)
-    if slices and not data.read_power:
-        held = "signal" if data.sigma0 is None else "sigma0"
-        raise InputError(
-            data.source, f"holds a measured '{held}' and no 'slice_power', so it has no slices; omit --slices"
-        )
-    sizes = {"pulse": len(data.time)} | ({"slice": radar_of(granule.instrument).slice_count} if slices else {})
-    shared = shared_of(granule, land_map_for(granule, settings.land_mask) if len(data.time) else None)
-    shared = shared._replace(corrections=_without_idle_harmonics(granule.corrections))
-    if slices and len(data.time):
+    names = contents.chosen(data)
+    if not contents.needs_signal:
+        granule = replace(granule, level1a=replace(data, sigma0=None))
+    sizes = {"pulse": len(data.time)} | ({"slice": data.slice_count} if contents.slices else {})
+    shared = shared_of(granule)._replace(corrections=_without_idle_harmonics(granule.corrections))
+    if len(data.time) and {"land_fraction", "centroid_land_fraction"} & set(names):
+        shared = shared._replace(land=land_map_for(granule, settings.land_mask))
+    if len(data.time) and "slice_land_fraction" in names:
         shared = shared._replace(slice_land=slice_land_map_for(granule, settings.land_mask))
-    kernel = runtime.over_rows(level1b_rows, _SLICE_STEP if slices else CPU_STEP, model=settings.model)
+    computed = tuple(name for name in names if name not in (*COPIED, *UNCERTAINTY))
+    step = _SLICE_STEP if contents.slices else CPU_STEP
+    kernel = runtime.over_rows(level1b_rows, step, model=settings.model, names=computed)
     pieces = run_blocks(granule, runtime, kernel, shared)
     attrs = _attributes(granule, settings) | ({"hy2jax_compact": "true"} if compact else {})
+    if omitted := [name for name in contents.available(data) if name not in names]:
+        attrs[level1b.OMITTED_KEY] = " ".join(omitted)
     if uncertainty is not None:
         pieces, attrs["hy2jax_uncertainty"] = with_uncertainty(pieces, granule, settings, uncertainty)
-    names = [name for name in level1b.FIELDS if name not in absent]
     product = Product(sizes, names, _completed(granule, pieces, progress), attrs, compact)
-    if data.signal is not None:
+    if not contents.needs_signal:
+        product.variables["quality_flag"][1]["comment"] = (
+            "The measurement was not examined in full: 0 vouches only for the geometry."
+        )
+    if "signal" in names:
         product.variables["signal"][1]["units"] = data.signal_units
     return product
 

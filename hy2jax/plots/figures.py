@@ -16,7 +16,7 @@ from hy2jax.io.config.instrument import InstrumentLike
 from hy2jax.io.outputs import products
 from hy2jax.io.outputs.cells import is_cells
 from hy2jax.io.outputs.images import quantity_of
-from hy2jax.io.outputs.level1b import Columns
+from hy2jax.io.outputs.level1b import Columns, check_omitted, measurement_name
 from hy2jax.level1b.inputs import Options
 from hy2jax.plots import maps
 from hy2jax.plots.cells import cells_figure
@@ -68,6 +68,7 @@ def plot(
             figure = (cells_figure if is_cells(dataset) else image_figure)(dataset, region, options.get("land_mask"))
             figure.suptitle(_title(dataset))
         else:
+            check_omitted(dataset, "a map", ("latitude", "longitude", measurement_name(dataset)))
             columns, about = granule_columns(dataset, instrument, corrections, **options)
             figure = _granule_figure(
                 name, columns, about | {"scale": maps.scale_label(dataset)}, region, options.get("land_mask")

@@ -13,7 +13,7 @@ from hy2jax.errors import InputError, warn
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.arrays.packing import in_decibels
 from hy2jax.io.level1a import is_level1a
-from hy2jax.io.outputs.level1b import Columns, is_level1b, read_columns
+from hy2jax.io.outputs.level1b import Columns, check_omitted, is_level1b, measurement_name, read_columns
 from hy2jax.io.timescales import NAT, SECOND
 from hy2jax.products.batch import SAME_PULSE_NS
 
@@ -22,6 +22,8 @@ _TRACK_STEP = 16 * SECOND
 _NEEDED = ("time", "beam", "sigma0", "incidence_angle", "azimuth_angle")
 _KP = ("kp", "snr", "kp_a", "kp_b", "kp_c")
 _PLACE = ("latitude", "longitude", "land_fraction")
+_CENTROID = tuple(f"centroid_{name}" for name in _PLACE)
+_TRACK = ("subsatellite_latitude", "subsatellite_longitude")
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,9 @@ def survey(source: netcdf.Source, needs_land: bool) -> Survey:
     """Check that a granule can give wind cells, and note its times and its track."""
     name = netcdf.source_name(source)
     with netcdf.opened(source) as dataset:
-        parts = timed_parts(dataset, (*_NEEDED, *["land_fraction"] * needs_land), "wind cells need")
+        needed = (*_NEEDED, *["land_fraction"] * needs_land)
+        check_omitted(dataset, "`cells`", (*_PLACE[:2], *needed, *_TRACK), (*_KP, *_CENTROID))
+        parts = timed_parts(dataset, needed, "wind cells need")
         return Survey(source, dict(dataset.attrs), _beams(name, dataset.attrs), parts, _track(name, dataset))
 
 
@@ -55,7 +59,7 @@ def timed_parts(dataset: xr.Dataset, needed: Sequence[str], who_needs: str) -> l
             raise InputError(name, "is Level 1A; run `hy2jax process` on it first")
         lacking = [key for key in ("latitude", "longitude", "quality_flag") if netcdf.find(dataset, key) is None]
         raise InputError(name, f"is not Level 1B: it has no variable '{lacking[0]}'")
-    if netcdf.find(dataset, "signal") is not None:
+    if measurement_name(dataset) == "signal":
         raise InputError(name, f"holds a signal, but {who_needs} sigma0")
     time = netcdf.require(dataset, "time")
     for wanted in needed:
@@ -118,7 +122,7 @@ def _beams(source: str, attrs: Mapping[str, Any]) -> tuple[tuple[int, str], ...]
 
 def _track(source: str, dataset: xr.Dataset) -> Columns:
     """The sub-satellite points, which are given for each pulse or else on a time axis of their own."""
-    latitude, longitude = (netcdf.require(dataset, f"subsatellite_{name}") for name in ("latitude", "longitude"))
+    latitude, longitude = (netcdf.require(dataset, name) for name in _TRACK)
     clocks = [dataset[name] for name in dataset.variables if netcdf.plain(name).endswith("time")]
     time = next((clock for clock in clocks if clock.dims == latitude.dims == longitude.dims), None)
     if time is None:
@@ -139,7 +143,7 @@ def _read(granule: Survey, dataset: xr.Dataset, part: slice, span: tuple[int, in
     """The one reading of Level 1B's pulses. Place and land are the centroid's, or without one the boresight's."""
     source, time = granule.name, netcdf.require(dataset, "time")
     chosen = dataset.isel({time.dims[0]: part})
-    columns = read_columns(chosen, *_NEEDED[1:], *_KP, "land_fraction", *(f"centroid_{name}" for name in _PLACE))
+    columns = read_columns(chosen, *_NEEDED[1:], *_KP, "land_fraction", *_CENTROID)
     columns["time"] = netcdf.tai_times(source, time[part])
     unknown = np.full(len(columns["time"]), np.nan, np.float32)
     for name in _PLACE:

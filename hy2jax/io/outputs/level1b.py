@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hy2jax import limits
-from hy2jax.errors import InputError
+from hy2jax.errors import InputError, warn
 from hy2jax.flags import Flag
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.arrays.fills import is_usual_fill
@@ -18,6 +18,7 @@ from hy2jax.io.timescales import to_utc
 
 FORMAT_VERSION = 1
 VERSION_KEY = "hy2jax_level1b_version"
+OMITTED_KEY = "hy2jax_omitted_variables"
 COORDINATES = ("time", "latitude", "longitude")
 Columns = dict[str, np.ndarray]
 Piece = tuple[slice, Columns]
@@ -104,7 +105,31 @@ BY_SLICE = tuple(name for name in FIELDS if name.startswith("slice_"))  # over (
 
 
 def is_level1b(dataset: xr.Dataset) -> bool:
-    return all(netcdf.find(dataset, name) is not None for name in ("latitude", "longitude", "quality_flag"))
+    """Whether it has flags and places, or is hy2jax's own product with its places left out."""
+    needed = ("quality_flag",) if OMITTED_KEY in dataset.attrs else ("latitude", "longitude", "quality_flag")
+    return all(netcdf.find(dataset, name) is not None for name in needed)
+
+
+def measurement_name(dataset: xr.Dataset) -> str:
+    """The variable that is, or would have been, the product's measurement."""
+    return "signal" if netcdf.find(dataset, "signal") is not None or omitted(dataset, ["signal"]) else "sigma0"
+
+
+def omitted(dataset: xr.Dataset, names: Iterable[str]) -> list[str]:
+    """Those of these variables that the product lacks because `process --variables` left them out."""
+    left_out = str(dataset.attrs.get(OMITTED_KEY, "")).split()
+    return [name for name in names if name in left_out and name not in dataset.variables]
+
+
+def check_omitted(dataset: xr.Dataset, job: str, needed: Iterable[str], helpful: Iterable[str] = ()) -> None:
+    """Refuse a product that was made without variables that `job` needs, and warn of any that it would have used."""
+    source, advice = netcdf.source_name(dataset), "process it again with them in --variables"
+    if lacking := omitted(dataset, needed):
+        raise InputError(
+            source, f"was made without variables that {job} needs: {', '.join(map(repr, lacking))}; {advice}"
+        )
+    if lacking := omitted(dataset, helpful):
+        warn(source, f"was made without {', '.join(map(repr, lacking))}, so {job} is less exact; {advice}")
 
 
 def decoded(source: str, variable: xr.DataArray) -> np.ndarray:
@@ -126,21 +151,23 @@ def decoded(source: str, variable: xr.DataArray) -> np.ndarray:
 def read_columns(dataset: xr.Dataset, *names: str) -> Columns:
     """These variables of any Level 1B, where it has them; `measurement` is its sigma0 or else its signal.
 
-    `usable` is always there: it is true for pulses that are located and not flagged.
+    `usable` is always there: it is true for pulses that are located and not flagged. A job that needs
+    more than the flags calls `check_omitted` first.
     """
     source = netcdf.source_name(dataset)
-    latitude = netcdf.require(dataset, "latitude")
-    if latitude.ndim != 1:
-        raise InputError(source, f"is not Level 1B: 'latitude' has the dimensions {latitude.dims}")
-    limits.check(source, "pulses", latitude.size, limits.PULSES)
+    place = [name for name in ("latitude", "longitude") if not omitted(dataset, [name])]
+    first = netcdf.require(dataset, "latitude" if "latitude" in place else "quality_flag")
+    if first.ndim != 1:
+        raise InputError(source, f"is not Level 1B: '{first.name}' has the dimensions {first.dims}")
+    limits.check(source, "pulses", first.size, limits.PULSES)
     columns = {}
-    for name in {"latitude", "longitude", "quality_flag", *names}:
-        found = netcdf.find(dataset, *(("signal", "sigma0") if name == "measurement" else (name,)))
-        if found is None and name in ("longitude", "measurement"):
-            netcdf.require(dataset, "sigma0" if name == "measurement" else name)
-        if found is not None and found.dims == latitude.dims:
+    for name in {*place, "quality_flag", *names}:
+        stored = measurement_name(dataset) if name == "measurement" else name
+        is_needed = name in (*place, "measurement") and not omitted(dataset, [stored])
+        found = netcdf.require(dataset, stored) if is_needed else netcdf.find(dataset, stored)
+        if found is not None and found.dims == first.dims:
             columns[name] = decoded(source, found)
         elif found is not None:
             raise InputError(source, f"is not Level 1B: '{found.name}' has the dimensions {found.dims}")
     flagged = np.nan_to_num(columns.get("quality_flag", 0), nan=1).astype(int) & 1
-    return columns | {"usable": np.isfinite(columns["latitude"] + columns["longitude"]) & (flagged == 0)}
+    return columns | {"usable": np.isfinite(sum(columns[name] for name in place)) & (flagged == 0)}

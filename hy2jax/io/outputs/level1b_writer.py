@@ -13,6 +13,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from hy2jax.flags import NOT_LOCATABLE, Flag
 from hy2jax.io.arrays.netcdf import write_dataset
 from hy2jax.io.atomic import PathLike, atomic_path
 from hy2jax.io.outputs import compact
@@ -20,6 +21,7 @@ from hy2jax.io.outputs.level1b import BY_SLICE, COORDINATES, FIELDS, FORMAT_VERS
 from hy2jax.io.paths import check_netcdf_name
 from hy2jax.io.timescales import iso
 
+_UNLOCATED = int(NOT_LOCATABLE | Flag.MISSES_EARTH | Flag.NO_SURFACE)
 _FLUSH_EVERY = 0.1  # s
 _SLICE_COORDINATES = ("time", "slice_latitude", "slice_longitude")
 
@@ -41,9 +43,11 @@ class Product:
             for name, (dtype, about) in FIELDS.items()
             if name in set(names)
         }
-        if "slice" in sizes:  # CF's point data have one dimension
+        if "slice" in sizes or not set(COORDINATES) <= set(
+            self.variables
+        ):  # CF's points have one dimension, and a place
             del self.attrs["featureType"]
-        self._extent = _Extent()
+        self._extent = _Extent([name for name in COORDINATES if name in self.variables])
 
     def to_dataset(self, order: np.ndarray | None = None) -> xr.Dataset:
         """In memory. `order` is the place of each pulse in the result."""
@@ -52,11 +56,11 @@ class Product:
             for name, column in columns.items():
                 column[pulses if order is None else order[pulses]] = piece[name]
         variables = {
-            name: xr.Variable(_dimensions(name), columns[name], about, self._filters(name) | _located_by(name))
+            name: xr.Variable(_dimensions(name), columns[name], about, self._filters(name) | self._located_by(name))
             for name, (_, about) in self.variables.items()
         }
         variables["time"].encoding |= {**self._time_attrs(), "dtype": "f8", "_FillValue": np.nan}
-        coordinates = {name: variables.pop(name) for name in list(variables) if not _located_by(name)}
+        coordinates = {name: variables.pop(name) for name in list(variables) if not self._located_by(name)}
         return xr.Dataset(variables, coordinates, self.attrs | self._extent.attrs())
 
     def to_file(self, output: PathLike, order: np.ndarray | None = None) -> None:
@@ -84,7 +88,7 @@ class Product:
         stored, filters = np.dtype("f8" if name == "time" else dtype), self._filters(name)
         fill = np.nan if stored.kind == "f" else False
         variable = file.createVariable(name, stored, _dimensions(name), fill_value=fill, **filters)
-        variable.setncatts(about | _located_by(name))
+        variable.setncatts(about | self._located_by(name))
         if filters:  # netCDF would keep many chunks of every variable in memory
             variable.set_var_chunk_cache(2 * stored.itemsize * int(np.prod(filters["chunksizes"])), preemption=1.0)
 
@@ -97,6 +101,11 @@ class Product:
 
     def _shape(self, name: str) -> tuple[int, ...]:
         return tuple(self.sizes[dimension] for dimension in _dimensions(name))
+
+    def _located_by(self, name: str) -> dict[str, str]:
+        """A variable's attribute `coordinates`, unless it is a coordinate itself."""
+        held = [own for own in (_SLICE_COORDINATES if name in BY_SLICE else COORDINATES) if own in self.variables]
+        return {} if name in held else {"coordinates": " ".join(held)}
 
     def _filters(self, name: str) -> dict[str, Any]:
         return compact.filters(self._shape(name)) if self.is_compact else {}
@@ -128,17 +137,11 @@ def _dimensions(name: str) -> tuple[str, ...]:
     return ("pulse", "slice") if name in BY_SLICE else ("pulse",)
 
 
-def _located_by(name: str) -> dict[str, str]:
-    """A variable's attribute `coordinates`, unless it is a coordinate itself."""
-    coordinates = _SLICE_COORDINATES if name in BY_SLICE else COORDINATES
-    return {} if name in coordinates else {"coordinates": " ".join(coordinates)}
-
-
 class _Extent:
     """The span in time and place of the located pulses."""
 
-    def __init__(self) -> None:
-        self.bounds: dict[str, list[Any]] = {name: [] for name in COORDINATES}
+    def __init__(self, names: Iterable[str]) -> None:
+        self.bounds: dict[str, list[Any]] = {name: [] for name in names}
         self._midnight: np.datetime64 | None = None
 
     @property
@@ -149,7 +152,7 @@ class _Extent:
         return self._midnight
 
     def include(self, piece: Columns) -> None:
-        located = ~np.isnan(piece["latitude"])
+        located = piece["quality_flag"] & _UNLOCATED == 0
         for name, found in self.bounds.items():
             values = piece[name] if located.all() else piece[name][located]
             if values.size:
@@ -159,12 +162,17 @@ class _Extent:
     def attrs(self) -> dict[str, Any]:
         if not self.bounds["time"]:
             return {}
-        (start, stop), (south, north), (west, east) = ((min(found), max(found)) for found in self.bounds.values())
-        corners = ((south, west), (north, west), (north, east), (south, east), (south, west))
-        return {
+        (start, stop), *place = ((min(found), max(found)) for found in self.bounds.values())
+        span = {
             "time_coverage_start": iso(start),
             "time_coverage_end": iso(stop),
             "time_coverage_duration": f"PT{(stop - start) / np.timedelta64(1, 's'):.3f}S",
+        }
+        if len(place) < 2:
+            return span
+        (south, north), (west, east) = place
+        corners = ((south, west), (north, west), (north, east), (south, east), (south, west))
+        return span | {
             "geospatial_lat_min": south,
             "geospatial_lat_max": north,
             "geospatial_lon_min": west,
