@@ -6,7 +6,7 @@ from pathlib import Path
 from hy2jax.model.corrections import KEYS
 
 PAGE = Path(__file__).with_name("formats.md")
-SHAPES = {"scalar": "number", "beam": "beams", "harmonics": "harmonics"}
+SHAPES = {"scalar": "number", "beam": "beams", "harmonics": "harmonics", "slices": "slices"}
 
 
 def table():

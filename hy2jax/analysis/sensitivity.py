@@ -13,9 +13,17 @@ from hy2jax.io.config.uncertainty import Uncertainty, load_uncertainty
 from hy2jax.io.outputs.level1b import FIELDS, Columns
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.inputs import Options, Settings, open_granule
-from hy2jax.level1b.jacobians import AXES, covariance_root, jacobian_pieces, per_pulse_errors, ready_for
+from hy2jax.level1b.jacobians import (
+    AXES,
+    covariance_root,
+    history_errors,
+    jacobian_pieces,
+    labels_of,
+    per_pulse_errors,
+    ready_for,
+)
 from hy2jax.level1b.kernels import collect
-from hy2jax.model.labels import EVERY, Names, Selection, select, split_names
+from hy2jax.model.labels import EVERY, Names, select, split_names
 
 
 def sensitivity(
@@ -46,8 +54,9 @@ def sensitivity(
         stated = None
         if uncertainty is not None:
             stated = load_uncertainty(uncertainty, prepared.instrument, prepared.corrections, prepared.identity)
-        names = None if parameters is None else [*split_names(parameters), *(stated.labels if stated else ())]
-        prepared = ready_for(prepared, [*(names or EVERY), *(stated.labels if stated else ())])
+        needed = labels_of(stated) if stated else []
+        names = None if parameters is None else [*split_names(parameters), *needed]
+        prepared = ready_for(prepared, [*(names or EVERY), *needed])
         chosen = select(names, prepared.instrument, prepared.corrections)
         if not len(prepared.flags):
             raise InputError(prepared.source, "has no pulses")
@@ -63,7 +72,13 @@ def sensitivity(
         about = {"long_name": f"derivative of {axis}, in {unit} per unit of the parameter"}
         dataset[f"{axis}_jacobian"] = (("pulse", "parameter"), columns[axis], about)
     assumed = Uncertainty(chosen.labels, np.diag(chosen.sizes(prepared.instrument, "tolerance") ** 2))
-    _add_budget(dataset, columns, chosen, stated or assumed, stated is not None)
+    root = covariance_root(chosen, stated or assumed)
+    _add_budget(dataset, columns, np.linalg.norm(root, axis=1), stated is not None)
+    if stated:
+        history = history_errors(prepared, slice(None), chosen, stated)
+        for name, values in per_pulse_errors(columns, root, history).items():
+            dataset[name] = ("pulse", values, FIELDS[name][1])
+            dataset[f"total_{name}"] = ((), _rms(values), {"long_name": f"rms of {name}, correlations included"})
     return dataset if prepared.order is None else dataset.isel(pulse=np.argsort(prepared.order))
 
 
@@ -73,11 +88,7 @@ def _rms(values: np.ndarray) -> np.ndarray:
     return np.sqrt(np.nansum(np.square(values), axis=0, dtype=float) / np.where(count, count, np.nan))
 
 
-def _add_budget(
-    dataset: xr.Dataset, columns: Columns, chosen: Selection, uncertainty: Uncertainty, stated: bool
-) -> None:
-    root = covariance_root(chosen, uncertainty)
-    tolerance = np.linalg.norm(root, axis=1)
+def _add_budget(dataset: xr.Dataset, columns: Columns, tolerance: np.ndarray, stated: bool) -> None:
     sigma0, east, north = (_rms(columns[axis]) for axis in AXES)
     meanings = {
         "tolerance": (tolerance, "one standard deviation" if stated else "an assumed error"),
@@ -87,7 +98,3 @@ def _add_budget(
     for name, (values, meaning) in meanings.items():
         dataset[name] = ("parameter", values, {"long_name": meaning})
     dataset["position_error"].attrs["units"] = "m"
-    if stated:
-        for name, values in per_pulse_errors(columns, root).items():
-            dataset[name] = ("pulse", values, FIELDS[name][1])
-            dataset[f"total_{name}"] = ((), _rms(values), {"long_name": f"rms of {name}, correlations included"})

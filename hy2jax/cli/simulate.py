@@ -46,6 +46,12 @@ def simulate(
     ] = None,
     winds: Annotated[Path | None, _scene("FILE.nc", "Also write the scene's true winds to this file.")] = None,
     device: Annotated[str | None, Option(metavar="cpu|gpu|gpu:N", help="Where to compute.")] = None,
+    attitude_wander: Annotated[float, _flight("DEGREES", "The rms error of the reported roll and pitch.")] = 0.0,
+    attitude_jump: Annotated[float, _flight("DEGREES", "One lasting jump of that error.")] = 0.0,
+    wrong_convention: Annotated[
+        str | None,
+        _instrument("NAME", "slice-order, doppler-sign, azimuth-sense, roll-sign, pitch-sign, yaw-sign or beam-order."),
+    ] = None,
 ) -> None:
     """Simulate Level 1A telemetry from a real orbit over real coastlines."""
     from hy2jax.io.arrays.netcdf import write_dataset
@@ -81,6 +87,9 @@ def simulate(
             tle=tle,
             device=device,
             surface=surface,
+            attitude_wander_deg=attitude_wander,
+            attitude_jump_deg=attitude_jump,
+            wrong_convention=wrong_convention,
         )
     write_dataset(granule, output)
     if winds:

@@ -142,7 +142,7 @@ def _residuals(done: Solved, kind: str, corrections: Corrections) -> tuple[list[
 
 def _with_nuisances(corrections: Corrections, done: Solved) -> Corrections:
     """Return the corrections with the fitted nuisances, and the reading of sigma0, in place of the argument's."""
-    changed = {key: jnp.asarray(getattr(corrections, key), float) for key in KEYS}
+    changed: dict[str, Any] = {key: jnp.asarray(getattr(corrections, key), float) for key in KEYS}
     for key, index in done.unknowns.nuisance.items:
         fitted = getattr(done.solution.corrections, key)
         changed[key] = jnp.where(True if index is None else np.arange(len(fitted)) == index, fitted, changed[key])

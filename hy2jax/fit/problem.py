@@ -7,7 +7,7 @@ import numpy as np
 
 from hy2jax.fit.request import Request
 from hy2jax.level1b.landmap import land_map
-from hy2jax.model.corrections import KEYS, Corrections, keys, with_drift_epoch
+from hy2jax.model.corrections import KEYS, Corrections, with_drift_epoch
 from hy2jax.model.labels import Selection, with_room_for
 from hy2jax.model.land import LandMap
 from hy2jax.model.parameters import Instrument
@@ -27,7 +27,7 @@ class Problem:
     def with_every_key(self, corrections: Corrections) -> Corrections:
         """Return the same corrections in one shape, whatever is free, so that all fits share their compiled code."""
         epoch = with_drift_epoch(self.start, self.days).drift_epoch_day
-        return with_room_for(replace(corrections, drift_epoch_day=epoch), keys(shape="harmonics"))
+        return with_room_for(replace(corrections, drift_epoch_day=epoch), KEYS, self.instrument)
 
     @cached_property
     def every(self) -> Selection:

@@ -137,7 +137,7 @@ def judged(gathered: Gathered, done: Solved, granules: list[str], inputs: list[A
 def _problem(gathered: Gathered, request: Request, names: tuple[str, ...]) -> Problem:
     """Pose the problem. It starts from the given corrections, with room for the harmonics that are free."""
     earlier = stated_uncertainty(request.start)
-    start = with_room_for(gathered.corrections, [*names, *(earlier.labels if earlier else ())])
+    start = with_room_for(gathered.corrections, [*names, *(earlier.labels if earlier else ())], gathered.instrument)
     timed = [sample for kind, sample in gathered.samples.items() if KINDS[kind].calibrates and len(sample)]
     days = np.concatenate([sample.track.day[sample.pulses.knot] for sample in timed or [gathered.swath]])
     start = with_drift_epoch(start, days) if "drift_db_per_day" in names else start

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -75,7 +75,7 @@ class Sample:
             stop = int(np.searchsorted(knot, first + length - self.reach))
             chunks += [Chunk(pulse, first, len(tracks)) for pulse in range(start, stop, most)]
             rows, start = np.arange(first, first + length), stop
-            tracks.append(Track(*(table.take(rows, axis=0, mode="clip") for table in self.track)))
+            tracks.append(jax.tree.map(partial(np.take, indices=rows, axis=0, mode="clip"), self.track))
         return chunks, tracks
 
 

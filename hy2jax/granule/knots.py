@@ -6,7 +6,7 @@ import numpy as np
 
 from hy2jax import limits
 from hy2jax.granule.navigation.series import Piece, sample
-from hy2jax.io.timescales import SECOND, days_since_2000, to_utc
+from hy2jax.io.timescales import DAY, SECOND, days_since_2000, to_utc
 from hy2jax.model.track import Track
 
 MARGIN = 20.0  # s of track either side of the pulses, beyond `time_s`: the room that a fit has to move it
@@ -48,8 +48,9 @@ def track_on(knots: Knots, epoch: int, orbit: list[Piece], attitude: list[Piece]
     values = np.concatenate([sample(orbit, nodes, 6), sample(attitude, nodes, 3)], axis=2)
     cubics = _TO_CUBIC @ (values - values[:, :1])
     cubics[:, 0] = values[:, 0]
-    days = days_since_2000(to_utc(epoch + np.rint(knots.times * SECOND).astype(np.int64)))
-    return Track(padded(np.full(len(days), knots.step)), padded(cubics), padded(days))
+    utc = to_utc(epoch + np.rint(knots.times * SECOND).astype(np.int64))
+    tables = np.full(len(utc), knots.step), cubics, days_since_2000(utc)
+    return Track(*map(padded, tables))._replace(second=padded(utc.view(np.int64) % DAY / SECOND))
 
 
 def padded(table: np.ndarray) -> np.ndarray:

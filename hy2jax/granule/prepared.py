@@ -1,7 +1,7 @@
 """A granule that is ready for the model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from hy2jax.errors import InputError
 from hy2jax.flags import NOT_LOCATABLE
 from hy2jax.granule.knots import Knots
-from hy2jax.granule.receiver.record import Record, powers_before_agc
+from hy2jax.granule.receiver.record import Record, agc_record, powers_before_agc
 from hy2jax.granule.rows import Block, blocks
 from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.config.identity import Identity, identity_of
@@ -17,9 +17,9 @@ from hy2jax.io.level1a import Level1A
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Pulse
 from hy2jax.model.parameters import Instrument
-from hy2jax.model.radiometry import Powers, Receiver, subtract_noise
+from hy2jax.model.radiometry import Powers, Receiver, slice_gains, subtract_noise
 from hy2jax.model.surface import Surface
-from hy2jax.model.track import Track
+from hy2jax.model.track import Track, clock_at
 
 Index = slice | np.ndarray
 
@@ -123,7 +123,14 @@ class Granule:
         shape = self.record.noise_shape[self.knots.of(self.seconds[index])[0]]
         factor = self.scene_noise(index)[0, :, None] if self.scene_noise else None
         echo, noise = subtract_noise(power, level, shape, factor)
+        if np.size(gain_db := self.corrections.slice_gain_db):
+            calibration = calibration * slice_gains(np.asarray(gain_db), self.record.calibration_shape)
         return echo / calibration, noise / calibration
+
+    def attitude_clock(self, index: Index) -> tuple[Any, Any]:
+        """The UTC day and second at which these pulses read their attitude, as an attitude history takes them."""
+        knot, start = self.knots.of(self.seconds[index])
+        return clock_at(self.track, knot, self.seconds[index] - start + self.corrections.time_s, np)
 
     def rows(self) -> tuple[Pulse, np.ndarray]:
         """All pulses, arranged for `model.map_rows`.
@@ -168,6 +175,15 @@ class Granule:
             if values is not None:
                 columns[name] = np.where(np.isfinite(values[index]), values[index], 0).astype(np.float64, copy=False)
         return columns if self.look_offset is None else columns | {"look_offset": self.look_offset[index]}
+
+
+def with_agc_record(granule: Granule) -> Granule:
+    """Return the granule with a receiver by which the model can be differentiated in `agc_slope`."""
+    record, gain_db, slope = granule.record, granule.level1a.agc_gain, float(granule.corrections.agc_slope)
+    if granule.receiver is None or record is None or gain_db is None:
+        return granule
+    agc = agc_record(record, gain_db, granule.seconds, granule.knots.times, slope)
+    return replace(granule, receiver=granule.receiver._replace(agc=agc))
 
 
 def _pulse(knot: np.ndarray, offset: np.ndarray, look_offset: np.ndarray | None = None, **columns: Any) -> Pulse:

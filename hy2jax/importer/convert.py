@@ -109,6 +109,8 @@ class _Frames:
         if plan.antenna_azimuth:
             columns["antenna_azimuth"] = self._azimuths(plan.antenna_azimuth, columns["time"])
         columns[self.kind] = self._measurement()
+        if plan.slice_power and plan.slice_power.reversed:
+            columns[self.kind] = columns[self.kind][..., ::-1]
         numbers = [("agc_gain", plan.agc_gain, "dB"), ("doppler_command", plan.doppler_command, "Hz")]
         if own := plan.geolocation:
             entries = own.latitude, own.longitude, own.incidence, own.azimuth

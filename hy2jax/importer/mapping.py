@@ -143,6 +143,10 @@ class Measurement(Variable):
     invalid: Annotated[list[Test], BeforeValidator(listed)] = []
 
 
+class SlicePower(Measurement):
+    reversed: bool = False  # the file has the highest frequency first
+
+
 class Ephemeris(Schema):
     time: Time | None = None  # by default, the frames'
     position: Variable | None = None
@@ -196,7 +200,7 @@ class Mapping(Schema):
     pulse_type: Code | None = None
     mode: Code | None = None
     antenna_azimuth: Azimuth | None = None  # without it, the granule is a located one
-    slice_power: Measurement | None = None
+    slice_power: SlicePower | None = None
     agc_gain: Variable | None = None
     doppler_command: Variable | None = None
     sigma0: Measurement | None = None

@@ -1,20 +1,40 @@
-"""The advice to follow the terrain, for a granule that sees land and lies on the ellipsoid only by default."""
+"""What a user should hear about a granule: that it would gain by terrain, or that some corrections do not reach it."""
 
 import logging
 
 import numpy as np
 
-from hy2jax.errors import ADVICE
+from hy2jax.errors import ADVICE, warn
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays.netcdf import Source
+from hy2jax.io.timescales import iso
 from hy2jax.level1b.landmap import land_map_for
 from hy2jax.model.ellipsoid import MEAN_RADIUS
+from hy2jax.model.history import times_of, weights_at
+from hy2jax.model.labels import RECEIVER
 from hy2jax.model.land import LAND
 
 _ON_LAND = (
     "cells on land are placed on the ellipsoid, up to 4 km off on high ground; --surface earth follows the terrain"
 )
 _PLACES = 512  # along the track
+
+
+def warn_of_idle_corrections(granule: Granule, name: object) -> None:
+    """Warn of pulses away from an attitude history's times, and of keys that need slice powers where there are none."""
+    corrections = granule.corrections
+    idle = [f"'{key}'" for key in RECEIVER if np.any(getattr(corrections, key))]
+    if idle and granule.level1a.sigma0 is not None:
+        warn(name, f"{' and '.join(idle)} cannot be applied to {granule.source}, which has no slice powers")
+    if (history := corrections.attitude_history) is not None and granule.usable.any():
+        _, before, after = weights_at(history, *granule.attitude_clock(granule.usable), np)
+        if away := np.count_nonzero(before + after == 0):
+            first, last = map(iso, times_of(history)[[0, -1]])
+            warn(
+                name,
+                f"{away:,} of the {len(before):,} usable pulses of {granule.source} lie away from the times of its "
+                f"[attitude_history] ({first} to {last}), and get only the other corrections",
+            )
 
 
 def mention_terrain(granule: Granule, land_mask: Source | None, has_map: bool) -> None:

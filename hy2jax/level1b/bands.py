@@ -12,7 +12,7 @@ from hy2jax.model.ellipse import Ellipse, normal_near
 from hy2jax.model.ellipsoid import latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.parameters import Instrument, from_decibels
-from hy2jax.model.radiometry import Nominal, Powers, Receiver, at_pulse, subtract_noise
+from hy2jax.model.radiometry import Nominal, Powers, Receiver, as_corrected, at_pulse, subtract_noise
 from hy2jax.model.slices import measured_patch, slice_backscatter, summed_patch
 from hy2jax.model.track import Track
 
@@ -68,7 +68,8 @@ def slice_outputs(
 ) -> tuple[dict[str, Any], Coverage]:
     """One pulse's `slice_*` variables but the land fraction, and the ground for that. Slices inherit `flags`."""
     per_calibration = 1 / at_pulse(receiver.calibration, track, pulse)
-    level, shape = at_pulse(receiver.noise, track, pulse), jnp.asarray(receiver.noise_shape)[pulse.knot]
+    powers, shape = as_corrected(corrections, track, receiver, pulse, powers)
+    level = at_pulse(receiver.noise, track, pulse)
     received = powers.slice_power * (from_decibels(-powers.agc_gain_db) * per_calibration)
     echo, noise = subtract_noise(received, level * per_calibration, shape, powers.noise_factor)
     worth = jnp.asarray(receiver.noise_pulses)[pulse.knot]

@@ -13,7 +13,7 @@ from hy2jax.execution.runtime import Runtime, choose_runtime
 from hy2jax.flags import Flag
 from hy2jax.granule.navigation.external import with_navigation
 from hy2jax.granule.noise.scene import with_scene_noise
-from hy2jax.granule.prepared import Granule
+from hy2jax.granule.prepared import Granule, with_agc_record
 from hy2jax.granule.screening import prepare_granule, prepare_places
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike
@@ -26,7 +26,7 @@ from hy2jax.io.earth.datum import DATUMS
 from hy2jax.io.earth.gridded import open_field
 from hy2jax.io.level1a import Level1A, read_angles, read_fixes, read_level1a
 from hy2jax.io.timescales import to_utc
-from hy2jax.level1b.advice import mention_terrain
+from hy2jax.level1b.advice import mention_terrain, warn_of_idle_corrections
 from hy2jax.level1b.contents import EVERYTHING, Contents
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.located import missing_for_rays, prepare_located
@@ -127,7 +127,7 @@ def prepare(
     with open_granule(granule, instrument, corrections, Settings(**options)) as prepared:
         read = prepared.level1a.read_power
         data = replace(prepared.level1a, read_power=read and read(slice(None)).__getitem__)
-        return with_scene_noise(replace(prepared, level1a=data))
+        return with_scene_noise(with_agc_record(replace(prepared, level1a=data)))
 
 
 @contextmanager
@@ -167,6 +167,7 @@ def open_granule(
             granule = prepare_located(data, sensor, corrected, own_surface, settings.runtime, settings.model)
         else:
             granule = prepare_granule(data, sensor, corrected, settings.model)
+        warn_of_idle_corrections(granule, given.name)
         granule = _with_surface(granule, surface_source(settings.surface, data), settings.surface_datum, box)
         if settings.surface is None and granule.surface is None:
             mention_terrain(granule, settings.land_mask, contents.needs_land)

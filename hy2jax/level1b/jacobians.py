@@ -10,7 +10,7 @@ import numpy as np
 import tomli_w
 from jax import Array
 
-from hy2jax.granule.prepared import Granule
+from hy2jax.granule.prepared import Granule, with_agc_record
 from hy2jax.io.config.uncertainty import Uncertainty, load_uncertainty
 from hy2jax.io.outputs.level1b import Columns, Piece
 from hy2jax.level1b.inputs import Settings
@@ -18,6 +18,7 @@ from hy2jax.level1b.kernels import Outputs, Rows, Shared, nominal_rows, run_bloc
 from hy2jax.model.corrections import with_drift_epoch
 from hy2jax.model.ellipsoid import east_north, latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
+from hy2jax.model.history import ANGLES, history_at
 from hy2jax.model.labels import Selection, select, with_room_for
 from hy2jax.model.parameters import PER_DB
 from hy2jax.model.radiometry import Nominal, Powers, backscatter, offset_of, recalibrated
@@ -32,22 +33,43 @@ def with_uncertainty(
 ) -> tuple[Iterator[Piece], str]:
     """Level 1B's pieces with the per-pulse errors that follow from `source`; and its covariance, as TOML text."""
     stated = load_uncertainty(source, granule.instrument, granule.corrections, granule.identity)
-    granule = ready_for(granule, list(stated.labels))
-    chosen = select(stated.labels, granule.instrument, granule.corrections, source=source)
+    granule = ready_for(granule, labels_of(stated))
+    chosen = select(labels_of(stated), granule.instrument, granule.corrections, source=source)
     root = covariance_root(chosen, stated)
 
     def extended() -> Iterator[Piece]:
         for (pulses, piece), (_, jacobians) in zip(pieces, jacobian_pieces(granule, settings, chosen), strict=True):
-            yield pulses, piece | per_pulse_errors(jacobians, root)
+            yield pulses, piece | per_pulse_errors(jacobians, root, history_errors(granule, pulses, chosen, stated))
 
     return extended(), tomli_w.dumps(
         {"covariance": {"parameters": stated.labels, "matrix": stated.covariance.tolist()}}
     )
 
 
+def labels_of(stated: Uncertainty) -> list[str]:
+    """Return the parameters whose Jacobians carry an uncertainty to the pulses."""
+    return [*stated.labels, *(ANGLES if stated.history else ())]
+
+
+def history_errors(granule: Granule, pulses: slice, chosen: Selection, stated: Uncertainty) -> dict[int, np.ndarray]:
+    """Return each pulse's deviation of the attitude history, for each angle, by its place among the `chosen`.
+
+    A pulse away from the history's times has the whole of the attitude's wander as its error.
+    """
+    if stated.history is None:
+        return {}
+    fitted, errors = granule.corrections.attitude_history, stated.history.angles_deg
+    wander = np.sqrt(np.mean(errors**2, axis=0) + (0 if fitted is None else np.mean(fitted.angles_deg**2, axis=0)))
+    deviations = wander + history_at(
+        stated.history._replace(angles_deg=errors - wander), *granule.attitude_clock(pulses), np
+    )
+    return {chosen.labels.index(key): deviations[:, axis] for axis, key in enumerate(ANGLES)}
+
+
 def ready_for(granule: Granule, labels: list[str]) -> Granule:
-    """Return the granule with as many harmonics as the labels name, and with an epoch for the drift."""
-    corrections = with_room_for(granule.corrections, labels)
+    """Return the granule with room for all that the labels name, and with an epoch for the drift."""
+    corrections = with_room_for(granule.corrections, labels, granule.instrument)
+    granule = with_agc_record(granule) if "agc_slope" in labels else granule
     return replace(granule, corrections=with_drift_epoch(corrections, granule.track.day[: len(granule.knots.times)]))
 
 
@@ -120,7 +142,11 @@ def covariance_root(chosen: Selection, stated: Uncertainty) -> np.ndarray:
     return selector @ (deviation[:, None] * axes * np.sqrt(np.maximum(variances, 0)))
 
 
-def per_pulse_errors(jacobians: Columns, root: np.ndarray) -> Columns:
-    """Each pulse's standard deviations of sigma0 and position, from its Jacobians and a `covariance_root`."""
-    sigma0, east, north = (np.square(jacobians[axis] @ root.astype(np.float32)).sum(axis=1) for axis in AXES)
+def per_pulse_errors(jacobians: Columns, root: np.ndarray, history: dict[int, np.ndarray]) -> Columns:
+    """Each pulse's deviations of sigma0 and position, from its Jacobians, a `covariance_root` and `history_errors`."""
+    sigma0, east, north = (
+        np.square(jacobians[axis] @ root.astype(np.float32)).sum(axis=1)
+        + sum(np.square(jacobians[axis][:, column] * own, dtype=np.float32) for column, own in history.items())
+        for axis in AXES
+    )
     return {"sigma0_uncertainty_db": np.sqrt(sigma0), "position_uncertainty": np.sqrt(east + north)}

@@ -10,10 +10,11 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from hy2jax.model.history import AttitudeHistory
 from hy2jax.model.numerics.fastmath import Value
 
-Kind = Literal["pointing", "gain", "radar"]  # which fit may free it; both fits may free the radar's own values
-Shape = Literal["scalar", "beam", "harmonics"]
+Kind = Literal["pointing", "gain", "radar", "receiver"]  # which fit may free it; both may free the last two
+Shape = Literal["scalar", "beam", "harmonics", "slices"]
 SUMMED_SLICES, FOOTPRINT = READINGS = ("summed slices", "footprint")  # what a measured sigma0 may have been made from
 
 
@@ -31,8 +32,9 @@ class Key(NamedTuple):
 
 
 def _declared(key: Key) -> Any:
-    """Harmonics of pointing are absent by default, and then cost nothing."""
-    return field(default=() if (key.kind, key.shape) == ("pointing", "harmonics") else 0.0, metadata={"key": key})
+    """Harmonics of pointing and the slices' gains are absent by default, and then cost nothing."""
+    absent = (key.kind, key.shape) in (("pointing", "harmonics"), ("receiver", "slices"))
+    return field(default=() if absent else 0.0, metadata={"key": key})
 
 
 def _angle(shape: Shape, meaning: str) -> Any:
@@ -96,18 +98,26 @@ class Corrections:
     encoder_sin_deg: Value = _angle("harmonics", "the reported antenna azimuth A, times sin(k A)")
     sigma0_offset: Value = _declared(Key("gain", "beam", "linear", 0.005, 1e-4, 1, "sigma0, after everything else"))
     reading: Value = 0.0  # no correction, but what a measured sigma0 was made from, as `with_reading` codes it
+    slice_gain_db: Value = _declared(
+        Key("receiver", "slices", "dB", 1.0, 0.1, 30, "the receiver's gain in that slice; their mean does nothing")
+    )
+    agc_slope: Value = _declared(
+        Key("receiver", "scalar", "1", 0.05, 0.005, 0.5, "1, the true gain setting over the reported `agc_gain`")
+    )
+    attitude_history: AttitudeHistory | None = None  # added to the reported attitude, on top of the constants
 
     def expanded(self, beam_count: int, harmonics: int = 2) -> "Corrections":
         """The same as float64 arrays, with a value for each beam and at least `harmonics` orders of rotary loss."""
-        values = {item.name: np.array(getattr(self, item.name), np.float64) for item in fields(self)}
+        values: dict[str, Any] = {name: np.array(getattr(self, name), np.float64) for name in _ARRAYS}
         values |= {name: np.broadcast_to(values[name], beam_count).copy() for name in keys(shape="beam")}
-        values |= {name: values[name].ravel() for name in keys(shape="harmonics")}
+        values |= {name: values[name].ravel() for name in (*keys(shape="harmonics"), *keys(shape="slices"))}
         rotary = keys("gain", shape="harmonics")
         orders = max(harmonics, *(values[name].size for name in rotary))
         return with_orders(replace(self, **values), dict.fromkeys(rotary, orders))
 
 
 KEYS: dict[str, Key] = {item.name: item.metadata["key"] for item in fields(Corrections) if item.metadata}
+_ARRAYS = (*KEYS, "drift_epoch_day", "reading")
 
 
 def keys(*kinds: Kind, shape: Shape | None = None) -> tuple[str, ...]:
@@ -116,11 +126,10 @@ def keys(*kinds: Kind, shape: Shape | None = None) -> tuple[str, ...]:
 
 
 def with_orders(corrections: Corrections, orders: dict[str, int]) -> Corrections:
-    """With each of these lists of harmonics filled out with zeros to at least that length."""
+    """With each of these lists filled out with zeros to at least that length."""
     lists = {name: np.ravel(getattr(corrections, name)).astype(float) for name in orders}
-    return replace(
-        corrections, **{name: np.pad(held, (0, max(orders[name] - held.size, 0))) for name, held in lists.items()}
-    )
+    filled: dict[str, Any] = {name: np.pad(own, (0, max(orders[name] - own.size, 0))) for name, own in lists.items()}
+    return replace(corrections, **filled)
 
 
 def with_drift_epoch(corrections: Corrections, days: np.ndarray) -> Corrections:

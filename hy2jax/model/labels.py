@@ -16,7 +16,7 @@ from hy2jax.model.parameters import Instrument
 
 # The instrument's values that have no correction. Any other goes by its correction's name.
 _RADAR = ("frequency_hz", "pulse_width_s", "gate_width_s", "prf_hz", "slice_width_hz")
-POINTING, GAIN, RADAR = keys("pointing"), keys("gain"), keys("radar")
+POINTING, GAIN, RADAR, RECEIVER = keys("pointing"), keys("gain"), keys("radar"), keys("receiver")
 EVERY = (*KEYS, *_RADAR)
 _FIRST_ORDERS = 2  # what the name of a list of harmonics stands for, unless the corrections hold more
 
@@ -110,15 +110,17 @@ def select(
     return Selection(tuple(dict.fromkeys(items)))
 
 
-def with_room_for(corrections: Corrections, names: Iterable[str]) -> Corrections:
-    """With as many harmonics as these keys and labels need."""
+def with_room_for(corrections: Corrections, names: Iterable[str], instrument: Instrument) -> Corrections:
+    """With as many harmonics as these keys and labels need, and a gain for each slice if they name those."""
     orders: dict[str, int] = {}
     for name in names:
+        if key_of(name) in keys(shape="slices") and instrument.radar:
+            orders[key_of(name)] = instrument.radar.slice_count
         if (match := re.fullmatch(r"(\w+)(?:\[(\d{1,2})\])?", name)) and match[1] in keys(shape="harmonics"):
             needed = min(int(match[2]) + 1, limits.HARMONICS) if match[2] else _FIRST_ORDERS
             orders[match[1]] = max(needed, orders.get(match[1], 0))
     roomy = with_orders(corrections, orders)
-    return roomy.expanded(np.size(roomy.look_deg))
+    return roomy.expanded(instrument.beam_count)
 
 
 def decimals_of(label: str) -> int:

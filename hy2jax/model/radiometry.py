@@ -21,13 +21,29 @@ from hy2jax.model.track import Track
 _OUTSIDE = 1.5  # standard angles by which the echo's centre may lie beyond the outermost slice
 
 
-class Receiver(NamedTuple):
-    """The smoothed noise and calibration record on the track's knots, in units of power before the AGC."""
+class AgcRecord(NamedTuple):
+    """The gain settings behind a `Receiver`, by which the model follows a change of `agc_slope`."""
 
+    slope: Value  # the `agc_slope` that is already in the record and in each pulse's `Powers`
+    calibration_db: Value  # (knot,): the calibration pulses' mean setting
+    noise_db: Value  # (knot,): the noise pulses'
+
+
+class _Record(NamedTuple):
     noise: Value  # (knot,): all slices together
     noise_shape: Value  # (knot, slice): each slice's share of that
     noise_pulses: Value  # (knot,): how many noise pulses the estimate is worth
     calibration: Value  # (knot,): Pcal
+
+
+class Receiver(Extended, _Record):  # type: ignore[misc]
+    """The smoothed noise and calibration record on the track's knots, in units of power before the AGC.
+
+    `noise`, `noise_shape`, `noise_pulses` and `calibration` are the tuple. The fields below are keywords.
+    """
+
+    calibration_shape: Value | None = None  # (slice,): each slice's share of Pcal; None for equal shares
+    agc: AgcRecord | None = None  # without it, `agc_slope` stays what it was when the granule was prepared
 
 
 class _Reported(NamedTuple):
@@ -110,7 +126,8 @@ def backscatter(
     cell = locate(instrument, corrections, track, pulse, model, surface=surface) if cell is None else cell
     window = window_of(instrument, cell, pulse, model)
     signal_valid = with_fusion_barrier(is_sound)(powers)
-    echo, noise = _summed_echo_and_noise(radar, track, receiver, pulse, powers, window, signal_valid)
+    powers, shape = as_corrected(corrections, track, receiver, pulse, powers)
+    echo, noise = _summed_echo_and_noise(radar, track, receiver, pulse, powers, shape, window, signal_valid)
     attenuation_db = attenuation_of(instrument, corrections, cell, pulse)
     per_calibration = radar_constant(instrument, corrections, track, pulse, attenuation_db) / window.integral
     per_power = per_calibration / at_pulse(receiver.calibration, track, pulse)
@@ -122,12 +139,45 @@ def backscatter(
     return Backscatter(sigma0, snr, kp_of(terms, snr), terms, attenuation_db, window, signal_valid, valid)
 
 
+def as_corrected(
+    corrections: Corrections, track: Track, receiver: Receiver, pulse: Pulse, powers: Powers
+) -> tuple[Powers, Array]:
+    """A pulse's powers, and each slice's share of the noise, corrected for `slice_gain_db` and `agc_slope`.
+
+    What those do to Pcal is put into both, so that the receiver's record serves as it is.
+    """
+    shape = jnp.asarray(receiver.noise_shape)[pulse.knot]
+    if np.size(corrections.slice_gain_db):
+        gains = slice_gains(jnp.asarray(corrections.slice_gain_db), receiver.calibration_shape)
+        powers, shape = powers._replace(slice_power=powers.slice_power / gains), shape / gains
+    if (agc := receiver.agc) is not None:
+        steeper = (corrections.agc_slope - agc.slope) / (1 + agc.slope)
+        loop_db, noise_db = (at_pulse(record, track, pulse) for record in (agc.calibration_db, agc.noise_db))
+        setting = jnp.where(abs(powers.agc_gain_db) < 300, powers.agc_gain_db, 0)
+        powers = powers._replace(agc_gain_db=powers.agc_gain_db + steeper * (setting - loop_db))
+        shape *= from_decibels(steeper * (loop_db - noise_db))
+    return powers, shape
+
+
+def slice_gains(gain_db: Value, calibration_shape: Value | None) -> Value:
+    """Each slice's linear gain over the gain that Pcal has had. It takes NumPy or JAX arrays."""
+    gains = 10 ** (gain_db / 10)
+    return gains * ((1 / len(gains) if calibration_shape is None else calibration_shape) / gains).sum()
+
+
 @with_fusion_barrier
 def _summed_echo_and_noise(
-    radar: Radar, track: Track, receiver: Receiver, pulse: Pulse, powers: Powers, window: Window, sound: Array
+    radar: Radar,
+    track: Track,
+    receiver: Receiver,
+    pulse: Pulse,
+    powers: Powers,
+    shape: Array,
+    window: Window,
+    sound: Array,
 ) -> tuple[Array, Array]:
     """`Pos`, and the noise that was taken from it. Powers that are not sound count as an SNR of 1."""
-    share = summed(radar, jnp.asarray(receiver.noise_shape)[pulse.knot], window)
+    share = summed(radar, shape, window)
     received = summed(radar, powers.slice_power, window) * from_decibels(-powers.agc_gain_db)
     echo, noise = subtract_noise(received, at_pulse(receiver.noise, track, pulse), share, powers.noise_factor)
     return jnp.where(sound, echo, noise), noise

@@ -11,20 +11,29 @@ from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import normal_below
 from hy2jax.model.frames import Frame, argument_of_latitude, body_to_antenna, orbit_frame, orbit_to_body
 from hy2jax.model.harmonics import series
+from hy2jax.model.history import history_at
 from hy2jax.model.numerics.fastmath import Value, horner
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument
+from hy2jax.model.records import Extended
 from hy2jax.model.vector import Vector
 
 ROW_SPAN = 1.5  # knot steps within which the pulses of a row must lie
 
 
-class Track(NamedTuple):
-    """A granule's slowly changing quantities, on evenly spaced knots. Only knots near pulses are kept."""
-
+class _Track(NamedTuple):
     step: Value  # (knot,): seconds to the next knot
     state: Value  # (knot, 4, 9): cubics in the fraction of a step, for position, velocity and roll, pitch, yaw (rad)
     day: Value  # (knot,): UTC days since 2000-01-01
+
+
+class Track(Extended, _Track):  # type: ignore[misc]
+    """A granule's slowly changing quantities, on evenly spaced knots. Only knots near pulses are kept.
+
+    `step`, `state` and `day` are the tuple. `second` is a keyword: the time of day, which float32 loses from `day`.
+    """
+
+    second: Value | None = None  # (knot,): since UTC midnight
 
 
 class Pose(NamedTuple):
@@ -59,10 +68,19 @@ def pose_at(instrument: Instrument, corrections: Corrections, track: Track, knot
     up = normal_below(position)
     orbit = orbit_frame(position, velocity, up if instrument.nadir == "geodetic" else position.unit())
     errors = attitude_errors(corrections, *argument_of_latitude(position, velocity))
+    if corrections.attitude_history is not None:
+        errors += Vector(*history_at(corrections.attitude_history, *clock_at(track, knot, offset + corrections.time_s)))
     true = angles + errors * (np.pi / 180)
     body = orbit_to_body(orbit, true.x, true.y, true.z, instrument.rotation_order)
     antenna = body_to_antenna(body, jnp.radians(corrections.mount_roll_deg), jnp.radians(corrections.mount_pitch_deg))
     return Pose(position, velocity, antenna, up)
+
+
+def clock_at(track: Track, knot: Value, offset: Value, xp: Value = jnp) -> tuple[Array, Array]:
+    """The whole UTC days since 2000 at a knot, and the seconds from that midnight until `offset` after the knot."""
+    day = xp.asarray(track.day)[knot]
+    second = day % 1 * 86_400 if track.second is None else xp.asarray(track.second)[knot]
+    return xp.round(day - second / 86_400), second + offset
 
 
 def attitude_errors(corrections: Corrections, sine: Value, cosine: Value) -> Vector:

@@ -21,7 +21,7 @@ from hy2jax.io.text.dates import parse_moment
 from hy2jax.level1b.inputs import prepare
 from hy2jax.level1b.surface import name_of
 from hy2jax.model.parameters import Radar
-from hy2jax.simulator import flight
+from hy2jax.simulator import faults, flight
 from hy2jax.simulator.echoes import echoes
 from hy2jax.simulator.scene import Scene
 
@@ -54,6 +54,9 @@ def simulate(
     tle: PathLike | None = None,
     device: str | None = None,
     surface: Source | None = None,
+    attitude_wander_deg: float = 0.0,
+    attitude_jump_deg: float = 0.0,
+    wrong_convention: str | None = None,
 ) -> xr.Dataset:
     """A Level 1A granule whose hidden errors are `corrections`: processing it with them gives the truth.
 
@@ -77,6 +80,11 @@ def simulate(
         device: "cpu", "gpu" or "gpu:N".
         surface: "ellipsoid" (the default), "earth" or a grid of heights. The granule's attribute `surface` names it,
             unless it is a dataset. Pulses that find no cell on it have no echo.
+        attitude_wander_deg: The rms by which the reported roll and pitch wander from the true ones, over some minutes.
+            It becomes an attitude history among the hidden errors, which the attribute `hy2jax_true_corrections` holds.
+        attitude_jump_deg: By how much both jump, once.
+        wrong_convention: What is written the wrong way round: "slice-order", "doppler-sign", "azimuth-sense",
+            "roll-sign", "pitch-sign", "yaw-sign" or "beam-order". No corrections undo it.
 
     Returns:
         The granule.
@@ -87,6 +95,7 @@ def simulate(
         raise InputError(sensor.name, "is passive, and only a radar can be simulated")
     if mode not in MODES:
         raise InputError("mode", f"there is no '{mode}'; {suggest(mode, MODES)}")
+    faults.check_convention(wrong_convention)
     elements = flight.elements_for(sensor, tle)
     duration_s = duration_s if orbits is None else orbits * flight.period_s(elements)
     if not 2 / sensor.radar.prf_hz <= duration_s <= 1e6:
@@ -95,6 +104,7 @@ def simulate(
     begin = epoch if start is None else parse_moment("start", start)
     if over is not None:
         begin = flight.after(flight.next_pass(elements, begin, over), -duration_s / 2)[()]
+    truth = faults.with_wander(truth, begin, duration_s, attitude_wander_deg, attitude_jump_deg, seed)
     rng = np.random.default_rng(seed)
     variables = flight.pulse_train(sensor, begin, duration_s, spin_deg_per_s, mode == "test", rng)
     variables |= flight.navigation(elements, begin, duration_s, abs(truth.time_s) + 5, yaw_amplitude_deg, rng)
@@ -113,8 +123,9 @@ def simulate(
     power = _received(sensor.radar, truth.loop_loss_db, ground, tones, noise_k, rng if speckle else None)
     phase = 2 * np.pi * seconds / flight.period_s(elements) + rng.uniform(0, 7)
     power *= 10 ** (gain_drift_db / 10 * np.sin(phase))[:, None]
+    power *= 10 ** (truth.slice_gain_db / 10) if truth.slice_gain_db.size else 1
     variables["agc_gain"] = _agc_db(power, variables["mode"], sensor.beam_count)
-    variables["slice_power"] = power * 10 ** (variables["agc_gain"][:, None] / 10)
+    variables["slice_power"] = power * 10 ** (variables["agc_gain"][:, None] * (1 + float(truth.agc_slope)) / 10)
     variables["position"] = variables["position"] + rng.normal(0, fix_noise_m, variables["position"].shape)
     attrs = {
         "title": f"Simulated {sensor.name} Level 1A",
@@ -126,7 +137,7 @@ def simulate(
         attrs["surface"] = name_of(source) or str(local(source).absolute())
     if not any(sensor is load_instrument(name) for name in BUILT_IN):
         attrs["hy2jax_instrument"] = tomli_w.dumps(instrument_table(sensor))
-    return build_level1a(variables, attrs)
+    return build_level1a(faults.misreported(variables, wrong_convention, sensor.beam_count), attrs)
 
 
 def _modes(variables: dict[str, np.ndarray], mode: int, points: list[Transponder]) -> np.ndarray:

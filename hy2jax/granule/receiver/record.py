@@ -11,7 +11,7 @@ from hy2jax.granule.knots import Knots, padded
 from hy2jax.granule.marks import mark
 from hy2jax.io.level1a import CALIBRATION, ECHO, NOISE, Level1A
 from hy2jax.model.parameters import PER_DB, Instrument, radar_of
-from hy2jax.model.radiometry import Powers, Receiver, is_sound
+from hy2jax.model.radiometry import AgcRecord, Powers, Receiver, is_sound
 
 NOISE_WINDOW = 45.0  # s either side, for the level of all slices together: 0.1 % on HY-2
 SHAPE_WINDOW = 600.0  # for each slice's share of it, which does not follow the gain
@@ -20,6 +20,7 @@ REACH = 600.0  # s from the nearest calibration or noise pulse, beyond which the
 _SCENE_CONTRAST = 0.4  # by which land may raise a noise pulse above its neighbours, or sea lower it
 _FRAGMENT = 256  # pulses: so short a granule may simply have ended before its first calibration or noise pulse
 _READ = 1 << 18
+_ABOVE_ZERO = np.float64(300)  # dB: the smoother is for positive values
 
 
 class Record(NamedTuple):
@@ -32,6 +33,8 @@ class Record(NamedTuple):
     rejected: np.ndarray
     noise_index: np.ndarray  # the sound noise pulses
     noise_total: np.ndarray  # and their powers
+    calibration_index: np.ndarray  # the sound calibration pulses
+    calibration_shape: np.ndarray  # each slice's share of their power, less the noise
 
 
 def receiver_record(granule: Level1A, seconds: np.ndarray, timed: np.ndarray | None, knots: np.ndarray) -> Record:
@@ -58,7 +61,18 @@ def receiver_record(granule: Level1A, seconds: np.ndarray, timed: np.ndarray | N
     )
     calibration, _ = _smoothed(time[is_calibration], signal[is_calibration, None], CALIBRATION_WINDOW, knots)
     rejected = index[~(is_noise | is_calibration)]
-    return Record(noise[:, 0], shape, count, calibration[:, 0], rejected, index[is_noise], total[is_noise])
+    tone = is_calibration @ np.nan_to_num(power) - floor[is_calibration].sum() / power.shape[1]
+    loop = index[is_calibration], tone / tone.sum() if tone.any() else np.full(len(tone), 1 / len(tone))
+    return Record(noise[:, 0], shape, count, calibration[:, 0], rejected, index[is_noise], total[is_noise], *loop)
+
+
+def agc_record(record: Record, gain_db: np.ndarray, seconds: np.ndarray, knots: np.ndarray, slope: float) -> AgcRecord:
+    """The internal pulses' gain settings, smoothed as their powers are. `slope` is already in `gain_db`."""
+    settings = (
+        _smoothed(seconds[index], gain_db[index, None] + _ABOVE_ZERO, window, knots)[0][:, 0] - _ABOVE_ZERO
+        for index, window in ((record.calibration_index, CALIBRATION_WINDOW), (record.noise_index, NOISE_WINDOW))
+    )
+    return AgcRecord(np.array(slope), *(padded(np.nan_to_num(table)) for table in settings))
 
 
 def beam_noise(
@@ -167,4 +181,5 @@ def screened_record(
 
 def receiver_of(record: Record) -> Receiver:
     """The record as the model takes it, with harmless stand-ins where it is unknown."""
-    return Receiver(*(padded(np.where(np.isfinite(table), table, 1)) for table in record[:4]))
+    tables = (padded(np.where(np.isfinite(table), table, 1)) for table in record[:4])
+    return Receiver(*tables)._replace(calibration_shape=record.calibration_shape)

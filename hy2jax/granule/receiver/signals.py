@@ -25,7 +25,10 @@ _BLOCK = 16_384  # pulses that fit the processor's cache
 
 
 def screened_signals(data: Level1A, instrument: Instrument, corrections: Corrections) -> Level1A:
-    """The granule with NaN for its impossible measurements. A variable that is impossible throughout is refused."""
+    """The granule with NaN for its impossible measurements, and with `agc_slope` in its gain settings.
+
+    A variable that is impossible throughout is refused.
+    """
     echo = data.pulse_type == ECHO
 
     def without(name: str, bad: np.ndarray | None, hint: str) -> Level1A:
@@ -50,6 +53,8 @@ def screened_signals(data: Level1A, instrument: Instrument, corrections: Correct
         data = without("signal", _impossible_signals(data.signal), "it holds only a fill")
     if data.agc_gain is not None:
         data = without("agc_gain", _impossible_gains(data.agc_gain), fill)
+    if data.agc_gain is not None and corrections.agc_slope:
+        data = replace(data, agc_gain=data.agc_gain * (1 + float(corrections.agc_slope)))
     if data.doppler_command is not None and instrument.radar is not None:
         data = without("doppler_command", _impossible_commands(data, instrument, echo), fill)
     return replace(data, read_power=_screened_powers(data, instrument, corrections)) if data.read_power else data

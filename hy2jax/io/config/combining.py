@@ -20,7 +20,7 @@ def combined(contents: Sequence[tuple[str, Mapping[str, Any]]]) -> dict[str, Any
         for key in [key for key in content if key not in _ABOUT_ONE_FIT]:
             if key in owners and not (key in _ABOUT_THE_GRANULES and content[key] == merged[key]):
                 cause = f"sets '{key}', as does {owners[key]}; keep it in one of them"
-                same = np.array_equal(content[key], merged[key])
+                same = repr(content[key]) == repr(merged[key])
                 raise InputError(
                     name, cause + ". A fit keeps the corrections that it was given, so its file may do alone" * same
                 )

@@ -2,17 +2,17 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from datetime import UTC, date, datetime, timedelta
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, create_model, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, create_model, model_validator
 
 from hy2jax import limits
 from hy2jax.errors import InputError, suggest, warn
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.config.combining import combined
+from hy2jax.io.config.history import AngleLists, HistoryTable, history_table
 from hy2jax.io.paths import local
 from hy2jax.io.text.settings import Number, Numbers, Schema, listed, read_toml, validated
 from hy2jax.model.corrections import KEYS, READINGS, Corrections, Key, is_cut, keys, reading_of, with_reading
@@ -27,6 +27,7 @@ class CorrectionsFile(NamedTuple):
     corrections: Corrections
     covariance: "_Covariance | None" = None
     contents: tuple[tuple[str, Mapping[str, Any]], ...] = ()  # the name and the content of each file that went into it
+    history_errors: np.ndarray | None = None  # (time, 3): the deviations of the attitude history
 
 
 CorrectionsLike = CorrectionsFile | Corrections | Mapping[str, Any] | PathLike | Sequence[Any] | None
@@ -44,13 +45,22 @@ class _Covariance(Schema):
         return self
 
 
+class _Deviations(Schema):
+    """The table [uncertainty]: a list for any key, and a table for the attitude history."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Numbers] = Field(init=False)
+    attitude_history: AngleLists | None = None
+
+
 class _Tables(Schema):
     """What a corrections file may hold beside the declared keys."""
 
     drift_epoch: datetime | date | None = None
     sigma0_from: str | None = None
     footprint_is_cut: bool = False
-    uncertainty: dict[str, Numbers] = {}
+    attitude_history: HistoryTable | None = None
+    uncertainty: _Deviations | None = None
     covariance: _Covariance | None = None
     fit: dict[str, Any] = {}
     quality: dict[str, Any] = {}
@@ -88,9 +98,19 @@ def read_corrections(source: CorrectionsLike) -> CorrectionsFile:
             warn(source, "is empty, as a failed copy leaves a file; no corrections are applied")
     file: Any = validated(_File, content, name)
     values = {key: np.array(value) for key in KEYS if (value := getattr(file, key)) is not None}
-    corrections = Corrections(**values, drift_epoch_day=_day(file.drift_epoch))
+    history = file.attitude_history and file.attitude_history.history
+    corrections = Corrections(**values, drift_epoch_day=_day(file.drift_epoch), attitude_history=history)
     corrections = with_reading(corrections, reading_named(name, file.sigma0_from), file.footprint_is_cut)
-    return CorrectionsFile(name, corrections, file.covariance, ((str(name), content),))
+    return CorrectionsFile(name, corrections, file.covariance, ((str(name), content),), _history_errors(name, file))
+
+
+def _history_errors(name: object, file: _Tables) -> np.ndarray | None:
+    if file.uncertainty is None or file.uncertainty.attitude_history is None or file.attitude_history is None:
+        return None
+    try:
+        return np.abs(file.uncertainty.attitude_history.stacked(len(file.attitude_history.time)))
+    except ValueError as error:
+        raise InputError(name, f"'uncertainty.attitude_history': {error}") from error
 
 
 def _together(parts: list[CorrectionsFile]) -> CorrectionsFile:
@@ -130,6 +150,9 @@ def load_corrections(source: CorrectionsLike, instrument: Instrument | None = No
             raise InputError(
                 name, f"'{key}' has {shape[0]} value(s), but '{instrument.name}' has {instrument.beam_count} beam(s)"
             )
+    slices = instrument.radar.slice_count if instrument.radar else 0
+    if (count := np.size(corrections.slice_gain_db)) not in (0, slices):
+        raise InputError(name, f"'slice_gain_db' has {count} value(s), but '{instrument.name}' has {slices} slice(s)")
     for key in keys("radar", shape="beam"):
         nominal = nominal_value(key, instrument)
         if ((nominal > 0) & (nominal + np.asarray(getattr(corrections, key)) <= 0)).any():
@@ -141,16 +164,14 @@ def load_corrections(source: CorrectionsLike, instrument: Instrument | None = No
 
 def corrections_table(corrections: Corrections, always: tuple[str, ...] = ()) -> dict[str, Any]:
     """The keys that are not zero, and those in `always`, as the content of a TOML file."""
-    values = {
-        item.name: np.asarray(getattr(corrections, item.name), float)
-        for item in fields(corrections)
-        if item.name != "reading"
-    }
-    epoch = float(values.pop("drift_epoch_day"))
+    values = {key: np.asarray(getattr(corrections, key), float) for key in KEYS}
+    epoch = float(corrections.drift_epoch_day)
     values |= {key: np.atleast_1d(values[key]) for key in keys(shape="harmonics")}
     table: dict[str, Any] = {key: value.tolist() for key, value in values.items() if value.any() or key in always}
     if epoch or "drift_db_per_day" in table:
         table["drift_epoch"] = _ORIGIN + timedelta(milliseconds=round(epoch * 86_400e3))
+    if corrections.attitude_history is not None:
+        table["attitude_history"] = history_table(corrections.attitude_history)
     table |= {"footprint_is_cut": True} if is_cut(corrections.reading) else {}
     return table | ({"sigma0_from": reading} if (reading := reading_of(corrections)) else {})
 

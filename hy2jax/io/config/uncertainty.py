@@ -10,22 +10,32 @@ from scipy.linalg import block_diag
 
 from hy2jax.errors import InputError, warn
 from hy2jax.io.config.corrections import read_corrections
+from hy2jax.io.config.history import angle_lists
 from hy2jax.io.config.identity import Identity, check_fits
 from hy2jax.io.text.settings import Number, read_toml, validated
 from hy2jax.model.corrections import Corrections, keys
+from hy2jax.model.history import AttitudeHistory
 from hy2jax.model.labels import select, with_room_for
 from hy2jax.model.parameters import Instrument
+from hy2jax.model.records import Extended
 
 
-class Uncertainty(NamedTuple):
+class _Covariance(NamedTuple):
     labels: tuple[str, ...]
     covariance: np.ndarray
+
+
+class Uncertainty(Extended, _Covariance):  # type: ignore[misc]
+    """The `covariance` of the parameters with these `labels`; and beside the tuple, that of an attitude history."""
+
+    history: AttitudeHistory | None = None  # whose angles are the standard deviations at each time
 
     def updated(self, newer: "Uncertainty") -> "Uncertainty":
         """`newer`, and independently of it the parameters that only this one has."""
         kept = [index for index, label in enumerate(self.labels) if label not in newer.labels]
         labels = (*newer.labels, *(self.labels[index] for index in kept))
-        return Uncertainty(labels, block_diag(newer.covariance, self.covariance[np.ix_(kept, kept)]))
+        whole = Uncertainty(labels, block_diag(newer.covariance, self.covariance[np.ix_(kept, kept)]))
+        return whole._replace(history=newer.history or self.history)
 
 
 class _Tolerances(RootModel[dict[str, list[Number]]]):
@@ -41,7 +51,9 @@ def stated_uncertainty(source: Any) -> Uncertainty | None:
     correlation = matrix / np.outer(scale, scale)
     if not np.allclose(correlation, correlation.T, atol=1e-4) or np.linalg.eigvalsh(correlation).min(initial=0) < -1e-4:
         raise InputError(file.name, "[covariance] is not symmetric and positive")
-    return Uncertainty(tuple(stated.parameters), matrix)
+    history = None if file.history_errors is None else file.corrections.attitude_history
+    errors = history and history._replace(angles_deg=file.history_errors)
+    return Uncertainty(tuple(stated.parameters), matrix)._replace(history=errors)
 
 
 def load_uncertainty(
@@ -68,7 +80,7 @@ def load_uncertainty(
     lists = {key: np.asarray(value, object).ravel().tolist() for key, value in table.items()}
     deviations: dict[str, float] = {}
     for key, values in validated(_Tolerances, lists, name).root.items():
-        held = with_room_for(corrections, [key, f"{key}[{len(values) - 1}]"])
+        held = with_room_for(corrections, [key, f"{key}[{len(values) - 1}]"], instrument)
         labels = select(key, instrument, held, source=name).labels
         if key in keys(shape="harmonics"):
             labels = labels[: len(values)] if isinstance(table[key], list) else labels
@@ -86,7 +98,8 @@ def uncertainty_tables(uncertainty: Uncertainty, corrections: Corrections) -> di
     for label, variance in zip(uncertainty.labels, np.diag(uncertainty.covariance), strict=True):
         key, *index = re.findall(r"\w+", label)
         table.setdefault(key, np.zeros(np.shape(getattr(corrections, key))))[tuple(map(int, index))] = np.sqrt(variance)
+    history = {"attitude_history": angle_lists(uncertainty.history.angles_deg)} if uncertainty.history else {}
     return {
-        "uncertainty": {key: values.tolist() for key, values in table.items()},
+        "uncertainty": {key: values.tolist() for key, values in table.items()} | history,
         "covariance": {"parameters": list(uncertainty.labels), "matrix": uncertainty.covariance.tolist()},
     }
