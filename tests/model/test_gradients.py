@@ -93,8 +93,9 @@ def test_jacobians_match_finite_differences_of_process(study):
     )
     # Harmonics that are all but zero, so that every run of `process` has the same compiled code.
     waves = dict.fromkeys(keys("pointing", shape="harmonics"), np.full(2, 1e-12))
-    ready = replace(ready, corrections=replace(ready.corrections, **waves))
-    for label in sorted(set(study.parameter.values) - {"drift_db_per_day"}):
+    ready = replace(ready, corrections=replace(ready.corrections, **waves, slice_gain_db=np.zeros(8)))
+    # The derivative by `agc_slope` holds the scene's noise, which `process` does not; it is tested on a bright scene.
+    for label in sorted(set(study.parameter.values) - {"drift_db_per_day", "agc_slope"}):
         chosen = select([label], ready.instrument, ready.corrections)
         value = abs(chosen.values(ready.instrument, ready.corrections)[0])
         value += chosen.nominal(ready.instrument)[0] * (chosen.keys[0] in keys("radar"))

@@ -22,7 +22,7 @@ from hy2jax.model.corrections import KEYS, Corrections
 
 MOST_ITERATIONS = 40
 _SMALL_STEP = 0.4  # standard deviations; the next would be some ten times shorter
-_LONGEST_STEP = {"pointing": 0.5, "gain": 0.5, "radar": 1.5}  # in the declared priors
+_LONGEST_STEP = {"pointing": 0.5, "gain": 0.5, "radar": 1.5, "receiver": 1.0}  # in the declared priors
 _LEAST_SHARE = 0.3  # of a width or a rate that a correction must leave
 
 
