@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -55,6 +55,10 @@ class Runtime:
         """This precision and device, for the calling thread alone."""
         with jax.enable_x64(self.precision == "float64"), jax.default_device(self.devices[0]):
             yield
+
+    def on_one(self, number: int) -> "Runtime":
+        """The same on one of the devices, which consecutive numbers take in turn."""
+        return replace(self, devices=(self.devices[number % len(self.devices)],))
 
     def compile(self, function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
         """`function` jitted for these devices, once for each set of keyword arguments."""

@@ -25,7 +25,10 @@ Index = slice | np.ndarray
 
 
 class SceneNoise(Protocol):
-    """An estimator of the noise that the scene adds. It returns `noise_factor` and `noise_variance`, as (2, pulse)."""
+    """An estimator of the noise that the scene adds. It returns `noise_factor` and `noise_variance`, as (2, pulse).
+
+    The factor is NaN for an echo whose power no scene could give.
+    """
 
     def __call__(self, index: Index) -> np.ndarray: ...
     def deferred(self, pulses: slice) -> Callable[[], np.ndarray]: ...
@@ -121,7 +124,10 @@ class Granule:
             for values in (self.record.noise, self.record.calibration)
         )
         shape = self.record.noise_shape[self.knots.of(self.seconds[index])[0]]
-        factor = self.scene_noise(index)[0, :, None] if self.scene_noise else None
+        factor = None
+        if self.scene_noise:
+            power, factor = _without_impossible(power, self.scene_noise(index)[0])
+            factor = factor[:, None]
         echo, noise = subtract_noise(power, level, shape, factor)
         if np.size(gain_db := self.corrections.slice_gain_db):
             calibration = calibration * slice_gains(np.asarray(gain_db), self.record.calibration_shape)
@@ -191,5 +197,14 @@ def _pulse(knot: np.ndarray, offset: np.ndarray, look_offset: np.ndarray | None 
 
 
 def _powers(reported: tuple[np.ndarray, np.ndarray], noise: np.ndarray | None) -> Powers:
-    powers = Powers(*reported)
-    return powers if noise is None else powers._replace(noise_factor=noise[0], noise_variance=noise[1])
+    if noise is None:
+        return Powers(*reported)
+    power, factor = _without_impossible(reported[0], noise[0])
+    return Powers(power, reported[1])._replace(noise_factor=factor, noise_variance=noise[1])
+
+
+def _without_impossible(power: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slice powers and noise factors, with NaN powers and a harmless factor where that was NaN."""
+    if not (bad := np.isnan(factor)).any():
+        return power, factor
+    return np.where(bad[..., None], np.nan, power), np.where(bad, 1, factor)

@@ -65,6 +65,7 @@ class Level1A:
     attitude: Attitude | None
     slice_count: int = 0
     read_power: Callable[[slice], np.ndarray] | None = None
+    power_bounds: tuple[float, float] = (0.0, np.inf)  # of an echo, in all slices before the AGC; screening sets them
     agc_gain: np.ndarray | None = None
     doppler_command: np.ndarray | None = None
     sigma0: np.ndarray | None = None

@@ -12,7 +12,6 @@ from hy2jax.errors import InputError, require_extra, suggest, warn
 from hy2jax.execution.runtime import Runtime, choose_runtime
 from hy2jax.flags import Flag
 from hy2jax.granule.navigation.external import with_navigation
-from hy2jax.granule.noise.scene import with_scene_noise
 from hy2jax.granule.prepared import Granule, with_agc_record
 from hy2jax.granule.screening import prepare_granule, prepare_places
 from hy2jax.io.arrays import netcdf
@@ -30,6 +29,7 @@ from hy2jax.level1b.advice import mention_terrain, warn_of_idle_corrections
 from hy2jax.level1b.contents import EVERYTHING, Contents
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.located import missing_for_rays, prepare_located
+from hy2jax.level1b.noise import with_scene_noise
 from hy2jax.level1b.surface import box_around, box_under, for_oblique_rays, name_of, surface_for, surface_source
 from hy2jax.model.corrections import Corrections, reading_of, with_reading
 from hy2jax.model.ellipsoid import MEAN_RADIUS
@@ -127,7 +127,7 @@ def prepare(
     with open_granule(granule, instrument, corrections, Settings(**options)) as prepared:
         read = prepared.level1a.read_power
         data = replace(prepared.level1a, read_power=read and read(slice(None)).__getitem__)
-        return with_scene_noise(with_agc_record(replace(prepared, level1a=data)))
+        return with_scene_noise(with_agc_record(replace(prepared, level1a=data)), options.get("device"))
 
 
 @contextmanager
@@ -173,7 +173,7 @@ def open_granule(
             mention_terrain(granule, settings.land_mask, contents.needs_land)
         if settings.attenuation is not None and sensor.radar is not None and contents.needs_signal:
             granule = _with_attenuation(granule, settings.attenuation, settings)
-        yield with_scene_noise(granule)
+        yield with_scene_noise(granule, settings.device)
 
 
 def with_own_navigation(dataset: xr.Dataset, settings: Settings, signal: bool = True) -> Level1A:

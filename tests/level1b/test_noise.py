@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from scipy.special import ndtr
 from support import decibels, quiet_pass
 
 import hy2jax
+from hy2jax.model.emission import scene_noise
 
 SEA_K, WARM_K, RECEIVER_K = np.array([100.0, 155.0]), 260.0, 800.0
 FOOTPRINT_KM = 12.0  # the two-way pattern's standard deviation
@@ -88,6 +90,7 @@ def test_a_displaced_and_wider_echo_is_not_taken_for_noise():
     np.testing.assert_array_equal(unaware, aware)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "width", "bound_db"), [(3, 7e5, 0.15), (4, 5e5, 0.15), (16, 1.25e5, 0.15), (8, 1.7e5, 0.4)]
 )
@@ -122,3 +125,20 @@ def test_interference_in_a_quiet_slice_is_not_taken_for_warmth(calm):
     hit = np.flatnonzero((calm[1].first_slice > 0) & (calm[1].quality_flag == 0))[::501]
     granule["slice_power"][hit, 0] *= np.geomspace(2, 1000, len(hit)).astype("f4")
     assert np.nanmax(abs(decibels(hy2jax.process(granule).sigma0) + 25)) < 0.02
+
+
+@pytest.mark.slow
+def test_the_noise_is_differentiable_in_the_powers(x64):
+    """Warm ground raises every slice alike, which the level follows; and a stronger echo leaves the level alone."""
+    echo = np.diff(ndtr((np.arange(9) - 4.2) / 0.8))[:, None]
+    noise = np.random.default_rng(0).gamma(500, 1 / 500, (8, 200))
+
+    @jax.jit
+    def mean_level(warmth, power):
+        return scene_noise(warmth * noise + power * echo, np.zeros(200, np.int32), 0.85, 500.0, 0.04)[0].mean()
+
+    by_warmth, by_power = map(float, jax.jit(jax.grad(mean_level, (0, 1)))(1.15, 5.0))
+    rise = float(mean_level(1.15 + 1e-7, 5.0) - mean_level(1.15 - 1e-7, 5.0))
+    assert by_warmth == pytest.approx(rise / 2e-7, rel=1e-5)
+    assert by_warmth == pytest.approx(1, abs=0.02)
+    assert abs(by_power) < 0.002

@@ -1,6 +1,5 @@
 """Measurements that cannot be right. They become NaN, which flags their pulses."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -57,7 +56,7 @@ def screened_signals(data: Level1A, instrument: Instrument, corrections: Correct
         data = replace(data, agc_gain=data.agc_gain * (1 + float(corrections.agc_slope)))
     if data.doppler_command is not None and instrument.radar is not None:
         data = without("doppler_command", _impossible_commands(data, instrument, echo), fill)
-    return replace(data, read_power=_screened_powers(data, instrument, corrections)) if data.read_power else data
+    return _with_screened_powers(data, instrument, corrections) if data.read_power else data
 
 
 def _impossible(values: np.ndarray, low: float, high: float) -> np.ndarray | None:
@@ -146,14 +145,15 @@ def _row_medians(values: np.ndarray) -> np.ndarray:
     return np.take_along_axis(np.sort(values), (count - [1, 0]) // 2, 1).mean(axis=1)
 
 
-def _screened_powers(data: Level1A, instrument: Instrument, corrections: Corrections) -> Callable[[slice], np.ndarray]:
-    """A reader of the slice powers that gives NaN for a pulse with a fill, or with a power that no scene could give."""
+def _with_screened_powers(data: Level1A, instrument: Instrument, corrections: Corrections) -> Level1A:
+    """The granule with NaN for the powers of a pulse with a fill, and with the `power_bounds` that no scene passes."""
     read, gain = data.read_power, data.agc_gain
     assert read is not None and gain is not None
     first, kind = slice(_LOOKED_AT), data.pulse_type[:_LOOKED_AT]
     power = _without_fills(data.source, read(first), len(gain) <= _LOOKED_AT)
     check_speckle(data.source, power[kind == NOISE], float(radar_of(instrument).looks))
-    level = np.hstack(list(_levels(power, gain[first])))
+    with np.errstate(over="ignore", invalid="ignore"):
+        level = np.einsum("ps->p", power) * np.exp(gain[first] * -PER_DB)
     noise, calibration, echoes = (level[(kind == code) & (level > 0)] for code in (NOISE, CALIBRATION, ECHO))
     least, most = 0.0, np.inf
     if noise.size and calibration.size and echoes.size:
@@ -168,14 +168,11 @@ def _screened_powers(data: Level1A, instrument: Instrument, corrections: Correct
                 "check 'pulse_type', 'agc_gain' and the instrument's 'loop_loss_db'",
             )
 
-    most = min(most, float(np.finfo(level.dtype).max))
-
     def screened(pulses: slice) -> np.ndarray:
-        power, gains, is_echo = _without_fills(data.source, read(pulses)), gain[pulses], data.pulse_type[pulses] == ECHO
-        bad = np.hstack([is_echo[:0], *((level < least) | (level > most) for level in _levels(power, gains))]) & is_echo
-        return np.where(bad[:, None], np.nan, power) if bad.any() else power
+        return _without_fills(data.source, read(pulses))
 
-    return screened if len(gain) * data.slice_count > READ_WHOLE else screened(slice(None)).__getitem__
+    reader = screened if len(gain) * data.slice_count > READ_WHOLE else screened(slice(None)).__getitem__
+    return replace(data, read_power=reader, power_bounds=(least, min(most, float(np.finfo(np.float32).max))))
 
 
 def _without_fills(source: str, power: np.ndarray, whole: bool = False) -> np.ndarray:
@@ -191,15 +188,6 @@ def _without_fills(source: str, power: np.ndarray, whole: bool = False) -> np.nd
             source, f"'slice_power' is impossible throughout, typically {np.nanmedian(power):.6g}; it holds only a fill"
         )
     return np.where(bad[:, None], np.nan, power) if bad.any() else power
-
-
-def _levels(power: np.ndarray, gain_db: np.ndarray) -> Iterator[np.ndarray]:
-    """Each pulse's power in all slices before the AGC, yielded for one block of pulses at a time."""
-    ones = np.ones(power.shape[1], power.dtype)
-    for start in range(0, len(power), _BLOCK):  # a larger product would wake the linear algebra library's threads
-        with np.errstate(over="ignore", invalid="ignore"):
-            level = power[start : start + _BLOCK] @ ones * np.exp(gain_db[start : start + _BLOCK] * -PER_DB)
-        yield level
 
 
 def _unit_echo(instrument: Instrument, corrections: Corrections) -> float:

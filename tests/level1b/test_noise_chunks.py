@@ -7,7 +7,7 @@ import pytest
 from support import quiet_pass
 
 import hy2jax
-from hy2jax.granule.noise import scene as noise
+from hy2jax.level1b import noise
 
 
 @pytest.fixture(scope="module")
@@ -19,6 +19,7 @@ def noise_of(powers):
     return np.array([powers.noise_factor, powers.noise_variance])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("long", [False, True])
 def test_any_way_of_asking_gives_the_same_noise(monkeypatch, speckled, long):
     monkeypatch.setattr(noise, "_CHUNK", 3000)
