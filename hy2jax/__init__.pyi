@@ -1,9 +1,9 @@
 from .analysis.crossings import coast_check as coast_check
-from .analysis.devices import check_device as check_device
 from .analysis.distance import location_difference as location_difference
 from .analysis.inspection import info as info
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.sweeps import sweep as sweep
+from .device_check import check_device as check_device
 from .errors import Hy2jaxError as Hy2jaxError
 from .errors import Hy2jaxWarning as Hy2jaxWarning
 from .errors import InputError as InputError

@@ -13,11 +13,11 @@ def check_device(
         str | None, Option(metavar="cpu|gpu|gpu:N", help="By default, all local devices that JAX finds.")
     ] = None,
 ) -> None:
-    """Run a built-in granule on a device and on the CPU, and print their agreement and speed for a bug report."""
-    from hy2jax.analysis import devices
+    """Process and fit a simulated pass on a device and on the CPU, and print their agreement and speed."""
+    from hy2jax import device_check
 
     with working("checking"):
-        check = devices.check_device(device)
+        check = device_check.check_device(device)
     print(check)
     if not check.agrees:
         raise Hy2jaxError("a run disagrees with the CPU in float64; do not use it, and please report the text above")

@@ -153,7 +153,9 @@ def _on_worker(job: Callable[[Any], Any], item: Any, name: str, advice_level: in
 @contextmanager
 def _client(workers: int, scheduler: str | None, device: str | None) -> Iterator[Any]:
     import dask
-    from distributed import Client, Nanny, Scheduler, SpecCluster
+    from distributed import Client, Scheduler, SpecCluster
+
+    from hy2jax.execution.nanny import EarlyEnvironmentNanny
 
     if scheduler:
         try:
@@ -166,7 +168,7 @@ def _client(workers: int, scheduler: str | None, device: str | None) -> Iterator
     local = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     options = {**local, "nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR}
     nannies = {
-        index: {"cls": Nanny, "options": {**options, "env": environment}}
+        index: {"cls": EarlyEnvironmentNanny, "options": {**options, "env": environment}}
         for index, environment in enumerate(worker_environments(workers, device))
     }
     config = {

@@ -30,10 +30,12 @@ _CHECKSUM = 32  # bytes
 
 
 class KeptProgram:
-    """`jax.jit(traced, compiler_options=options)`, for a `traced` that `function` and `details` fully describe."""
+    """`jax.jit(traced, compiler_options=options)` for a platform; `function` and `details` describe `traced`."""
 
-    def __init__(self, traced: Callable[..., Any], options: Any, function: Callable[..., Any], *details: Any) -> None:
-        self._traced, self._options, self._details = traced, options, details
+    def __init__(
+        self, traced: Callable[..., Any], options: Any, platform: str, function: Callable[..., Any], *details: Any
+    ) -> None:
+        self._traced, self._options, self._platform, self._details = traced, options, platform, details
         self._name = f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '<>')}"
         self._plain = jax.jit(traced, compiler_options=options)
         self.lower, self.trace = self._plain.lower, self._plain.trace
@@ -55,7 +57,7 @@ class KeptProgram:
 
     def _program_for(self, signature: Any) -> tuple[Callable[..., Any], Any] | None:
         """A jitted function from leaves to leaves, and the structure of its result."""
-        if (path := _path_for(self._name, repr((self._details, signature)))) is None:
+        if (path := _path_for(self._name, repr((self._platform, self._details, signature)))) is None:
             return None
         try:
             lowered, results = pickle.loads(_read(path) or _written(path, self._lowered(*signature[:2])))
@@ -74,16 +76,16 @@ class KeptProgram:
             return outputs
 
         given = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types)
-        return pickle.dumps((jax.export.export(jax.jit(between_leaves))(*given).serialize(), results[0]))
+        exported = jax.export.export(jax.jit(between_leaves), platforms=[self._platform])(*given)
+        return pickle.dumps((exported.serialize(), results[0]))
 
 
 def _is_wanted() -> bool:
-    """Only where `enable_compilation_cache` has chosen the folder, and on one CPU device."""
+    """Only where `enable_compilation_cache` has chosen the folder."""
     config: Any = jax.config
     if not config.jax_enable_compilation_cache or config.jax_disable_jit or not config.jax_compilation_cache_dir:
         return False
-    on_one_cpu = [device.platform for device in jax.devices()] == ["cpu"]
-    return on_one_cpu and config.jax_compilation_cache_dir == str(cache_folder() / "jax")
+    return bool(config.jax_compilation_cache_dir == str(cache_folder() / "jax"))
 
 
 def _path_for(name: str, described: str) -> Path | None:

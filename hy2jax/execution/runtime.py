@@ -6,16 +6,15 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import count
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hy2jax.errors import InputError, warn
 from hy2jax.execution.cache import cache_folder, remove_damaged_code
 from hy2jax.execution.cards import idle_card_advice
-from hy2jax.execution.parcel import ParcelledKernel, between_parcels
 from hy2jax.execution.programs import KeptProgram
 from hy2jax.granule.rows import WIDTH
 from hy2jax.model.numerics.fusion import barriers_reach_fusion
@@ -24,15 +23,15 @@ from hy2jax.threads import thread_count
 
 PRECISIONS = ("float64", "float32")
 CPU_STEP = 8192  # pulses whose intermediate values fit a core's cache
-_BLOCK = {"cpu": 65_536, "other": 1_048_576}
+_BLOCK = 65_536  # pulses: they fill a large card's threads, and an orbit's last block adds little padding
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cse_barrier_expander",  # lets `fusion_barrier` reach the fusion pass
+    # The first lets `fusion_barrier` reach the fusion pass. The second would split the small loops of blocks, which
+    # already run on a thread each, among more threads, for a third more CPU time.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # so that few values are alive at a time
     "xla_cpu_use_fusion_emitters": False,  # the older emitters vectorise this model's loops far better
 }
-# Blocks already run on a thread each. XLA would also split their small loops among threads, for a third more CPU time.
-_LOOP_SPLITTING = "cpu-parallel-task-assigner"
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -40,7 +39,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Runtime:
-    """Devices, a precision, and the number of rows in a block."""
+    """Devices, a precision, and the number of rows in a block. The devices take whole blocks in turn."""
 
     devices: tuple[Any, ...]
     precision: str
@@ -60,23 +59,37 @@ class Runtime:
         """The same on one of the devices, which consecutive numbers take in turn."""
         return replace(self, devices=(self.devices[number % len(self.devices)],))
 
+    def part_size(self, on_cpu: int) -> int:
+        """How many pulses to compute at a time: so many on a CPU, whose cache is small, and a block on a card."""
+        return on_cpu if self.on_cpu else self.rows * WIDTH
+
     def compile(self, function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
         """`function` jitted for these devices, once for each set of keyword arguments."""
-        return _jitted(function, tuple(static.items()), self.on_cpu, streamed=True)
+        return _jitted(function, tuple(static.items()), _platform(self.devices[0]), 0)
 
     def over_rows(self, function: Callable[..., Any], step: int = CPU_STEP, **static: Any) -> Callable[..., Any]:
-        """`function(shared, rows)` jitted for a block, whose rows are split among the devices.
+        """`function(shared, rows)` jitted for a block. The CPU takes `step` pulses at a time, and a card all at once.
 
-        Every array of `rows` and of the result has the rows on its first axis. The CPU takes `step` pulses at a time.
-        Any other device takes its whole share at once, in one transfer each way.
+        Every array of `rows` and of the result has the rows on its first axis.
         """
-        per_step = max(1, step // WIDTH) if self.on_cpu else 0
-        return _jitted_over_rows(function, tuple(static.items()), self.devices, per_step)
+        if not self.on_cpu:
+            return self.compile(function, **static)
+        return _jitted(function, tuple(static.items()), "cpu", max(1, step // WIDTH))
 
-    def replicate(self, shared: Any) -> Any:
-        """Copy what every block needs to the devices, once."""
-        with self.scope():
-            return jax.device_put(_unnamed(shared), NamedSharding(_mesh(self.devices), PartitionSpec()))
+    def spread(self, work: Callable[[Any, Item], Result], shared: Any, items: Iterable[Item]) -> Iterator[Result]:
+        """`stream` of `work(shared, item)` on each device in turn. A device gets its copy of `shared` once."""
+
+        @cache
+        def copy_on(own: Runtime) -> Any:
+            with own.scope():
+                return jax.device_put(_unnamed(shared), own.devices[0])
+
+        def in_turn(turn: tuple[Runtime, Any, Item]) -> Result:
+            with turn[0].scope():
+                return work(*turn[1:])
+
+        turns = zip(map(self.on_one, count()), items, strict=False)
+        return self.stream(in_turn, ((own, copy_on(own), item) for own, item in turns))
 
     def stream(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """`work` on each item, in order, a few at a time. Items are drawn, and results used, in the caller's thread."""
@@ -85,7 +98,7 @@ class Runtime:
             with self.scope():
                 return work(item)
 
-        threads = thread_count() if self.on_cpu else 2
+        threads = thread_count() if self.on_cpu else max(thread_count(), len(self.devices) + 1)
         with ThreadPoolExecutor(threads) as pool:
             pending: deque[Future[Result]] = deque()
             for item in items:
@@ -97,17 +110,14 @@ class Runtime:
 
     def map(self, function: Callable[..., Any], shared: Any, batch: Any, size: int, **static: Any) -> Any:
         """`function(shared, part)` over parts of one size of a batch of any length; the result is NumPy's."""
-        count = len(jax.tree.leaves(batch)[0])
-        kernel = _jitted(function, tuple(static.items()), self.on_cpu, streamed=True)
-        with self.scope():
-            shared = jax.device_put(_unnamed(shared), self.devices[0])
+        length, kernel = len(jax.tree.leaves(batch)[0]), self.compile(function, **static)
 
-        def work(start: int) -> Any:
-            index = np.minimum(np.arange(start, start + size), count - 1)
+        def work(shared: Any, start: int) -> Any:
+            index = np.minimum(np.arange(start, start + size), length - 1)
             result = kernel(shared, jax.tree.map(lambda values: values[index], batch))
-            return jax.tree.map(lambda values: np.asarray(values)[: count - start], result)
+            return jax.tree.map(lambda values: values[: length - start], jax.device_get(result))
 
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *self.stream(work, range(0, count, size)))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *self.spread(work, shared, range(0, length, size)))
 
 
 def choose_runtime(device: str | None = None, precision: str = "float64", block_size: int | None = None) -> Runtime:
@@ -127,9 +137,8 @@ def choose_runtime(device: str | None = None, precision: str = "float64", block_
         _mention_idle_card()
     if block_size is not None and not 1 <= block_size <= 1 << 24:
         raise InputError("block size", f"must be from 1 to {1 << 24:,} pulses, not {block_size}")
-    per_device = block_size / len(devices) if block_size else _BLOCK.get(devices[0].platform, _BLOCK["other"])
-    rows = 2 ** int(np.ceil(np.log2(max(1, per_device / WIDTH))))
-    return Runtime(tuple(devices), precision, rows * len(devices))
+    rows = 2 ** int(np.ceil(np.log2(max(1, (block_size or _BLOCK) / WIDTH))))
+    return Runtime(tuple(devices), precision, rows)
 
 
 def enable_compilation_cache() -> None:
@@ -173,44 +182,29 @@ def _unnamed(tree: Any) -> Any:
     return jax.tree.map(lambda node: node.unnamed() if is_instrument(node) else node, tree, is_leaf=is_instrument)
 
 
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
-    return Mesh(np.array(devices), ("rows",))
+def _platform(device: Any) -> str:
+    """The name under which JAX lowers programs for this device."""
+    if device.platform != "gpu":
+        return str(device.platform)
+    return "rocm" if "rocm" in device.client.platform_version.lower() else "cuda"
 
 
 @cache
 def _jitted(
-    function: Callable[..., Any], static: tuple[tuple[str, Any], ...], on_cpu: bool, streamed: bool = False
-) -> Callable[..., Any]:
-    traced = barriers_reach_fusion()(partial(function, **dict(static)))
-    options = _options(on_cpu, streamed)
-    return KeptProgram(traced, options, function, static) if on_cpu else jax.jit(traced)
+    function: Callable[..., Any], static: tuple[tuple[str, Any], ...], platform: str, rows_per_step: int
+) -> KeptProgram:
+    traced: Callable[..., Any] = partial(function, **dict(static))
+    if rows_per_step:
+        traced = partial(_in_steps, traced, rows_per_step)
+    options = (_cpu_options() or None) if platform == "cpu" else None
+    return KeptProgram(barriers_reach_fusion()(traced), options, platform, function, static, rows_per_step)
 
 
-def _options(on_cpu: bool, streamed: bool) -> dict[str, Any] | None:
-    options = dict(_cpu_options()) if on_cpu else {}
-    if streamed and "xla_disable_hlo_passes" in options:
-        options["xla_disable_hlo_passes"] += f",{_LOOP_SPLITTING}"
-    return options or None
-
-
-@cache
-def _jitted_over_rows(
-    function: Callable[..., Any], static: tuple[tuple[str, Any], ...], devices: tuple[Any, ...], per_step: int
-) -> Callable[..., Any]:
-    def on_one_device(shared: Any, rows: Any) -> Any:
-        work = partial(function, shared, **dict(static))
-        count = len(jax.tree.leaves(rows)[0])
-        if not 0 < per_step < count:
-            return work(rows)
-        steps = jax.tree.map(lambda values: values.reshape(count // per_step, per_step, *values.shape[1:]), rows)
-        return jax.tree.map(lambda values: values.reshape(count, *values.shape[2:]), jax.lax.map(work, steps))
-
-    on_cpu = per_step > 0
-    block: Callable[..., Any] = on_one_device if on_cpu else between_parcels(on_one_device)
-    if len(devices) > 1:
-        whole, split = PartitionSpec(), PartitionSpec("rows")
-        block = jax.shard_map(block, mesh=_mesh(devices), in_specs=(whole, split), out_specs=split, check_vma=False)
-    if on_cpu:
-        return KeptProgram(barriers_reach_fusion()(block), _options(on_cpu, True), function, static, per_step)
-    program = _jitted(block, (), on_cpu, streamed=True)
-    return ParcelledKernel(program, NamedSharding(_mesh(devices), PartitionSpec("rows")))
+def _in_steps(function: Callable[[Any, Any], Any], per_step: int, shared: Any, rows: Any) -> Any:
+    """`function(shared, rows)`, computed for so many rows at a time."""
+    length = len(jax.tree.leaves(rows)[0])
+    if per_step >= length:
+        return function(shared, rows)
+    steps = jax.tree.map(lambda values: values.reshape(length // per_step, per_step, *values.shape[1:]), rows)
+    results = jax.lax.map(partial(function, shared), steps)
+    return jax.tree.map(lambda values: values.reshape(length, *values.shape[2:]), results)

@@ -55,8 +55,7 @@ class Options(TypedDict, total=False):
         surface_datum: What a grid's heights are measured from: "ellipsoid" or "geoid". By default, what it says.
         device: "cpu", "gpu", or one of several as in "gpu:1". By default, all local devices that JAX finds.
         precision: "float64" (the default), or "float32" for cards that are slow in float64.
-        block_size: How many pulses are computed at a time; it is rounded up to a power of two. By default 65,536 on a
-            CPU, and 1,048,576 on each other device.
+        block_size: How many pulses are computed at a time; it is rounded up to a power of two. By default 65,536.
     """
 
     model: str

@@ -99,19 +99,18 @@ def run_blocks(
 
     Blocks are computed on several threads, but read in the caller's, as netCDF needs.
     """
-    shared = runtime.replicate(shared)
 
-    def work(item: tuple[Block, Callable[[], Powers] | None]) -> Piece:
+    def work(shared: Any, item: tuple[Block, Callable[[], Powers] | None]) -> Piece:
         block, deferred = item
         outputs = kernel(shared, rows_of(granule, block, deferred() if deferred else None))
-        return block.pulses, {name: block.unpack(np.asarray(values)) for name, values in outputs.items()}
+        return block.pulses, {name: block.unpack(values) for name, values in jax.device_get(outputs).items()}
 
     wanted = powers and granule.level1a.read_power is not None
     items = (
         (block, granule.deferred_powers(block.pulses) if wanted else None)
         for block in blocks(granule.bounds, runtime.rows)
     )
-    return runtime.stream(work, items)
+    return runtime.spread(work, shared, items)
 
 
 def collect(count: int, pieces: Iterator[Piece]) -> Columns:

@@ -36,7 +36,7 @@ _SEARCH_STEP = 8.0  # s between knots
 _HIGH = 1500.0  # m; lower ground is met to centimetres, and hides nothing unless it is steep
 _HIGH_AND_STEEP = 150.0  # m; above all of the geoid
 _RIDGE = 50.0  # m above a place, at which its ray has met other ground
-_PART = 8192  # pulses
+_PART = 8192  # pulses at a time on a CPU
 
 
 def missing_for_rays(data: Level1A, has_orbit_file: bool) -> str:
@@ -77,15 +77,15 @@ def prepare_located(
 
 
 def _rays(granule: Granule, surface: Surface | None, runtime: Runtime, model: str) -> Rays:
-    shared = runtime.replicate(Shared(granule.instrument, Corrections(), granule.track, surface=surface))
+    shared = Shared(granule.instrument, Corrections(), granule.track, surface=surface)
     kernel = runtime.over_rows(_ray_rows, model=model)
 
-    def work(block: Block) -> tuple[slice, Outputs]:
+    def work(shared: Shared, block: Block) -> tuple[slice, Outputs]:
         places = (block.pack(values[block.pulses]).astype(float, copy=False) for values in granule.level1a.places)
         outputs = kernel(shared, (*granule.block_times(block), *places))
-        return block.pulses, {name: block.unpack(np.asarray(values)) for name, values in outputs.items()}
+        return block.pulses, {name: block.unpack(values) for name, values in jax.device_get(outputs).items()}
 
-    return Rays(**collect(len(granule.flags), runtime.stream(work, blocks(granule.bounds, runtime.rows))))
+    return Rays(**collect(len(granule.flags), runtime.spread(work, shared, blocks(granule.bounds, runtime.rows))))
 
 
 def _ray_rows(shared: Shared, rows: tuple[Array, ...], model: str) -> Outputs:
@@ -112,7 +112,7 @@ def _check_high_ground(granule: Granule, height: np.ndarray, surface: Surface, r
     index = np.flatnonzero((np.abs(height) > lowest) & (granule.flags & np.uint16(NOT_LOCATABLE) == 0))
     if index.size and granule.look_offset is not None:
         shared = Shared(granule.instrument, Corrections(), granule.track, surface=surface)
-        error, reached = runtime.map(_landings, shared, granule.pulses(index), _PART, model=model)
+        error, reached = runtime.map(_landings, shared, granule.pulses(index), runtime.part_size(_PART), model=model)
         granule.look_offset[index] += error
         mark(granule.flags, Flag.NO_SURFACE, index[reached - height[index] > _RIDGE])
 
@@ -172,7 +172,9 @@ def _own_times(
     knot, origin = knots.of(start)
     angles = [values[index].astype(float, copy=False) for values in (*data.places, incidence, azimuth)]
     steps = 2 if accuracy <= SERVICEABLE_S else 5
-    seen = runtime.map(_sightings, shared, (knot, start - origin, *angles), _PART, steps=steps, model=model)
+    seen = runtime.map(
+        _sightings, shared, (knot, start - origin, *angles), runtime.part_size(_PART), steps=steps, model=model
+    )
     shift = np.clip(origin + seen.offset - given, -2 * reach, 2 * reach)
     found = (seen.miss < _MOST_MISS) & (np.abs(shift) <= reach)
     beyond = outside(orbit.pieces, given + shift, 0.0)

@@ -65,7 +65,7 @@ def measurements(
     near = np.flatnonzero(wanted & _in_sight(granule, middle, radius))
     shared = Shared(granule.instrument, granule.corrections, granule.track, surface=granule.surface)
     kind = "slices" if data.read_power else "sigma0" if data.signal is None else "signal"
-    size = min(runtime.rows * WIDTH, _CPU_PART if runtime.on_cpu else _BATCH)
+    size = min(runtime.rows * WIDTH, runtime.part_size(_CPU_PART), _BATCH)
     for start in range(0, len(near), _BATCH):
         index = near[start : start + _BATCH]
         given = granule.echo_and_noise(index) if kind == "slices" else (getattr(data, kind)[index].astype(float),)

@@ -35,9 +35,9 @@ _OPEN = Nodes(21, 7, 4.2)
 _COASTAL = Nodes(27, 17, 4.2)
 _SIDELOBES = Nodes(61, 33, 10.0)
 _DOPPLER_STEP = 2000.0  # Hz; assumed
-_PART = 4096
+_PART = 4096  # pulses at a time on a CPU
 _WORTH_COMPILING = 50_000  # inland pulses; fewer are done sooner with the coast's finer nodes
-_CACHED_NODES = 8192
+_CPU_NODES, _CARD_NODES = 8192, 1 << 23  # that are computed at once: what fits a core's cache, and a small card
 _WEATHER_STEPS = 6  # in an hour; within each, changing weather stands still
 
 
@@ -78,10 +78,18 @@ def echoes(granule: Granule, scene: Scene | float, points: list[Transponder], mo
     for now, then in _weathers(world, scene, hours, granule.usable):
         for nodes, at_sea, chosen in kinds if instrument.beams.patterns is None else [(_SIDELOBES, False, True)]:
             if (index := np.flatnonzero(chosen & now)).size:
-                parts = runtime.map(_echoes, then, granule.pulses(index), _PART, nodes=nodes, at_sea=at_sea, **how)
+                at_once = _pulses_at_once(nodes, runtime)
+                size, own = _PART if runtime.on_cpu else at_once, {"nodes": nodes, "at_sea": at_sea, "at_once": at_once}
+                parts = runtime.map(_echoes, then, granule.pulses(index), size, **own, **how)
                 for result, part in zip(results, parts, strict=True):
                     result[index] = part
     return Echoes(*results, emission)
+
+
+def _pulses_at_once(nodes: Nodes, runtime: Runtime) -> int:
+    """The power of two of pulses whose footprints, with these nodes each, suit the device."""
+    room = _CPU_NODES if runtime.on_cpu else _CARD_NODES
+    return int(2 ** max(0, round(np.log2(room / (nodes.elevation * nodes.azimuth)))))
 
 
 def _weathers(
@@ -108,7 +116,9 @@ def _surroundings(
     incidence = np.radians(np.nan_to_num(cells["incidence_angle"]))
     size = distance * width * (STANDARD / MEAN_RADIUS) * np.sqrt(2 / np.cos(incidence))
     shared = (land_map_for(granule, scene.land_mask).surroundings, maps)
-    kind, land, warmth = runtime.map(_seen_around, shared, (np.radians(latitude), np.radians(longitude), size), _PART)
+    kind, land, warmth = runtime.map(
+        _seen_around, shared, (np.radians(latitude), np.radians(longitude), size), runtime.part_size(_PART)
+    )
     sea_k = np.array([scene.sea_emission_k[name.startswith("V")] for name in beams.polarizations])[beam]
     emission_k = sea_k + (scene.land_emission_k - sea_k) * warmth
     return np.isin(kind, (COAST, UNMAPPED)), (kind == SEA) & (land == 0), emission_k
@@ -134,7 +144,7 @@ def _open_sea(maps: Maps, beam: Value, ground: Ground) -> Array:
 
 
 def _echoes(
-    world: World, pulses: Pulse, model: str, nodes: Nodes, at_sea: bool, offset: bool
+    world: World, pulses: Pulse, model: str, nodes: Nodes, at_sea: bool, offset: bool, at_once: int
 ) -> tuple[Array, Array, Array]:
     instrument, truth, track, maps, points, surface = world
     radar = radar_of(instrument)
@@ -171,5 +181,4 @@ def _echoes(
         return jnp.where(cell.valid, ground / constant, 0), tones / constant, jnp.asarray(pulse.doppler_command)
 
     aimed = jax.vmap(aim)(pulses)
-    batch = 2 ** max(0, round(np.log2(_CACHED_NODES / (nodes.elevation * nodes.azimuth))))
-    return jax.vmap(received)(*aimed, jax.lax.map(ground_echo, aimed, batch_size=batch))
+    return jax.vmap(received)(*aimed, jax.lax.map(ground_echo, aimed, batch_size=at_once))

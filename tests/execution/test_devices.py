@@ -60,6 +60,7 @@ def test_rows_give_what_single_pulses_give(x64):
     np.testing.assert_allclose(quick, plain[index], atol=0.005, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [True, False])
 def test_forward_and_gradient_export_for_cuda_without_the_cpus_tricks(uniform, double):
     ready = hy2jax.prepare(uniform)
@@ -93,22 +94,36 @@ def test_forward_and_gradient_export_for_cuda_without_the_cpus_tricks(uniform, d
 
 @pytest.mark.slow
 def test_four_virtual_devices_give_the_single_devices_result(tmp_path, steady, steady_product):
+    """Each device compiles for itself, so this asks for little. test_check_device.py compares all, on two."""
     steady.to_netcdf(tmp_path / "in.nc")
     script = (
-        "import sys, jax, hy2jax\n"
+        "import sys, hy2jax\n"
         "from hy2jax.execution.runtime import choose_runtime\n"
         "assert len(choose_runtime().devices) == 4\n"
-        "hy2jax.process_file(*sys.argv[1:3], block_size=16384)\n"
-        "hy2jax.sensitivity(sys.argv[1], parameters='roll_deg', block_size=16384).to_netcdf(sys.argv[3])\n"
+        "hy2jax.process_file(*sys.argv[1:3], variables='latitude,longitude', block_size=4096)\n"
     )
-    files = [tmp_path / name for name in ("in.nc", "out.nc", "jacobian.nc")]
+    files = [tmp_path / name for name in ("in.nc", "out.nc")]
     subprocess.run([sys.executable, "-c", script, *files], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"})
-    split, apart = xr.load_dataset(files[1]), ["time", "centroid_land_fraction"]
-    xr.testing.assert_allclose(split.drop_vars(apart), steady_product.drop_vars(apart), rtol=1e-6, atol=0)
-    # The map is sampled in float32, where one rounding is some metres of coast.
-    np.testing.assert_allclose(split.centroid_land_fraction, steady_product.centroid_land_fraction, atol=3e-4)
-    single = hy2jax.sensitivity(steady, parameters="roll_deg")
-    np.testing.assert_allclose(xr.load_dataset(files[2]).sigma0_db_jacobian, single.sigma0_db_jacobian, atol=1e-5)
+    assert distance(xr.load_dataset(files[1]), steady_product).max() < 1e-6
+
+
+@pytest.mark.slow
+def test_workers_have_their_environment_before_the_users_script_and_the_caller_keeps_its_own(tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        "import os\n"
+        "AT_IMPORT = os.environ.get('CUDA_VISIBLE_DEVICES')\n"
+        "import time\n"
+        "from hy2jax.execution import pool\n"
+        "def job(_):\n"
+        "    time.sleep(0.2)\n"
+        "    return AT_IMPORT, os.environ['CUDA_VISIBLE_DEVICES']\n"
+        "if __name__ == '__main__':\n"
+        "    pool.usable_cards, before = lambda: ['3', '5'], dict(os.environ)\n"
+        "    outcomes = pool.run_each(job, range(8), 'abcdefgh', workers=2, device='gpu')\n"
+        "    print(sorted({outcome.result for outcome in outcomes}), dict(os.environ) == before)\n"
+    )
+    said = subprocess.run([sys.executable, script], check=True, stdout=subprocess.PIPE, text=True).stdout
+    assert said.strip() == "[('3', '3'), ('5', '5')] True"
 
 
 def test_each_worker_gets_its_own_gpu(monkeypatch):

@@ -25,7 +25,7 @@ def run(monkeypatch, tmp_path):
             traces.append(1)
             return {"length": scale * given.dot(given)}
 
-        return programs.KeptProgram(traced, None, name, scale)(vector)["length"][0], bool(traces)
+        return programs.KeptProgram(traced, None, "cpu", name, scale)(vector)["length"][0], bool(traces)
 
     return call
 
