@@ -8,13 +8,15 @@ from jax import Array
 
 from hy2jax.flags import Flag
 from hy2jax.model.corrections import Corrections
-from hy2jax.model.ellipse import Ellipse, normal_near
+from hy2jax.model.ellipse import Ellipse, ground_ellipse, normal_near
 from hy2jax.model.ellipsoid import latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
-from hy2jax.model.parameters import Instrument, from_decibels
+from hy2jax.model.numerics.sampling import to_float32
+from hy2jax.model.parameters import Instrument, from_decibels, radar_of
 from hy2jax.model.radiometry import Nominal, Powers, Receiver, as_corrected, at_pulse, subtract_noise
-from hy2jax.model.slices import measured_patch, slice_backscatter, summed_patch
+from hy2jax.model.slices import band_patch, measured_patch, slice_backscatter
 from hy2jax.model.track import Track
+from hy2jax.model.vector import Vector
 
 
 class Coverage(NamedTuple):
@@ -36,23 +38,32 @@ def flag_where(flag: Flag, where: Array | bool) -> Array:
     return jnp.where(where, np.uint16(flag), np.uint16(0))
 
 
-def centroid_of(
-    instrument: Instrument,
-    cell: Cell,
-    pulse: Pulse,
-    footprint: Ellipse,
-    powers: Powers | None,
-    nominal: Nominal | None,
-    model: str,
-) -> Coverage:
-    """The ground that a measurement comes from: the summed slices' for a radar's sigma0, or else the footprint."""
-    if powers is not None:
-        patch = summed_patch(instrument, cell, pulse, model)
+def footprint_and_centroid(
+    instrument: Instrument, cell: Cell, pulse: Pulse, first_slice: Array | None, nominal: Nominal | None, model: str
+) -> tuple[Coverage, Coverage]:
+    """The whole footprint, and the ground that the measurement comes from.
+
+    That is the ground of the slices that were summed, from telemetry's `first_slice` or as `nominal` says; and without
+    either, the footprint's. Both are found around the cell in float32, which holds them to a few centimetres.
+    """
+    around = to_float32(cell._replace(point=Vector(*np.zeros(3))))
+    instrument, pulse, first_slice, nominal = to_float32((instrument, pulse, first_slice, nominal))
+
+    def coverage(ellipse: Ellipse, valid: Array) -> Coverage:
+        centre = cell.point + ellipse.centre
+        placed = ellipse._replace(centre=to_float32(centre))
+        return Coverage(placed, *latitude_longitude(normal_near(centre)), valid)
+
+    whole = coverage(ground_ellipse(instrument, around, pulse, sigma0_slope=None), cell.valid)
+    footprint = whole._replace(latitude=cell.latitude, longitude=cell.longitude)
+    if first_slice is not None:
+        stop = first_slice + radar_of(instrument).slices_summed
+        patch = band_patch(instrument, around, pulse, first_slice, stop, model)
     elif nominal is not None:
-        patch = measured_patch(instrument, cell, pulse, nominal, model)
+        patch = measured_patch(instrument, around, pulse, nominal, model)
     else:
-        return Coverage(footprint, *latitude_longitude(normal_near(footprint.centre)), cell.valid)
-    return Coverage(patch.ellipse, patch.latitude, patch.longitude, patch.valid)
+        return footprint, whole
+    return footprint, coverage(patch.ellipse, patch.valid)
 
 
 def slice_outputs(

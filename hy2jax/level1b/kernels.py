@@ -15,7 +15,7 @@ from hy2jax.granule.knots import padded
 from hy2jax.granule.prepared import Granule
 from hy2jax.granule.rows import Block, blocks
 from hy2jax.io.outputs.level1b import BY_SLICE, FIELDS, Columns, Piece
-from hy2jax.level1b.bands import Coverage, centroid_of, flag_where, slice_outputs
+from hy2jax.level1b.bands import Coverage, flag_where, footprint_and_centroid, slice_outputs
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
@@ -24,7 +24,6 @@ from hy2jax.model.land import (
     ONE_SLICE,
     SUMMED_SLICES,
     LandMap,
-    ground_ellipse,
     land_fractions,
     nested_land_fractions,
 )
@@ -154,16 +153,16 @@ def level1b_rows(shared: Shared, rows: Rows, model: str, names: tuple[str, ...] 
             flag_where(Flag.NO_SURFACE, True),
             flag_where(Flag.MISSES_EARTH, pulse.valid & ~cell.valid),
         )
+        first_slice = None
         if powers is not None:
-            flags, radiometry = _radiometry(shared, cell, pulse, flags, powers, model)
+            flags, first_slice, radiometry = _radiometry(shared, cell, pulse, flags, powers, model)
             outputs |= radiometry
         elif sigma0 is not None:
             factor, holds_echo = recalibrated(*shared[:3], cell, pulse, model, nominal)
             flags |= flag_where(Flag.ECHO_OUTSIDE_SLICES, (flags == 0) & ~holds_echo)
             outputs["sigma0"] = jnp.where(flags == 0, sigma0 * factor + offset_of(*shared[:2], pulse), jnp.nan)
         outputs["quality_flag"] = flags | flag_where(Flag.DO_NOT_USE, flags != 0)
-        footprint = Coverage(ground_ellipse(shared.instrument, cell, pulse), cell.latitude, cell.longitude, cell.valid)
-        centroid = centroid_of(shared.instrument, cell, pulse, footprint.ellipses, powers, nominal, model)
+        footprint, centroid = footprint_and_centroid(shared.instrument, cell, pulse, first_slice, nominal, model)
         slices = None
         if by_slice and shared.receiver is not None and powers is not None:
             each, slices = slice_outputs(*shared[:3], shared.receiver, cell, pulse, powers, flags, model)
@@ -216,7 +215,8 @@ def _geometry(cell: Cell) -> Outputs:
 
 def _radiometry(
     shared: Shared, cell: Cell, pulse: Pulse, flags: Array, powers: Powers, model: str
-) -> tuple[Array, Outputs]:
+) -> tuple[Array, Array, Outputs]:
+    """A pulse's flags with those of its signal, the lowest of its summed slices, and its variables."""
     if shared.receiver is None or shared.record is None:
         raise ValueError("slice powers need a receiver record")
     result = backscatter(*shared[:3], shared.receiver, pulse, powers, model, cell)
@@ -231,7 +231,7 @@ def _radiometry(
         outputs[name] = jnp.where(timed, at_pulse(record, shared.track, pulse), jnp.nan)
     if powers.noise_factor is not None:
         outputs["noise_power"] *= powers.noise_factor
-    return flags, outputs
+    return flags, result.window.first, outputs
 
 
 @with_fusion_barrier

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
+from hy2jax.model.numerics.fastmath import Value, arctan2, inverse_sqrt, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.vector import Vector
 
@@ -65,7 +65,7 @@ def normal_below(position: Vector) -> Vector:
     across, along = axial, position.z * AXES_SQUARED
     for _ in range(2):
         along = along * (POLAR_RADIUS / EQUATORIAL_RADIUS)
-        scale = 1 / jnp.sqrt(across**2 + along**2)
+        scale = inverse_sqrt(across**2 + along**2)
         cosine, sine = across * scale, along * scale
         across = axial - focal / EQUATORIAL_RADIUS * cosine**3
         along = position.z + focal / POLAR_RADIUS * sine**3
@@ -91,7 +91,7 @@ def east_north(normal: Vector, vector: Vector) -> tuple[Array, Array]:
     """A vector's horizontal components where the unit normal is `normal`. At a pole, as on the prime meridian."""
     axial_squared = normal.x**2 + normal.y**2
     pole = axial_squared < 1e-24
-    scale = 1 / jnp.sqrt(jnp.where(pole, 1, axial_squared))
+    scale = inverse_sqrt(jnp.where(pole, 1, axial_squared))
     cos_lon, sin_lon = jnp.where(pole, 1, normal.x * scale), normal.y * scale
     outward = cos_lon * vector.x + sin_lon * vector.y
     return cos_lon * vector.y - sin_lon * vector.x, axial_squared * scale * vector.z - normal.z * outward

@@ -98,7 +98,7 @@ def nested_land_fractions(
     longest = jnp.maximum(outer.along.dot(outer.along), outer.across.dot(outer.across))
     mapped = valid & (kind != UNMAPPED)
     coastal = mapped & ((kind == COAST) | (longest * NODE_REACH**2 > land.reach**2))
-    settled = jnp.where(mapped, (kind == LAND).astype(latitude.dtype), jnp.nan)
+    settled = jnp.where(mapped, (kind == LAND).astype(outer.skew.dtype), jnp.nan)
 
     def sampled(chosen: tuple[Ellipse, ...]) -> list[Array]:
         return [_sampled_fraction(sampling.to_float32(land), *pair) for pair in zip(lattices, chosen, strict=True)]

@@ -15,7 +15,7 @@ from jax import Array, lax
 from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, MEAN_RADIUS, latitude_longitude, upward
 from hy2jax.model.grid import Raster
 from hy2jax.model.numerics.bilinear import bilinear_slopes
-from hy2jax.model.numerics.fastmath import Value, safe_sqrt
+from hy2jax.model.numerics.fastmath import Value, inverse_sqrt, safe_sqrt
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.vector import Vector
 
@@ -110,7 +110,7 @@ def intersect(surface: Surface, foot: Vector, direction: Vector) -> tuple[Array,
 @with_fusion_barrier
 def _descent(foot: Vector, direction: Vector) -> tuple[Array, Array, Array]:
     up = upward(foot)
-    scale = 1 / jnp.sqrt(up.dot(up))
+    scale = inverse_sqrt(up.dot(up))
     cosine = jnp.maximum(-up.dot(direction) * scale, 1e-3)
     return (up.dot(foot) - EQUATORIAL_RADIUS**2) * (scale / 2), cosine, (1 - cosine * cosine) * (0.5 / MEAN_RADIUS)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hy2jax.model.numerics.fastmath import Value
+from hy2jax.model.numerics.fastmath import Value, inverse_sqrt
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +39,7 @@ class Vector:
         )
 
     def unit(self) -> "Vector":
-        return self * (1 / jnp.sqrt(self.dot(self)))
+        return self * inverse_sqrt(self.dot(self))
 
     def stacked(self) -> Array:
         """The components along a last axis."""

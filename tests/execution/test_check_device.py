@@ -58,7 +58,7 @@ print([(float(value), value.device.id) for value, _ in found], len({id(shared) f
 
 
 def test_the_hosts_time_leaves_out_that_of_compiled_programs():
-    busy = jax.jit(lambda x: jax.lax.fori_loop(0, 3000, lambda _, y: jax.numpy.sin(y), x))
+    busy = jax.jit(lambda x: jax.lax.fori_loop(0, 3000, lambda _, y: 1 / (1 + y * y), x))
     values = np.ones(10_000, np.float32)
 
     def on_host():

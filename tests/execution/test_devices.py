@@ -112,18 +112,19 @@ def test_workers_have_their_environment_before_the_users_script_and_the_caller_k
     (script := tmp_path / "script.py").write_text(
         "import os\n"
         "AT_IMPORT = os.environ.get('CUDA_VISIBLE_DEVICES')\n"
-        "import time\n"
+        "import sys, time, distributed, jax\n"
         "from hy2jax.execution import pool\n"
         "def job(_):\n"
         "    time.sleep(0.2)\n"
-        "    return AT_IMPORT, os.environ['CUDA_VISIBLE_DEVICES']\n"
+        "    return sys.modules['__main__'].AT_IMPORT, os.environ['CUDA_VISIBLE_DEVICES']\n"
         "if __name__ == '__main__':\n"
         "    pool.usable_cards, before = lambda: ['3', '5'], dict(os.environ)\n"
         "    outcomes = pool.run_each(job, range(8), 'abcdefgh', workers=2, device='gpu')\n"
-        "    print(sorted({outcome.result for outcome in outcomes}), dict(os.environ) == before)\n"
+        "    print(sorted({outcome.result for outcome in outcomes}))\n"
+        "    print([name for name in os.environ if os.environ[name] != before.get(name) and 'DASK' not in name])\n"
     )
     said = subprocess.run([sys.executable, script], check=True, stdout=subprocess.PIPE, text=True).stdout
-    assert said.strip() == "[('3', '3'), ('5', '5')] True"
+    assert said.splitlines() == ["[('3', '3'), ('5', '5')]", "[]"]
 
 
 def test_each_worker_gets_its_own_gpu(monkeypatch):

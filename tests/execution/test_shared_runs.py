@@ -47,7 +47,7 @@ def test_an_interrupt_with_workers_is_one_line(tmp_path):
     script = "import signal, hy2jax.cli; signal.signal(signal.SIGINT, signal.default_int_handler); hy2jax.cli.main()"
     command = [sys.executable, "-c", script, "process", tmp_path, "-o", tmp_path / "out", "--workers", "2"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as job:
-        while len(list(tmp_path.glob("out/*.nc"))) < 2 and job.poll() is None:
+        while len(list(tmp_path.glob("out/*.nc"))) < 6 and job.poll() is None:
             time.sleep(0.01)
         os.killpg(job.pid, signal.SIGINT)  # as a terminal does, to the group that was started above
         said = job.communicate(timeout=120)[1].splitlines()

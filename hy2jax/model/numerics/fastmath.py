@@ -119,6 +119,11 @@ def arctan2(y: Value, x: Value) -> Array:
     return _arctan2(fusion_barrier(y), fusion_barrier(x))
 
 
+def inverse_sqrt(square: Value) -> Array:
+    """One over the square root of a positive number. Written as such, XLA would not vectorise it on the CPU."""
+    return jnp.sqrt(square) / square
+
+
 def safe_sqrt(square: Value) -> Array:
     """A square root whose derivative is finite at zero."""
     return jnp.sqrt(jnp.maximum(square, 1e-30))

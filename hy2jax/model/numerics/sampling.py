@@ -33,7 +33,11 @@ class Origin(NamedTuple):
 
 def to_float32(tree: Any) -> Any:
     """Its floating-point values as float32."""
-    return jax.tree.map(lambda leaf: leaf.astype(np.float32) if jnp.issubdtype(leaf.dtype, np.floating) else leaf, tree)
+
+    def single(leaf: Any) -> Any:
+        return jnp.asarray(leaf, np.float32) if jnp.issubdtype(jnp.result_type(leaf), np.floating) else leaf
+
+    return jax.tree.map(single, tree)
 
 
 def bytes_around(table: Array, column_step: Array, origin: Origin, east: Array, north: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from hy2jax.model.numerics.fusion import fusion_barrier
 
-_CHUNK = 256
+_CHUNK = 512
 
 
 def where_needed(needed: Array, function: Callable[[Any], Any], batch: Any, otherwise: Any) -> Any:
