@@ -10,7 +10,6 @@ Compiled code stays JAX's business: an executable that came from its cache does 
 import hashlib
 import pickle
 import re
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -37,33 +36,26 @@ class KeptProgram:
     ) -> None:
         self._traced, self._options, self._platform, self._details = traced, options, platform, details
         self._name = f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '<>')}"
-        self._plain = jax.jit(traced, compiler_options=options)
+        self._plain, self._kept = (jax.jit(own, compiler_options=options) for own in (traced, self._from_disk))
         self.lower, self.trace = self._plain.lower, self._plain.trace
-        self._programs: dict[Any, tuple[Callable[..., Any], Any] | None] = {}
-        self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        if not _is_wanted() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return self._plain(*arguments)
-        types = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
-        signature = structure, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        with self._lock:
-            if signature not in self._programs:
-                self._programs[signature] = self._program_for(signature)
-        if (kept := self._programs[signature]) is None:
-            return self._plain(*arguments)
-        return jax.tree.unflatten(kept[1], kept[0](*leaves))
+        kinds = set(map(type, jax.tree.leaves(arguments)))
+        is_transformed = any(issubclass(kind, jax.core.Tracer) for kind in kinds)  # a kept program has no derivative
+        return (self._plain if is_transformed else self._kept)(*arguments)
 
-    def _program_for(self, signature: Any) -> tuple[Callable[..., Any], Any] | None:
-        """A jitted function from leaves to leaves, and the structure of its result."""
-        if (path := _path_for(self._name, repr((self._platform, self._details, signature)))) is None:
-            return None
+    def _from_disk(self, *arguments: Any) -> Any:
+        """`traced`, by way of its kept program where there can be one. JAX calls this once for each signature."""
+        leaves, structure = jax.tree.flatten(arguments)
+        types = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
+        described = repr((self._platform, self._details, structure, types, jax.config.jax_enable_x64))  # type: ignore[attr-defined]
+        if not _is_wanted() or (path := _path_for(self._name, described)) is None:
+            return self._traced(*arguments)
         try:
-            lowered, results = pickle.loads(_read(path) or _written(path, self._lowered(*signature[:2])))
+            lowered, results = pickle.loads(_read(path) or _written(path, self._lowered(structure, types)))
         except (ImportError, NotImplementedError, ValueError, pickle.PickleError):
-            return None  # it cannot be kept; a real fault in it will come again when it is called
-        return jax.jit(jax.export.deserialize(lowered).call, compiler_options=self._options), results
+            return self._traced(*arguments)  # it cannot be kept; a real fault in it will come again here
+        return jax.tree.unflatten(results, jax.export.deserialize(lowered).call(*leaves))
 
     def _lowered(self, structure: Any, types: Any) -> bytes:
         import flatbuffers  # noqa: F401  # JAX needs it to save a program, so fail before the tracing

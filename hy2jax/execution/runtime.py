@@ -76,6 +76,10 @@ class Runtime:
             return self.compile(function, **static)
         return _jitted(function, tuple(static.items()), "cpu", max(1, step // WIDTH))
 
+    def fetch(self, results: Any) -> Any:
+        """A program's results as NumPy's arrays. A card's transfers all start at once, and the CPU needs none."""
+        return jax.tree.map(np.asarray, results) if self.on_cpu else jax.device_get(results)
+
     def spread(self, work: Callable[[Any, Item], Result], shared: Any, items: Iterable[Item]) -> Iterator[Result]:
         """`stream` of `work(shared, item)` on each device in turn. A device gets its copy of `shared` once."""
 
@@ -115,7 +119,7 @@ class Runtime:
         def work(shared: Any, start: int) -> Any:
             index = np.minimum(np.arange(start, start + size), length - 1)
             result = kernel(shared, jax.tree.map(lambda values: values[index], batch))
-            return jax.tree.map(lambda values: values[: length - start], jax.device_get(result))
+            return jax.tree.map(lambda values: values[: length - start], self.fetch(result))
 
         return jax.tree.map(lambda *parts: np.concatenate(parts), *self.spread(work, shared, range(0, length, size)))
 

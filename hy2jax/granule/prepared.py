@@ -179,7 +179,8 @@ class Granule:
         optional = {"doppler_command": data.doppler_command, "zenith_attenuation_db": self.zenith_attenuation_db}
         for name, values in optional.items():
             if values is not None:
-                columns[name] = np.where(np.isfinite(values[index]), values[index], 0).astype(np.float64, copy=False)
+                own = values[index].astype(np.float64, copy=False)
+                columns[name] = own if (finite := np.isfinite(own)).all() else np.where(finite, own, 0)
         return columns if self.look_offset is None else columns | {"look_offset": self.look_offset[index]}
 
 

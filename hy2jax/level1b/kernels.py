@@ -102,7 +102,7 @@ def run_blocks(
     def work(shared: Any, item: tuple[Block, Callable[[], Powers] | None]) -> Piece:
         block, deferred = item
         outputs = kernel(shared, rows_of(granule, block, deferred() if deferred else None))
-        return block.pulses, {name: block.unpack(values) for name, values in jax.device_get(outputs).items()}
+        return block.pulses, {name: block.unpack(values) for name, values in runtime.fetch(outputs).items()}
 
     wanted = powers and granule.level1a.read_power is not None
     items = (

@@ -83,7 +83,7 @@ def _rays(granule: Granule, surface: Surface | None, runtime: Runtime, model: st
     def work(shared: Shared, block: Block) -> tuple[slice, Outputs]:
         places = (block.pack(values[block.pulses]).astype(float, copy=False) for values in granule.level1a.places)
         outputs = kernel(shared, (*granule.block_times(block), *places))
-        return block.pulses, {name: block.unpack(values) for name, values in jax.device_get(outputs).items()}
+        return block.pulses, {name: block.unpack(values) for name, values in runtime.fetch(outputs).items()}
 
     return Rays(**collect(len(granule.flags), runtime.spread(work, shared, blocks(granule.bounds, runtime.rows))))
 

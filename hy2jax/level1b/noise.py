@@ -185,15 +185,17 @@ def chunk_of(granule: Granule, record: Record, span: slice, powers: Powers, leng
     """A span of the granule's pulses with their reported `powers`, sorted by beam and padded to `length`."""
     data, count = granule.level1a, granule.instrument.beam_count
     is_evidence, knot = granule.flags[span] & NO_EVIDENCE == 0, _nearest_knots(granule, span)
-    beam = np.full(length, count + 1, np.int16)
-    beam[: len(knot)] = np.where(is_evidence, data.beam[span], np.int16(count) + (data.pulse_type[span] != ECHO))
-    order, place = np.argsort(beam, kind="stable"), np.empty(length, np.int32)
+    beam = np.full(length, count + 1, np.uint8)
+    beam[: len(knot)] -= data.pulse_type[span] == ECHO
+    np.copyto(beam[: len(knot)], data.beam[span], "unsafe", is_evidence)
+    groups = [np.flatnonzero(beam == number) for number in range(count + 2)]
+    order, place, sizes = np.concatenate(groups), np.empty(length, np.int32), list(map(len, groups))
     place[order] = np.arange(length, dtype=np.int32)
-    beam, time = beam.take(order), granule.seconds[span].take(order, mode="clip")
+    beam, time = np.repeat(np.arange(count + 2, dtype=np.uint8), sizes), granule.seconds[span].take(order, mode="clip")
     longest = WIDE * count / radar_of(granule.instrument).prf_hz
-    starts = np.flatnonzero((time[1:] - time[:-1] > longest) | (beam[1:] != beam[:-1])) + 1
+    starts = np.union1d(np.flatnonzero(time[1:] - time[:-1] > longest) + 1, np.cumsum(sizes))
     run = np.repeat(np.arange(len(starts) + 1, dtype=np.int32), np.diff(starts, prepend=0, append=length))
-    knots = knot[is_evidence][::128]
+    knots = knot[order[: sum(sizes[:count]) : 64]]
     shape = record.noise_shape[knots].mean(axis=0) if knots.size else np.ones(data.slice_count)
     with np.errstate(over="ignore"):
         power, gain_db, shape = (np.asarray(values, np.float32) for values in (*powers, shape))

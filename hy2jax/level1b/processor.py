@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -16,13 +17,14 @@ from hy2jax.io.config.corrections import CorrectionsLike
 from hy2jax.io.config.instrument import POLARIZATIONS, InstrumentLike
 from hy2jax.io.earth import landmask
 from hy2jax.io.outputs import level1b
+from hy2jax.io.outputs.compact import rounded, stored_type
 from hy2jax.io.outputs.level1b import Piece
 from hy2jax.io.outputs.level1b_writer import Product
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.contents import COPIED, UNCERTAINTY, Contents, contents_of
 from hy2jax.level1b.inputs import Options, Settings, open_granule
 from hy2jax.level1b.jacobians import with_uncertainty
-from hy2jax.level1b.kernels import level1b_rows, run_blocks, shared_of
+from hy2jax.level1b.kernels import Outputs, level1b_rows, run_blocks, shared_of
 from hy2jax.level1b.landmap import land_map_for, slice_land_map_for
 from hy2jax.level1b.provenance import lineage, run_attributes
 from hy2jax.model.corrections import Corrections, keys
@@ -125,13 +127,15 @@ def product_of(
     computed = tuple(name for name in names if name not in (*COPIED, *UNCERTAINTY))
     step = _SLICE_STEP if contents.slices else CPU_STEP
     kernel = runtime.over_rows(level1b_rows, step, model=settings.model, names=computed)
+    if compact:  # in a second program, so that the model is compiled once for both forms
+        kernel = partial(_compact_rows, kernel, runtime.compile(_rounded))
     pieces = run_blocks(granule, runtime, kernel, shared)
     attrs = _attributes(granule, settings) | ({"hy2jax_compact": "true"} if compact else {})
     if omitted := [name for name in contents.available(data) if name not in names]:
         attrs[level1b.OMITTED_KEY] = " ".join(omitted)
     if uncertainty is not None:
         pieces, attrs["hy2jax_uncertainty"] = with_uncertainty(pieces, granule, settings, uncertainty)
-    product = Product(sizes, names, _completed(granule, pieces, progress), attrs, compact)
+    product = Product(sizes, names, _completed(granule, pieces, names, compact, progress), attrs, compact)
     if not contents.needs_signal:
         product.variables["quality_flag"][1]["comment"] = (
             "The measurement was not examined in full: 0 vouches only for the geometry."
@@ -147,19 +151,39 @@ def _without_idle_harmonics(corrections: Corrections) -> Corrections:
     return replace(corrections, **{key: getattr(Corrections(), key) for key in idle})
 
 
-def _completed(granule: Granule, pieces: Iterator[Piece], progress: Progress | None) -> Iterator[Piece]:
-    """Add to each block's outputs the variables that are copied from Level 1A, and report the progress."""
+def _compact_rows(kernel: Callable[..., Outputs], rounding: Callable[[Outputs], Outputs], *given: Any) -> Outputs:
+    return rounding(kernel(*given))
+
+
+def _rounded(outputs: Outputs) -> Outputs:
+    """A block's variables as a compact product stores them."""
+    return {
+        name: rounded(name, values).astype(stored_type(name, values.dtype.str[1:])) for name, values in outputs.items()
+    }
+
+
+def _completed(
+    granule: Granule, pieces: Iterator[Piece], names: list[str], compact: bool, progress: Progress | None
+) -> Iterator[Piece]:
+    """Add to each block's outputs the variables that the model does not give, and report the progress."""
     data = granule.level1a
     codes = np.zeros(256, np.int8)
     for index, name in enumerate(granule.instrument.beams.polarizations):
         codes[index] = POLARIZATIONS.index(name or "unknown")
+
+    def added(name: str, pulses: slice) -> np.ndarray:
+        if name == "time":
+            return to_utc(data.time[pulses])
+        if name == "polarization":
+            return codes.take(data.beam[pulses].view(np.uint8))
+        return getattr(data, name)[pulses] if name in COPIED else np.full(pulses.stop - pulses.start, np.nan)
+
     for pulses, piece in pieces:
-        copied = {name: getattr(data, name) for name in ("beam", "pulse_type", "mode", "antenna_azimuth", "signal")}
-        piece |= {name: values[pulses] for name, values in copied.items() if values is not None}
-        piece |= {"time": to_utc(data.time[pulses]), "polarization": codes.take(piece["beam"].view(np.uint8))}
+        on_host = {name: added(name, pulses) for name in names if name not in piece}
+        on_host |= {name: piece[name] for name in UNCERTAINTY if name in piece}
         yield (
             pulses,
-            dict.fromkeys(("sigma0", "snr", "kp"), np.broadcast_to(np.nan, pulses.stop - pulses.start)) | piece,
+            piece | (({name: rounded(name, values) for name, values in on_host.items()}) if compact else on_host),
         )
         if progress:
             progress(pulses.stop, len(data.time))

@@ -27,18 +27,19 @@ def stored_type(name: str, dtype: str) -> str:
     return "f4" if dtype == "f8" and not name.endswith(("latitude", "longitude")) else dtype
 
 
-def rounded(name: str, values: np.ndarray) -> np.ndarray:
-    """A variable's values as they are stored. Sign, zero, NaN and whole-number types are kept."""
+def rounded(name: str, values: Any) -> Any:
+    """A variable's values as they are stored, in NumPy or in JAX. Sign, zero, NaN and whole-number types are kept."""
     if values.dtype.kind == "M":
         return (values + np.timedelta64(500, "ns")).astype("M8[us]").astype(values.dtype)
     if values.dtype.kind != "f" or name == "signal":  # whose contrast may be a small part of its level
         return values
     exponent = _STEP_EXPONENTS.get(name.removeprefix("centroid_").removeprefix("slice_"))
-    with np.errstate(over="ignore"):
-        if exponent is not None:
-            return np.rint(values * 2.0**-exponent) * 2.0**exponent
-        mantissa, power = np.frexp(values)
-        return np.ldexp(np.rint(mantissa * 2.0 ** (_MANTISSA_BITS + 1)), power - (_MANTISSA_BITS + 1))
+    if exponent is not None:
+        with np.errstate(over="ignore"):
+            return (values * 2.0**-exponent).round() * 2.0**exponent
+    bits, spare = values.view(f"i{values.itemsize}"), np.finfo(values.dtype).nmant - _MANTISSA_BITS
+    to_even = (bits + ((1 << spare - 1) - 1) + (bits >> spare & 1)) >> spare << spare
+    return values.__array_namespace__().where(values == values, to_even.view(values.dtype), values)
 
 
 def filters(shape: tuple[int, ...]) -> dict[str, Any]:

@@ -27,7 +27,7 @@ _SLICE_COORDINATES = ("time", "slice_latitude", "slice_longitude")
 
 
 class Product:
-    """A Level 1B product on its way out: `pieces` is drawn once, in order of the pulses."""
+    """A Level 1B product on its way out: `pieces` is drawn once, in order of the pulses, and if compact are rounded."""
 
     def __init__(
         self,
@@ -94,8 +94,6 @@ class Product:
 
     def _stored_pieces(self) -> Iterator[Piece]:
         for pulses, piece in self.pieces:
-            if self.is_compact:
-                piece = {name: compact.rounded(name, piece[name]) for name in self.variables}
             self._extent.include(piece)
             yield pulses, piece
 
