@@ -1,6 +1,5 @@
 """Warm pulse rates of hy2jax and its peers on one simulated orbit. The contenders take turns, and the median counts."""
 
-import time
 from collections import deque
 from dataclasses import replace
 from functools import partial
@@ -13,18 +12,22 @@ from setting import decibels, options, table
 
 import hy2jax
 from hy2jax.execution.runtime import choose_runtime, enable_compilation_cache
+from hy2jax.execution.timing import timed
 from hy2jax.level1b import kernels
 from hy2jax.model import antenna, backscatter, map_rows
 from hy2jax.model.corrections import keys
 from hy2jax.threads import core_count
 
-ROUNDS = 3
+ROUNDS = 5
 SPICE_PULSES = 20_000
 PROCESS, PYORBITAL = "hy2jax `process`, dataset to dataset", "pyorbital geolocation"
+PLACES = ["latitude", "longitude"]
+WITH_SIGMA0 = [*PLACES, "incidence_angle", "azimuth_angle", "sigma0", "kp"]
 MEASURED = "`process`, measured sigma0"
 COSTS = {
     "`process`, `earth`": PROCESS,
     "`process`, slices": PROCESS,
+    "`process`, compact": PROCESS,
     "`process`, two orders of every harmonic": PROCESS,
     "`process`, every harmonic given as zero": PROCESS,
     "`cells` of that product": PROCESS,
@@ -32,23 +35,6 @@ COSTS = {
     "`process`, located": MEASURED,
     "`process`, located, in rows with one time each": MEASURED,
 }
-
-
-def chain_rows(shared, rows):
-    """Geolocation and radiometry: Level 1B's cell, sigma0, SNR, Kp and flags."""
-    outputs = kernels.level1b_rows(shared, rows, "full")
-    wanted = (
-        "latitude",
-        "longitude",
-        "incidence_angle",
-        "azimuth_angle",
-        "slant_range",
-        "sigma0",
-        "snr",
-        "kp",
-        "quality_flag",
-    )
-    return {name: outputs[name] for name in wanted}
 
 
 def loss(corrections, shared, rows):
@@ -88,14 +74,8 @@ def published(granule, product):
 def contenders(granule, device):
     runtime, ready = choose_runtime(device), hy2jax.prepare(granule)
     product, shared = hy2jax.process(granule, device=device), kernels.shared_of(ready)
-    mapped = shared._replace(land=hy2jax.land_map_for(ready))
     gaussian = antenna.tabulate([lambda x, y: np.exp(-np.add.outer(x * x, y * y) / 4)] * 2)
     tabulated = replace(ready.instrument, beams=replace(ready.instrument.beams, patterns=gaussian))
-
-    def whole(function, shared=shared, **static):
-        """From the prepared granule on the host, to whole columns on the host."""
-        kernel = runtime.over_rows(function, **static)
-        return lambda: kernels.collect(len(ready.flags), kernels.run_blocks(ready, runtime, kernel, shared))
 
     def process(**how):
         return lambda: hy2jax.process(granule, device=device, **how)
@@ -112,19 +92,18 @@ def contenders(granule, device):
     few = {"pulse": slice(SPICE_PULSES)}
     return {
         PROCESS: process(),
+        "`process`, places alone": process(variables=PLACES),
+        "`process`, places, angles, sigma0 and Kp": process(variables=WITH_SIGMA0),
         PYORBITAL: peers.pyorbital_peer(granule, ready.instrument),
         "`process`, `earth`": process(surface="earth"),
         "`process`, slices": process(slices=True),
+        "`process`, compact": process(compact=True),
         "`process`, float32": process(precision="float32"),
         "`process`, tabulated pattern": process(instrument=tabulated),
         "`process`, two orders of every harmonic": process(corrections=harmonics(0.01)),
         "`process`, every harmonic given as zero": process(corrections=harmonics(0.0)),
         **{name: partial(hy2jax.process, own, device=device) for name, own in published(granule, product).items()},
         "`cells` of that product": lambda: hy2jax.cells(product),
-        "part: screening and the scene's noise": lambda: hy2jax.prepare(granule).powers(),
-        "part: every variable, from a prepared granule": whole(kernels.level1b_rows, mapped, model="full"),
-        "part: the chain to sigma0": whole(chain_rows),
-        "part: geolocation": lambda: kernels.geolocate(ready, runtime, "full"),
         "loss": summed(False),
         "loss and gradient": summed(True),
         "Numba geolocation, parallel": loop,
@@ -143,13 +122,11 @@ def compare_precisions(granule, device):
 
 
 def seconds_per_pulse(jobs, pulses):
-    """Each job's median wall time and CPU time."""
+    """Each job's median wall time, CPU time, and CPU time outside compiled programs."""
     seconds = {name: [] for name in jobs}
     for _ in range(ROUNDS + 1):  # the first round warms up
         for name, job in jobs.items():
-            start = np.array([time.perf_counter(), time.process_time()])
-            job()
-            seconds[name].append([time.perf_counter(), time.process_time()] - start)
+            seconds[name].append(timed(job))
     return {
         name: np.median(taken[1:], axis=0) / (min(SPICE_PULSES, pulses) if "SPICE" in name else pulses)
         for name, taken in seconds.items()
@@ -165,10 +142,13 @@ if __name__ == "__main__":
     taken = seconds_per_pulse(contenders(granule, given.device), pulses)
     table(
         ["", "million pulses/s", "x pyorbital", "x pyorbital per core (CPU time)"],
-        [[name, *(f"{x:.2f}" for x in (1e-6 / own[0], *taken[PYORBITAL] / own))] for name, own in taken.items()],
+        [[name, *(f"{x:.2f}" for x in (1e-6 / own[0], *(taken[PYORBITAL] / own)[:2]))] for name, own in taken.items()],
     )
     table(
         ["the cost of", "over that of", "wall time", "CPU time"],
-        [[name, base, *(f"{x:.2f}" for x in taken[name] / taken[base])] for name, base in COSTS.items()],
+        [[name, base, *(f"{x:.2f}" for x in (taken[name] / taken[base])[:2])] for name, base in COSTS.items()],
     )
+    (wall, cpu, host), peer = taken[PROCESS], taken[PYORBITAL][1]
+    print(f"\nThe host's part is {host * pulses:.2f} s: {host / cpu:.0%} of `process`, {host / peer:.3f} x pyorbital.")
+    print(f"On one core that limits any device to {1e-6 / host:.1f} million pulses/s, or {wall / host:.1f} x this run.")
     compare_precisions(granule, given.device)

@@ -1,5 +1,6 @@
 """From Level 1A to a `Granule`: the pulses screened and put in order, and the slow series put on knots."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -44,18 +45,21 @@ def prepare_granule(data: Level1A, instrument: Instrument, corrections: Correcti
     seconds = seconds_since(data.time, epoch)
     orbit = _cover(data, seconds, flags, epoch, attitude, time_s)
     data, seconds, flags, order = _in_order(data, seconds, flags)
-    data = _screened_values(data, instrument, corrections, flags)
+    _flag_codes_and_azimuths(data, instrument, flags)
     timed = lacking(flags, Flag.BAD_TIME | Flag.NO_EPHEMERIS)
     if timed is not None:
         seconds = np.maximum.accumulate(np.where(timed, seconds, seconds[timed.argmax()]))
-    spin_rate = np.broadcast_to(0.0, len(flags))
-    if not data.is_located:
-        spin_rate = _scan(data, seconds, flags, instrument.radar is not None, has_flight(instrument, model))
     bounds = row_bounds(seconds, step)
     knots = knots_around(data.source, seconds[bounds[:-1]], seconds[bounds[1:] - 1], step, time_s)
-    record = screened_record(data, seconds, flags, timed, knots) if data.read_power else None
-    receiver = record and receiver_of(record)
-    track = track_on(knots, epoch, orbit, attitude)
+    with ThreadPoolExecutor(2) as aside:  # the receiver's part reads the file, so it stays in this thread
+        on_knots, scan_flags = aside.submit(track_on, knots, epoch, orbit, attitude), flags.copy()
+        scanned = aside.submit(
+            _scan, data, seconds, scan_flags, instrument.radar is not None, has_flight(instrument, model)
+        )
+        data = _screened_measurements(data, instrument, corrections, flags)
+        record = screened_record(data, seconds, flags, timed, knots) if data.read_power else None
+    track, spin_rate, receiver = on_knots.result(), scanned.result(), record and receiver_of(record)
+    flags |= scan_flags
     return Granule(
         instrument, corrections, track, receiver, order, data, flags, seconds, spin_rate, knots, bounds, record
     )
@@ -68,7 +72,9 @@ def prepare_places(data: Level1A, instrument: Instrument) -> Granule:
     if not data.has_beam and instrument.beam_count > 1:
         raise InputError(data.source, "has no 'beam', and no rays to tell it by; a mapping's 'beam.incidence_deg' can")
     flags = np.zeros(len(data.time), np.uint16)
-    data = _screened_values(data, instrument, Corrections(), flags) if len(flags) else data
+    if len(flags):
+        _flag_codes_and_azimuths(data, instrument, flags)
+        data = _screened_measurements(data, instrument, Corrections(), flags)
     return _without_track(data, instrument, Corrections(), flags)
 
 
@@ -80,12 +86,18 @@ def _without_track(data: Level1A, instrument: Instrument, corrections: Correctio
     return Granule(instrument, corrections, track, receiver, None, data, flags, zeros, zeros, knots, np.zeros(1, int))
 
 
-def _screened_values(data: Level1A, instrument: Instrument, corrections: Corrections, flags: np.ndarray) -> Level1A:
-    """Flag each pulse by its own type, beam, azimuth or place, and signal. Returns `data` with NaN for bad signals."""
+def _flag_codes_and_azimuths(data: Level1A, instrument: Instrument, flags: np.ndarray) -> None:
+    """Flag each pulse by its own type, beam, and azimuth or place."""
     mark(flags, Flag.NOT_AN_ECHO, data.pulse_type != ECHO)
     mark(flags, Flag.BAD_BEAM, (data.beam < 0) | (data.beam >= instrument.beam_count))
     mark(flags, Flag.BAD_AZIMUTH, ~is_place(*data.places) if data.is_located else bad_azimuths(data.antenna_azimuth))
     mark(flags, Flag.BAD_SIGNAL, (data.pulse_type < 0) | (data.pulse_type > NOISE))
+
+
+def _screened_measurements(
+    data: Level1A, instrument: Instrument, corrections: Corrections, flags: np.ndarray
+) -> Level1A:
+    """Flag the echoes whose measurement or Doppler command is bad, and return `data` with NaN for those values."""
     data = screened_signals(data, instrument, corrections)
     for values in (data.doppler_command, data.signal if data.sigma0 is None else data.sigma0):
         mark(flags, Flag.BAD_SIGNAL, None if values is None else ~np.isfinite(values) & (data.pulse_type == ECHO))
@@ -195,6 +207,8 @@ def _scan(data: Level1A, seconds: np.ndarray, flags: np.ndarray, is_radar: bool,
 
     A radar gets its rate under either model, since `prepare`'s pulses may go to both. Only a need of it flags any.
     """
+    if data.is_located:
+        return np.broadcast_to(0.0, len(flags))
     found, left_out = _sound_steps(data, seconds, flags, is_radar)
     if found is None:
         flags |= np.uint16(Flag.NO_SPIN_RATE if needs_rate else 0)

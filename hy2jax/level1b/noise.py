@@ -191,12 +191,11 @@ def chunk_of(granule: Granule, record: Record, span: slice, powers: Powers, leng
     groups = [np.flatnonzero(beam == number) for number in range(count + 2)]
     order, place, sizes = np.concatenate(groups), np.empty(length, np.int32), list(map(len, groups))
     place[order] = np.arange(length, dtype=np.int32)
-    beam, time = np.repeat(np.arange(count + 2, dtype=np.uint8), sizes), granule.seconds[span].take(order, mode="clip")
-    longest = WIDE * count / radar_of(granule.instrument).prf_hz
-    starts = np.union1d(np.flatnonzero(time[1:] - time[:-1] > longest) + 1, np.cumsum(sizes))
-    run = np.repeat(np.arange(len(starts) + 1, dtype=np.int32), np.diff(starts, prepend=0, append=length))
-    knots = knot[order[: sum(sizes[:count]) : 64]]
-    shape = record.noise_shape[knots].mean(axis=0) if knots.size else np.ones(data.slice_count)
+    beam, echoes = np.repeat(np.arange(count + 2, dtype=np.uint8), sizes), order[: sum(sizes[:count])]
+    time, longest = granule.seconds[span].take(echoes), WIDE * count / radar_of(granule.instrument).prf_hz
+    starts = np.sort(np.concatenate([[0], np.flatnonzero(time[1:] - time[:-1] > longest) + 1, np.cumsum(sizes)]))
+    run, knots = np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts)), knot[echoes[::64]]
+    shape = record.noise_shape.take(knots, axis=0).mean(axis=0) if knots.size else np.ones(data.slice_count)
     with np.errstate(over="ignore"):
         power, gain_db, shape = (np.asarray(values, np.float32) for values in (*powers, shape))
     if spare := length - len(knot):

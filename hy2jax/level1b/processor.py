@@ -147,8 +147,10 @@ def product_of(
 
 def _without_idle_harmonics(corrections: Corrections) -> Corrections:
     """The corrections with each all-zero list of harmonics emptied, so that the model does not evaluate it."""
-    idle = [key for key in keys(shape="harmonics") if not np.any(getattr(corrections, key))]
-    return replace(corrections, **{key: getattr(Corrections(), key) for key in idle})
+    idle: dict[str, Any] = {
+        key: np.zeros(0) for key in keys(shape="harmonics") if not np.any(getattr(corrections, key))
+    }
+    return replace(corrections, **idle)
 
 
 def _compact_rows(kernel: Callable[..., Outputs], rounding: Callable[[Outputs], Outputs], *given: Any) -> Outputs:

@@ -35,7 +35,10 @@ def test_the_callers_64_bit_mode_makes_no_difference(uniform):
 
 
 def test_results_do_not_depend_on_the_block_size(steady, steady_product):
-    xr.testing.assert_allclose(hy2jax.process(steady, block_size=1000), steady_product, rtol=1e-6, atol=0)
+    small, land = hy2jax.process(steady, block_size=1000), "centroid_land_fraction"
+    xr.testing.assert_allclose(small.drop_vars(land), steady_product.drop_vars(land), rtol=1e-6, atol=0)
+    # The map is sampled in float32, where one rounding is some metres of coast.
+    np.testing.assert_allclose(small[land], steady_product[land], atol=3e-4)
 
 
 @pytest.mark.filterwarnings("ignore:.*located and flagged")

@@ -7,6 +7,7 @@ from hy2jax.model.ellipsoid import EARTH_RATE, GM
 
 _UNMODELLED = 0.03  # m/s2: more than any thruster, or any force but gravity
 _ENOUGH = 32  # fixes, whose own smoothness is a finer test
+_JUDGED = 500  # fixes, at least
 _LEAST_WILD = 25.0  # m
 _MOST_UNJUDGED = 150.0  # m
 
@@ -39,7 +40,10 @@ def motion_fault(time: np.ndarray, position: np.ndarray, noise: float) -> str:
     if len(time) < 3:
         return ""
     stride = int(np.clip(BASELINE * len(time) / (time[-1] - time[0]), 1, (len(time) - 1) // 2))
-    (fixed, explained), (inertial, _) = (_misses(time, position, stride, rate) for rate in (EARTH_RATE, 0))
+    skip = max(1, min(stride, len(time) // _JUDGED))  # only medians count, so a sample of a long series will do
+    (fixed, explained), (inertial, _) = (
+        _misses(time[::skip], position[::skip], stride // skip, rate) for rate in (EARTH_RATE, 0)
+    )
     allowed = explained + 5 * likely_noise(noise, len(time))
     if np.median(fixed / allowed) > 1 > np.median(inertial / allowed) and np.median(fixed) > 3 * np.median(inertial):
         return "the positions move as in an inertial frame, but must be Earth-fixed"

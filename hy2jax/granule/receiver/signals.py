@@ -96,7 +96,7 @@ def _impossible_commands(data: Level1A, instrument: Instrument, echo: np.ndarray
     if data.time_accuracy_s:  # recovered times are too rough to say which pulses are neighbours
         return bad
     sound, small = echo & (size <= largest), np.flatnonzero(size < 1e5)
-    fills = small[is_usual_fill(command[small])]
+    fills = small[is_usual_fill(command.take(small))]
     lag = instrument.beam_count
     jumps, change = np.ones(len(command) + lag, bool), np.subtract(command[lag:], command[:-lag], out=size[lag:])
     np.greater(np.abs(change, out=change), _DOPPLER_JUMP, out=jumps[lag:-lag])
