@@ -53,6 +53,7 @@ nav:
       - Process many granules: bulk.md
       - Allow for terrain and the air: earth.md
       - Fit pointing: pointing.md
+      - Follow a faulty instrument: faults.md
       - Calibrate sigma0: gain.md
       - Calibrate against another satellite: constellation.md
       - Make wind cells: cells.md

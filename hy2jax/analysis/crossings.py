@@ -83,7 +83,7 @@ def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = Non
             columns |= {name.removeprefix("centroid_"): centroids[name] for name in _CENTROID if name in centroids}
             columns["usable"] &= np.isfinite(columns["latitude"])
         with suppress(InputError):  # the times only help to put the pulses in order
-            columns |= read_columns(dataset, "time")
+            columns = read_columns(dataset, "time") | columns
     if set(_POWERS) <= set(columns):  # all slices see the whole footprint; the summed ones follow the assumed range
         total, noise, calibration = (columns[name] for name in _POWERS)
         columns["measurement"] = (total - noise) / calibration

@@ -35,7 +35,11 @@ def fit_pointing(
     granules: Granules,
     output: Output,
     free: Annotated[
-        str | None, Option(metavar="KEY,KEY", help="What to fit. By default, what the data can separate.")
+        str | None,
+        Option(
+            metavar="KEY,KEY|auto",
+            help="What to fit: by default, what the data can separate. `auto` frees what the verdict advises.",
+        ),
     ] = None,
     method: Method = None,
     targets: Annotated[
@@ -46,18 +50,24 @@ def fit_pointing(
     report: Report = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    attitude_history: Annotated[
+        float | None, Option(metavar="SECONDS", help="Also fit the attitude's error in time, with knots so far apart.")
+    ] = None,
     **shared: Any,
 ) -> None:
     """Fit antenna and attitude misalignment against coastlines and the open sea's echo."""
     choices = {"free": free, "method": method, "targets": targets or None, "workers": workers, "scheduler": scheduler}
-    _run(hy2jax.fit_pointing, granules, output, report, window, choices | shared | {"optimizer": optimizer})
+    further = {"optimizer": optimizer, "attitude_history": attitude_history}
+    _run(hy2jax.fit_pointing, granules, output, report, window, choices | shared | further)
 
 
 @reads_granules("precision")
 def fit_gain(
     granules: Granules,
     output: Output,
-    free: Annotated[str, Option(metavar="KEY,KEY", help="What to fit. Pointing keys make it a joint fit.")] = "gain_db",
+    free: Annotated[
+        str, Option(metavar="KEY,KEY|auto", help="What to fit. Pointing keys make it a joint fit.")
+    ] = "gain_db",
     targets: Annotated[
         list[str] | None,
         _reference("NAME|FILE", "GeoJSON targets, or amazon, congo or rainforest (the default reference)."),

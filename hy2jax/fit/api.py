@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Unpack
 
 from hy2jax.errors import warn
 from hy2jax.execution.memory import release_freed_memory
+from hy2jax.fit.auto import fitted
 from hy2jax.fit.gather import gather
 from hy2jax.fit.request import GAUSS_NEWTON, Progress, Request, request_of
 from hy2jax.fit.result import Fit
-from hy2jax.fit.run import judged, solved
 from hy2jax.fit.windows import check_window, with_windows
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.config.corrections import CorrectionsLike
@@ -33,17 +34,19 @@ def fit_pointing(
     scheduler: str | None = None,
     progress: Progress | None = None,
     optimizer: Any = GAUSS_NEWTON,
+    attitude_history: float | None = None,
     **options: Unpack[Options],
 ) -> Fit:
     """Fit antenna and attitude misalignment against coastlines and the open sea's echo.
 
-    The radar's reference ranges, chirp rate and beamwidths are fitted too, as far as the evidence depends on them.
+    The radar's reference ranges, chirp rate, beamwidths and slice gains are fitted too, where the evidence needs them.
 
     Args:
         granules: One or more Level 1A datasets, files, folders or glob patterns.
         instrument: A built-in name, a TOML file or an `Instrument`. By default, what the granules name.
         corrections: Where to start. Keys that are not fitted keep these values.
         free: The keys or elements to fit, such as "roll_deg,look_deg[0]". By default, those that the data can separate.
+            "auto" starts from those, and frees what the verdict advises until it is consistent; `notes` has each step.
         method: "coast", "echo", "both" (the default), or "targets" for the transponders alone.
         targets: GeoJSON files of transponders, as further evidence.
         window: A number of seconds, or "orbit". It adds a fit for each such stretch of time.
@@ -51,14 +54,14 @@ def fit_pointing(
         scheduler: The address of an existing Dask scheduler, in place of `workers`.
         progress: Called with a stage's name, the work done, and the work in all if that is known.
         optimizer: "gauss-newton", "lbfgs", "adam" or any optax optimiser. Its learning rate need not be tuned.
+        attitude_history: Seconds between knots. It also fits roll, pitch and yaw as functions of time.
         **options: The `Options` of every function that reads a granule.
 
     Returns:
         The corrections, their errors and the verdict. A bad verdict also gives a `Hy2jaxWarning`.
     """
-    request = request_of(
-        False, instrument, corrections, free, options, method=method, targets=targets, optimizer=optimizer
-    )
+    given = {"method": method, "targets": targets, "optimizer": optimizer, "attitude_history": attitude_history}
+    request = request_of(False, instrument, corrections, free, options, **given)
     return _fit(granules, request, window, workers, scheduler, progress)
 
 
@@ -89,7 +92,8 @@ def fit_gain(
         granules: One or more Level 1A datasets, files, folders or glob patterns.
         instrument: A built-in name, a TOML file or an `Instrument`. By default, what the granules name.
         corrections: Where to start; best a pointing fit. Keys that are not fitted keep these values.
-        free: The keys or elements to fit; "gain_db" by default. Pointing keys make it a joint fit.
+        free: The keys or elements to fit; "gain_db" by default. Pointing keys make it a joint fit. "auto" is as for
+            `fit_pointing`.
         targets: GeoJSON files, or "amazon", "congo" or "rainforest" (the default with no other reference).
         winds: Gridded 10 m winds, to use the ocean: datasets, files, folders or glob patterns.
         gmf: The sea's model function: KNMI's tables as a folder or files, or a mapping from polarisation to table.
@@ -124,12 +128,10 @@ def _fit(
     progress: Progress | None,
 ) -> Fit:
     check_window(window)
-    gathered = gather(granules, request, workers, scheduler, progress)
     given = granules if isinstance(granules, list | tuple) else [granules]
     named = [str(item) for item in given] if all(isinstance(item, str | os.PathLike) for item in given) else ["L1A..."]
-    inputs: list[Any] = [*gathered.sources, *(value for _, value in request.named)]
-    inputs += [] if request.other is None else [*request.other.left_out, *(file.source for file in request.other.files)]
-    fit, cautions = judged(gathered, solved(gathered, request, progress), named, inputs)
+    read = partial(gather, granules, workers=workers, scheduler=scheduler, progress=progress)
+    fit, cautions, gathered, request = fitted(read, request, progress, named)
     release_freed_memory()
     for caution in cautions:
         warn(gathered.name, caution)

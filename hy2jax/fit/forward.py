@@ -5,7 +5,8 @@ programs that work on a whole sample see it padded to one of a few lengths.
 """
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
@@ -19,9 +20,11 @@ from hy2jax.fit.sample import Sample
 from hy2jax.model import ellipsoid
 from hy2jax.model.corrections import KEYS, Corrections
 from hy2jax.model.geolocation import Cell, Pulse, coasting_pose, locate
+from hy2jax.model.history import ANGLES, AttitudeHistory, history_at
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.parameters import Instrument
-from hy2jax.model.track import Track
+from hy2jax.model.parameters import PER_DB, Instrument, from_decibels, radar_of
+from hy2jax.model.radiometry import slice_gains
+from hy2jax.model.track import Track, clock_at
 
 _CHUNK = 4096  # pulses in one call of the model
 _SHORTEST = 32_768  # pulses, after padding
@@ -29,7 +32,7 @@ _TRACED_CHUNK = 2048  # pulses whose intermediate values a user's derivative hol
 
 
 class State(NamedTuple):
-    """The model at one pulse."""
+    """The model at one pulse. The corrections' `slice_gain_db` are here over the gain that Pcal has had."""
 
     instrument: Instrument
     corrections: Corrections
@@ -46,6 +49,7 @@ class Given(NamedTuple):
     constants: Any = None  # what all pulses share
     learnt: Any = None  # what the last iteration's `observe` handed on
     perturbation: Any = None  # zeros that `predict` adds to quantities by which it wants further derivatives
+    calibration_shape: Value = None  # each slice's share of Pcal
 
 
 class Prediction(NamedTuple):
@@ -69,6 +73,12 @@ class Predicted(NamedTuple):
 Predict = Callable[[State, Given], Prediction]
 
 
+def gains_of(state: State) -> Array:
+    """Return the factor by which each slice's `echo` and `noise` read too high."""
+    gain_db = jnp.asarray(state.corrections.slice_gain_db)
+    return from_decibels(gain_db) if gain_db.size else jnp.ones(radar_of(state.instrument).slice_count)
+
+
 def padded_length(count: int, shortest: int) -> int:
     """Return the least of `shortest` times 1, 2, 3, 4, 6, 8, 12 and so on that holds `count` items."""
     multiple = max(-(-count // shortest), 1)
@@ -88,7 +98,10 @@ class ForwardModel:
         self.length = padded_length(chunks[-1].start + _CHUNK, _SHORTEST)
         pulses = self.padded(sample.pulses)
         pulses = pulses._replace(valid=pulses.valid & (np.arange(self.length) < len(sample)))
-        given = Given(self.padded(sample.columns), constants, perturbation=perturbation)
+        # Of a history, the model is handed each pulse's own angles, so that one program serves any history, or none.
+        columns = {name: own for name, own in sample.columns.items() if name not in ("window", "knot")}
+        columns = self.padded(columns) | {"history": np.zeros((self.length, 3), np.float32)}
+        given = Given(columns, constants, None, perturbation, problem.calibration_shape)
         with self.runtime.scope():
             self.pulses, self.given, self._instrument, tracks, offsets = jax.device_put(
                 (
@@ -107,6 +120,9 @@ class ForwardModel:
         linearised = runtime.compile(_linearised, predict=name, model=self.problem.request.settings.model)
         with runtime.scope():
             corrections, learnt = jax.device_put((self.problem.with_every_key(corrections), learnt))
+            if (history := corrections.attitude_history) is not None:
+                held = (held or {}) | {"history": _history_at(history, *self._clock, corrections.time_s)}
+                corrections = replace(corrections, attitude_history=None)
 
             def work(chunk: tuple[Array, Track]) -> tuple[Array, Predicted]:
                 pulses, columns = _chunk_at(chunk[0], self.pulses, self.given.columns | (held or {}))
@@ -120,6 +136,12 @@ class ForwardModel:
                 whole = _with_chunk(_blank(part, self.length) if whole is None else whole, offset, part)
         assert whole is not None
         return whole
+
+    @cached_property
+    def _clock(self) -> tuple[Array, Array]:
+        """Each pulse's UTC day and second, on the device."""
+        pulses = self.sample.pulses
+        return jax.device_put(self.padded(clock_at(self.sample.track, pulses.knot, pulses.offset, np)))
 
     def traced(self, corrections: Corrections, learnt: Any, held: dict[str, Array]) -> tuple[Array, Array]:
         """Return `predict`'s `value` and `valid` alone, as one function that JAX can transform."""
@@ -154,10 +176,10 @@ class ForwardModel:
 
 
 def predict_once(
-    problem: Problem, sample: Sample, corrections: Corrections, function: Predict, constants: Any = None
+    problem: Problem, sample: Sample, corrections: Corrections, function: Predict, *given: Any
 ) -> Predicted:
-    """Return the predictions for a sample as NumPy arrays, for work that a fit does only once."""
-    forward = ForwardModel(problem, sample, function, constants)
+    """Return the predictions for a sample as NumPy arrays, for work done only once. `given` is as for `ForwardModel`."""
+    forward = ForwardModel(problem, sample, function, *given)
     return forward.on_host(forward.predict(corrections))
 
 
@@ -171,6 +193,10 @@ def _one_pulse(
     given: Given,
 ) -> Prediction:
     """Locate a pulse and predict it. Its ground is level, at a height looked up once, so that terrain adds no kinks."""
+    own = {key: getattr(corrections, key) + given.columns["history"][axis] for axis, key in enumerate(ANGLES)}
+    if np.size(gain_db := corrections.slice_gain_db):
+        own["slice_gain_db"] = jnp.log(slice_gains(jnp.asarray(gain_db), given.calibration_shape)) / PER_DB
+    corrections = replace(corrections, **own)
     pose, height = coasting_pose(instrument, corrections, track, pulse, model), given.columns["height"]
     cell = locate(instrument, corrections, track, pulse, model, pose)
     nearer = height / jnp.maximum(cell.cos_incidence, 0.1)
@@ -203,6 +229,11 @@ def _linearised(
         return Predicted(found.value, found.aux, found.valid, jacobian.astype(jnp.float32), by_perturbation)
 
     return jax.vmap(with_derivatives)(pulses, given.columns)
+
+
+@jax.jit
+def _history_at(history: AttitudeHistory, day: Array, second: Array, time_s: Array) -> Array:
+    return history_at(history, day, second + time_s).astype(jnp.float32)
 
 
 @jax.jit

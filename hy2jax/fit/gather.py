@@ -11,6 +11,7 @@ from hy2jax.errors import Hy2jaxError, InputError, warn
 from hy2jax.execution.pool import run_each
 from hy2jax.fit.evidence import KINDS
 from hy2jax.fit.nominal import nominal_slices
+from hy2jax.fit.receiver import Internal, internal_of, merged_internal
 from hy2jax.fit.request import Progress, Request
 from hy2jax.fit.sample import CAPTURE, Sample, Survey, merged, thinned
 from hy2jax.granule.prepared import Granule
@@ -19,6 +20,7 @@ from hy2jax.io.config.identity import Identity, other_platform
 from hy2jax.io.config.instrument import instrument_table
 from hy2jax.io.paths import absolute
 from hy2jax.io.sources import expand
+from hy2jax.io.timescales import SECOND, to_utc
 from hy2jax.level1b.inputs import Settings, open_granule
 from hy2jax.level1b.kernels import geolocate
 from hy2jax.level1b.landmap import footprint_size, land_map
@@ -41,17 +43,45 @@ class Gathered:
     samples: dict[str, Sample]  # for each kind of evidence that was asked for; some may be empty
     sources: list[str]
     identity: Identity  # of the first granule
+    spans: (
+        np.ndarray
+    )  # (granule, 2): the UTC times at which each one's usable pulses first and last read their attitude
+    internal: Internal | None  # of telemetry
     failures: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:
         return _describe(self.sources)
 
+    @property
+    def telling(self) -> dict[str, Sample]:
+        """The samples that are large enough to use."""
+        return {kind: sample for kind, sample in self.samples.items() if len(sample) >= KINDS[kind].fewest}
+
 
 def gather(
     granules: Any, request: Request, workers: int | None, scheduler: str | None, progress: Progress | None
 ) -> Gathered:
-    """Return the samples of all granules, in the order given. A granule that cannot be used is named and left out."""
+    """Return the samples of all granules, in the order given. A granule that cannot be used is named and left out.
+
+    Where `agc_slope` is free, they are read twice: to measure it, and then with it.
+    """
+    gathered = _gathered(granules, request, None, workers, scheduler, progress)
+    if not request.frees("agc_slope") or gathered.internal is None:
+        return gathered
+    slope = gathered.internal.agc_slope(float(gathered.corrections.agc_slope)).value
+    del gathered
+    return _gathered(granules, request, slope, workers, scheduler, progress)
+
+
+def _gathered(
+    granules: Any,
+    request: Request,
+    agc_slope: float | None,
+    workers: int | None,
+    scheduler: str | None,
+    progress: Progress | None,
+) -> Gathered:
     sources = expand(granules)
     names = [netcdf.source_name(source) for source in sources]
     if scheduler:
@@ -59,7 +89,7 @@ def gather(
     found: dict[int, Gathered] = {}
     errors: list[Hy2jaxError] = []
     _, other = request.start, request.other  # read here, once, and not by each worker
-    job = _Job(request, len(sources))
+    job = _Job(request, len(sources), agc_slope)
     for index, result, error in run_each(job, sources, names, workers, scheduler, request.settings.device):
         if error is None:
             found[index] = result
@@ -79,6 +109,8 @@ def gather(
         swath=merged([part.swath for part in parts]),
         samples={kind: merged([part.samples[kind] for part in parts]) for kind in parts[0].samples},
         sources=[part.sources[0] for part in parts],
+        spans=np.concatenate([part.spans for part in parts]),
+        internal=merged_internal([part.internal for part in parts]),
         failures=[
             *map(str, errors),
             *(f"{name}: cannot be used as Level 1B" for name in (other.left_out if other else ())),
@@ -92,20 +124,28 @@ class _Job:
 
     request: Request
     granules: int
+    agc_slope: float | None  # in place of the given one
 
     def __call__(self, source: netcdf.Source) -> Gathered:
-        request = self.request
-        with open_granule(source, request.instrument, request.start, request.settings) as granule:
+        request, start = self.request, self.request.start
+        if self.agc_slope is not None:
+            start = start._replace(corrections=replace(start.corrections, agc_slope=self.agc_slope))
+        with open_granule(source, request.instrument, start, request.settings) as granule:
             if not granule.usable.any():
                 raise InputError(granule.source, "has no usable pulse")
-            survey = _surveyed(granule, request.settings, self.granules)
+            # The samples keep the slices as they were received, for their gains are fitted.
+            received = replace(granule, corrections=replace(granule.corrections, slice_gain_db=np.zeros(0)))
+            survey, internal = _surveyed(received, request.settings, self.granules), internal_of(granule)
             swath = survey.take(thinned(np.flatnonzero(survey.cells["usable"]), -(-_SWATH // self.granules)))
             if not len(swath):
                 raise InputError(granule.source, "has no usable pulse")
             chosen = {name: kind.choose(request, survey) for name, kind in KINDS.items()}
         samples = {name: sample for name, sample in chosen.items() if sample is not None}
         surface = granule.surface is not None
-        names = [granule.source], granule.identity
+        ends = to_utc(
+            granule.level1a.time[np.flatnonzero(granule.usable)[[0, -1]]] + int(granule.corrections.time_s * SECOND)
+        )
+        names = [granule.source], granule.identity, ends[None], internal
         return Gathered(granule.instrument, granule.corrections, survey.size, surface, swath, samples, *names)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hy2jax.errors import warn
+from hy2jax.errors import InputError, warn
 from hy2jax.fit.gather import gather
 from hy2jax.fit.request import Request, request_of
 from hy2jax.fit.residuals import robust_weight, whitened_residuals
@@ -101,6 +101,8 @@ def gain_loss(
 
 
 def _loss(granules: Any, request: Request) -> Loss:
+    if request.auto or request.attitude_history:
+        raise InputError("free", "a loss takes the keys that you will vary, and neither 'auto' nor an attitude history")
     gathered = gather(granules, request, None, None, None)
     done = solved(gathered, request)
     for caution in done.cautions:
@@ -109,13 +111,10 @@ def _loss(granules: Any, request: Request) -> Loss:
     system, free = System(solution.terms, solution.linearised, unknowns.columns, unknowns.priors), len(unknowns.free)
     # The nuisances and the shared errors enter linearly about the solution, so their best values have a closed form.
     weights, inner = [], []
-    for block in system.blocks:
-        residual, own = block.on_host()
-        left = residual - own @ solution.last_step[block.unknowns]
+    for number, block in enumerate(system.blocks):
+        left, _, jacobian = system.on_host(number, solution.last_step)
         weights.append(np.sqrt(robust_weight(left, block.term.evidence.robust)))
-        jacobian = np.zeros((len(residual), system.width))
-        jacobian[:, block.unknowns] = own * weights[-1][:, None]
-        inner.append(jacobian[:, free:])
+        inner.append(jacobian(np.arange(len(left)))[:, free:] * weights[-1][:, None])
     basis = np.linalg.inv(np.linalg.cholesky(sum(part.T @ part for part in inner) + np.eye(system.width - free)))
     inner = [part @ basis.T for part in inner]
     offset = basis @ np.pad(solution.x_scaled, (0, system.width - len(solution.x_scaled)))[free:]
@@ -143,6 +142,8 @@ def _residuals(done: Solved, kind: str, corrections: Corrections) -> tuple[list[
 def _with_nuisances(corrections: Corrections, done: Solved) -> Corrections:
     """Return the corrections with the fitted nuisances, and the reading of sigma0, in place of the argument's."""
     changed: dict[str, Any] = {key: jnp.asarray(getattr(corrections, key), float) for key in KEYS}
+    if not changed["slice_gain_db"].size:
+        changed["slice_gain_db"] = done.problem.start.slice_gain_db
     for key, index in done.unknowns.nuisance.items:
         fitted = getattr(done.solution.corrections, key)
         changed[key] = jnp.where(True if index is None else np.arange(len(fitted)) == index, fitted, changed[key])
@@ -156,7 +157,7 @@ def _prior(corrections: Corrections, done: Solved) -> Array:
     for key, declared in KEYS.items():
         value, start = jnp.ravel(getattr(corrections, key)), np.ravel(getattr(done.problem.start, key))
         priors = done.unknowns.priors[names == key]
-        if declared.shape == "harmonics":
+        if declared.shape in ("harmonics", "slices") and len(priors):
             size = max(len(value), len(start))
             value, start, priors = (
                 jnp.pad(value, (0, size - len(value))),

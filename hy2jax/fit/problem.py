@@ -1,10 +1,11 @@
 """What every part of a fit knows about it: the request, the instrument and the starting corrections."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from hy2jax.fit.history.knots import Knots
 from hy2jax.fit.request import Request
 from hy2jax.level1b.landmap import land_map
 from hy2jax.model.corrections import KEYS, Corrections, with_drift_epoch
@@ -23,6 +24,9 @@ class Problem:
     size: tuple[float, float]  # the least and greatest standard deviation of the footprints, m
     has_surface: bool
     days: np.ndarray  # of the pulses, since 2000; a drift without an epoch counts from their middle
+    calibration_shape: np.ndarray | None = None  # each slice's share of Pcal, in telemetry
+    known: dict[str, float] = field(default_factory=dict)  # priors that the receiver's own powers have narrowed
+    knots: Knots | None = None  # of an attitude history, if one is fitted
 
     def with_every_key(self, corrections: Corrections) -> Corrections:
         """Return the same corrections in one shape, whatever is free, so that all fits share their compiled code."""

@@ -15,6 +15,7 @@ from hy2jax.fit.verdict.patterns import Curve
 from hy2jax.io.atomic import PathLike, check_output, write_text
 from hy2jax.io.config.instrument import DATA
 from hy2jax.io.timescales import iso
+from hy2jax.model.history import ANGLES, times_of
 from hy2jax.model.labels import decimals_of
 from hy2jax.plots.maps import draw_cells
 
@@ -45,6 +46,7 @@ def _html(fit: "Fit", details: "Details") -> str:
         ),
         "Residuals": _residuals([curve for curve in details.curves if curve.before is None], AXES),
         "Coast before and after": _coast(details),
+        "Attitude history": _history(fit),
         "Drift": _drift(fit),
         "Convergence": _convergence(fit, details),
     }
@@ -116,6 +118,25 @@ def _residuals(curves: list[Curve], columns: tuple[str, ...]) -> Figure | None:
     return figure
 
 
+def _history(fit: "Fit") -> Figure | None:
+    """Draw each angle of a history that has errors, with a band of one deviation, and with its gaps left open."""
+    history, errors = fit.corrections.attitude_history, fit.uncertainty.history
+    if history is None or errors is None:
+        return None
+    gaps = np.flatnonzero(history.bridged == 0) + 1
+    hours, angles, deviations = (
+        np.insert(values, gaps, np.nan, axis=0)
+        for values in ((history.seconds - history.seconds[0]) / 3600, history.angles_deg, errors.angles_deg)
+    )
+    figure = Figure((11, 6), layout="constrained")
+    for axes, key, angle, error in zip(figure.subplots(3, sharex=True), ANGLES, angles.T, deviations.T, strict=True):
+        axes.fill_between(hours, angle - error, angle + error, color="#b9cde6", linewidth=0)
+        axes.plot(hours, angle, color="#1f5fa8", linewidth=1)
+        axes.set_ylabel(f"{key.removesuffix('_deg')} (°)")
+    axes.set_xlabel(f"hours from {iso(times_of(history)[0])}")
+    return figure
+
+
 def _drift(fit: "Fit") -> Figure | None:
     if not fit.windows:
         return None
@@ -136,10 +157,10 @@ def _drift(fit: "Fit") -> Figure | None:
 def _convergence(fit: "Fit", details: "Details") -> Figure:
     figure = Figure((11, 3.2), layout="constrained")
     values, steps = figure.subplots(1, 2)
-    iterations = np.arange(1, len(details.history) + 1)
-    values.plot(iterations, [entry.values for entry in details.history], ".-", label=fit.labels)
+    iterations = np.arange(1, len(details.iterations) + 1)
+    values.plot(iterations, [entry.values for entry in details.iterations], ".-", label=fit.labels)
     values.set(xlabel="iteration", ylabel="value")
-    steps.semilogy(iterations, [max(entry.step, 1e-6) for entry in details.history], "k.-")
+    steps.semilogy(iterations, [max(entry.step, 1e-6) for entry in details.iterations], "k.-")
     steps.set(xlabel="iteration", ylabel="step, in standard deviations")
     figure.legend(loc="outside right center", fontsize="small")
     return figure

@@ -16,11 +16,13 @@ from hy2jax.io.earth.gmf import GmfLike
 from hy2jax.io.paths import absolute
 from hy2jax.io.sources import expand
 from hy2jax.level1b.inputs import Options, Settings
-from hy2jax.model.labels import GAIN, POINTING, RADAR, Names, key_of, split_names
+from hy2jax.model.labels import GAIN, POINTING, RADAR, RECEIVER, Names, key_of, split_names
 from hy2jax.model.parameters import Instrument
 
 GAUSS_NEWTON = "gauss-newton"
 OPTIMIZERS = (GAUSS_NEWTON, "lbfgs", "adam")
+HISTORY, HISTORY_STEP_S = "attitude_history", 60.0  # as advice names it, and the seconds between its knots then
+_HISTORY_STEPS_S = (10, 86_400)
 _LONGEST_WITHIN = 10_080  # minutes: a week
 METHODS = {"coast": ("coast",), "echo": ("echo",), "both": ("coast", "echo"), "targets": ()}
 Progress = Callable[[str, int, int | None], None]  # of a stage's name, the work done, and the work in all if known
@@ -44,6 +46,8 @@ class Request:
     optimizer: Any = GAUSS_NEWTON
     against: Any = None
     within: float = 60.0  # minutes
+    attitude_history: float | None = None  # seconds between its knots
+    auto: bool = False  # whether to free more, as the verdict advises
     _read: dict[Any, Any] = field(default_factory=dict, repr=False, compare=False)  # files, so that each is read once
 
     def __post_init__(self) -> None:
@@ -57,6 +61,12 @@ class Request:
             raise InputError("winds", "the wind error and the ocean's uncertainty must be from 0 to 10")
         if not 0 < self.within <= _LONGEST_WITHIN:
             raise InputError("within", f"must be above 0 and at most {_LONGEST_WITHIN:,} minutes, not {self.within:g}")
+        if (
+            self.attitude_history is not None
+            and not _HISTORY_STEPS_S[0] <= self.attitude_history <= _HISTORY_STEPS_S[1]
+        ):
+            cause = "must be from {} to {:,} seconds between knots".format(*_HISTORY_STEPS_S)
+            raise InputError("attitude history", f"{cause}, not {self.attitude_history:g}")
         for name in self.free:
             if key_of(name) not in self.allowed:
                 raise InputError("free", f"'{name}' cannot be fitted here; {suggest(key_of(name), self.allowed)}")
@@ -91,12 +101,16 @@ class Request:
     @property
     def allowed(self) -> tuple[str, ...]:
         """The keys that this kind of fit may free."""
-        return POINTING + RADAR + (GAIN if self.calibrates else ())
+        return POINTING + RADAR + RECEIVER + (GAIN if self.calibrates else ())
 
     @property
     def points(self) -> bool:
         """Whether pointing is fitted, alone or with gain."""
-        return not self.calibrates or any(key_of(name) not in GAIN for name in self.free)
+        return not self.calibrates or any(key_of(name) not in GAIN + RECEIVER for name in self.free)
+
+    def frees(self, key: str) -> bool:
+        """Return whether this key, or an element of it, is named as free."""
+        return key in map(key_of, self.free)
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -110,7 +124,7 @@ class Request:
             (item.name, value)
             for holder in (self, self.settings)
             for item in fields(holder)
-            if item.name not in ("calibrates", "free", "settings", "_read")
+            if item.name not in ("calibrates", "free", "auto", "settings", "_read")
             and (value := getattr(holder, item.name)) is not None
             if item.name != "optimizer" or isinstance(value, str)
             if not isinstance(value, str | float) or value != item.default
@@ -123,7 +137,10 @@ class Request:
         ]
 
     def command(self, granules: list[str], free: list[str]) -> str:
-        """Return the command that repeats this fit with other keys free."""
+        """Return the command that repeats this fit with other keys free, of which one may be `HISTORY`."""
+        if HISTORY in free:
+            keys = [name for name in free if name != HISTORY]
+            return replace(self, attitude_history=HISTORY_STEP_S).command(granules, keys)
         named = [(name, value) for name, value in self.named if self.calibrates or name != "attenuation"]
         options = [word for name, value in named for word in (f"--{name.replace('_', '-')}", value)]
         job = "fit-gain" if self.calibrates else "fit-pointing"
@@ -151,5 +168,11 @@ def request_of(
     """Return the request for a gain fit or a pointing fit, with the defaults of its kind. `choices` are its fields."""
     if calibrates and all(choices.get(name) is None for name in ("targets", "winds", "against")):
         choices["targets"] = "rainforest"
-    names = tuple(split_names(free or ("gain_db" if calibrates else ())))
-    return Request(calibrates, instrument, corrections, Settings(**options), names, **choices)
+    given = split_names(free or ())
+    auto, names = "auto" in given, tuple(name for name in given if name != "auto")
+    if calibrates and (auto or not names):
+        names = tuple(dict.fromkeys(["gain_db", *names]))
+    if HISTORY in names and not calibrates:  # as the verdict's advice has it
+        names = tuple(name for name in names if name != HISTORY)
+        choices[HISTORY] = choices.get(HISTORY) or HISTORY_STEP_S
+    return Request(calibrates, instrument, corrections, Settings(**options), names, auto=auto, **choices)

@@ -25,7 +25,7 @@ class Details:
     """What the report draws, and what `save` needs."""
 
     instrument: Instrument
-    history: list[Iteration]
+    iterations: list[Iteration]
     curves: list[Curve]
     views: list[CoastView]
     land_mask: Source | None

@@ -61,7 +61,12 @@ class Sample:
 
     def areas(self, size_deg: float) -> np.ndarray:
         """Return a number from 0 for each pulse, which those in one roughly square area of this size share."""
-        return numbered(regions(self.columns["latitude"], self.columns["longitude"], size_deg))
+        return self.groups(regions(self.columns["latitude"], self.columns["longitude"], size_deg))
+
+    def groups(self, labels: np.ndarray) -> np.ndarray:
+        """Return a number from 0 for each pulse, which those of one label share; and of one `window`, if it has any."""
+        numbers = numbered(labels)
+        return numbered(self.columns["window"] << 32 | numbers) if "window" in self.columns else numbers
 
     def chunks(self, most: int) -> tuple[list[Chunk], list[Track]]:
         """Split the pulses into runs of at most `most`, and the track into stretches of one length that serve them."""

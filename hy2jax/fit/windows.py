@@ -6,9 +6,10 @@ import numpy as np
 
 from hy2jax.errors import InputError
 from hy2jax.fit.gather import Gathered
+from hy2jax.fit.judge import examined, judged
 from hy2jax.fit.request import Progress, Request
 from hy2jax.fit.result import Fit
-from hy2jax.fit.run import judged, solved
+from hy2jax.fit.run import solved
 from hy2jax.io.timescales import SECOND
 from hy2jax.model.ellipsoid import GM
 
@@ -33,15 +34,17 @@ def with_windows(
 
     fits, notes = [], []
     numbers = np.unique(window_of(times))
-    for done, number in enumerate(numbers):
+    for count, number in enumerate(numbers):
         samples = {
             kind: sample[window_of(sample.columns["time"]) == number] for kind, sample in gathered.samples.items()
         }
+        samples.pop("ground", None)  # which only a history needs
         part = replace(gathered, corrections=whole.corrections, samples=samples)
         try:
-            fits.append(judged(part, solved(part, replace(request, free=whole.labels)), [], [])[0])
+            done = solved(part, replace(request, free=whole.labels, attitude_history=None, auto=False))
+            fits.append(judged(part, done, examined(part, done), [], [])[0])
         except InputError as error:
             notes.append(f"Window {number + 1:.0f} has no fit: it {error.cause}.")
         if progress:
-            progress("windows", done + 1, len(numbers))
+            progress("windows", count + 1, len(numbers))
     return replace(whole, windows=fits, notes=whole.notes + notes)

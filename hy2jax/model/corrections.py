@@ -102,7 +102,7 @@ class Corrections:
         Key("receiver", "slices", "dB", 1.0, 0.1, 30, "the receiver's gain in that slice; their mean does nothing")
     )
     agc_slope: Value = _declared(
-        Key("receiver", "scalar", "1", 0.05, 0.005, 0.5, "1, the true gain setting over the reported `agc_gain`")
+        Key("receiver", "scalar", "1", 0.05, 0.005, 0.5, "1 in the factor that turns `agc_gain` into the true setting")
     )
     attitude_history: AttitudeHistory | None = None  # added to the reported attitude, on top of the constants
 

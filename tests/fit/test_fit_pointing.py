@@ -82,7 +82,7 @@ def test_an_iteration_moves_nothing_that_grows_with_the_pulses(coastal_pass, fit
         return read(values, *more, **named)
 
     def guarded(solver):
-        if not solver.history:  # the first also compiles, which sends constants
+        if not solver.iterations:  # the first also compiles, which sends constants
             return iterate(solver)
         moved.append([])
         with monkeypatch.context() as patch, jax.transfer_guard("disallow"):

@@ -86,7 +86,7 @@ def test_a_history_reads_its_times_in_any_zone_or_as_text(tmp_path):
 
 def test_the_receivers_keys_undo_its_faults_and_the_mean_gain_does_nothing(steady, steady_product):
     wrong = spoilt(steady)
-    assert np.nanmean(abs(decibels(hy2jax.process(wrong).sigma0 / steady_product.sigma0))) > 0.05
+    assert np.nanmax(abs(decibels(hy2jax.process(wrong).sigma0 / steady_product.sigma0))) > 0.2
     for mean in (0, 3):
         mended = hy2jax.process(wrong, corrections={"slice_gain_db": GAINS + mean, "agc_slope": 0.02})
         assert np.nanmax(abs(decibels(mended.sigma0 / steady_product.sigma0))) < 0.002

@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observed, Series, unless_found
+from hy2jax.fit.evidence.patches import first_of_each
 from hy2jax.fit.evidence.slopes import sea_slopes
-from hy2jax.fit.forward import Given, Predicted, Prediction, State
+from hy2jax.fit.forward import Given, Predicted, Prediction, State, gains_of
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import GroupError, Observations, group_sums, robust_deviation
-from hy2jax.fit.sample import Sample, Survey, numbered, thinned
+from hy2jax.fit.sample import Sample, Survey, thinned
 from hy2jax.io.level1a import NOISE
 from hy2jax.io.timescales import SECOND
 from hy2jax.model.footprint import echo_of, footprint_of, log_weight_gradient, slice_integrals
@@ -36,6 +37,7 @@ _FLOOR = 0.2  # how far a pulse's own noise floor may be from the smoothed one
 _NOISE_PULSES, _NOISE_S = 3000, 1200  # the most behind each slice's share of the noise, and how long they span
 _LEAST_SNR = 0.3  # over all slices
 _PER_ORBIT, _TRIAL = 24_000, 8192  # pulses; the shared errors leave nothing to gain from more
+_PER_MINUTE = 500  # pulses, for an attitude history
 _TOLERANCE = 100.0  # m
 
 
@@ -59,6 +61,8 @@ class EchoShape(NamedTuple):
     """What else is known of an echo once it is located."""
 
     shares: Array  # of the echo in each slice
+    gains: Array  # of the receiver in each
+    true: Array  # the centre and the log of the width, before those gains
     secant: Array  # of the incidence
     metres_per_radian: Array  # on the ground, for a change of incidence
     look: Array  # the unit look direction, east and north
@@ -78,13 +82,27 @@ def choose(request: Request, survey: Survey) -> Sample | None:
     if "echo" not in request.methods or (data.slice_count <= 1 and "coast" in request.methods):
         return None
     most = survey.most(_PER_ORBIT) if data.slice_count > 1 else 0
-    index = thinned(survey.open_sea, 2 * most)
-    behind = np.clip(np.count_nonzero(data.pulse_type == NOISE), 1, _NOISE_PULSES)
-    sample = survey.take(index, noise_pulses=np.full(len(index), behind))
+    if request.attitude_history and most:
+        return echoes_each_minute(survey, survey.open_sea, survey.cells["open_sea"])
+    sample = _clear_echoes(survey, thinned(survey.open_sea, 2 * most), survey.cells["open_sea"])
+    return sample[thinned(np.arange(len(sample)), most)]
+
+
+def echoes_each_minute(survey: Survey, index: np.ndarray, at_sea: np.ndarray) -> Sample:
+    """Return as many clear echoes from each minute of these pulses as a history can use. `at_sea` is for all pulses."""
+    most = min(survey.most(_PER_MINUTE), _PER_MINUTE)
+    index = index[first_of_each(numbered(survey.granule.seconds[index] // 60), 6 * most)]
+    sample = _clear_echoes(survey, index, at_sea)
+    return sample[first_of_each(numbered(sample.columns["time"] // (60 * SECOND)), most)]
+
+
+def _clear_echoes(survey: Survey, index: np.ndarray, at_sea: np.ndarray) -> Sample:
+    """Return those of these pulses whose echoes stand clear of the noise."""
+    behind = np.clip(np.count_nonzero(survey.granule.level1a.pulse_type == NOISE), 1, _NOISE_PULSES)
+    sample = survey.take(index, noise_pulses=np.full(len(index), behind), at_sea=at_sea[index])
     if not len(sample):
         return sample
-    snr = sample.columns["echo"].sum(axis=1) / sample.columns["noise"].sum(axis=1)
-    return sample[thinned(np.flatnonzero(snr > _LEAST_SNR), most)]
+    return sample[sample.columns["echo"].sum(axis=1) > _LEAST_SNR * sample.columns["noise"].sum(axis=1)]
 
 
 def arrange(problem: Problem, sample: Sample) -> Arranged:
@@ -93,7 +111,7 @@ def arrange(problem: Problem, sample: Sample) -> Arranged:
         "region": sample.areas(_STORM_DEG),
         "weather": {size: sample.areas(size) for size in _GRADIENTS},
         "geoid": sample.areas(GEOID_DEG),
-        "spell": numbered(sample.columns["time"] // (SECOND * _NOISE_S)),
+        "spell": sample.groups(sample.columns["time"] // (SECOND * _NOISE_S)),
     }
     return Arranged(columns, constants_of(problem))
 
@@ -117,7 +135,7 @@ def height_error(data: Data, by_height: Array) -> GroupError:
 
 
 def centre_and_width(state: State, given: Given) -> Prediction:
-    """Predict an echo's centre, and the log of its width, both in slices."""
+    """Predict an echo's centre, and the log of its width, both in slices, as the receiver's gains make them seem."""
     radar, (cell, slope) = radar_of(state.instrument), perturbed(state, given)
     footprint = footprint_of(cell)
     echo, gradient = echo_of(radar, cell, state.pulse, footprint), log_weight_gradient(footprint, slope)
@@ -125,25 +143,38 @@ def centre_and_width(state: State, given: Given) -> Prediction:
     slices = slice_integrals(state.instrument, cell, state.pulse, slope)
     shares = slices / jnp.maximum(slices.sum(), 1e-30)
     metres_per_radian = cell.slant_range * footprint.secant / (1 + footprint.curvature_ratio)
-    width = radar.slice_width_hz
+    width, gains = radar.slice_width_hz, gains_of(state)
+    true = jnp.stack([centre / width + radar.slice_count / 2, jnp.log(echo.spread / width)])
     return Prediction(
-        jnp.stack([centre / width + radar.slice_count / 2, jnp.log(echo.spread / width)]),
-        EchoShape(shares, footprint.secant, metres_per_radian, jnp.stack(sincos(cell.azimuth))),
+        true + _plain_moments(shares * gains) - _plain_moments(shares),
+        EchoShape(shares, gains, true, footprint.secant, metres_per_radian, jnp.stack(sincos(cell.azimuth))),
         shares.sum() > 0.5,
     )
+
+
+def _plain_moments(powers: Array) -> Array:
+    """Return the mean of the slices' numbers under these powers, and the log of their standard deviation."""
+    place, weight = jnp.arange(len(powers)), (abs(powers) + 1e-9) / (abs(powers) + 1e-9).sum()
+    mean = weight @ place
+    return jnp.stack([mean, jnp.log(weight @ (place - mean) ** 2 + 0.01) / 2])
+
+
+def moments_of(data: Data, predicted: Predicted) -> Moments:
+    """Return how far each echo's centre and width lie from the predicted ones."""
+    shape: EchoShape = predicted.aux
+    powers = data.columns["echo"] / shape.gains, data.columns["noise"] / shape.gains
+    return jax.vmap(_moments, (0, 0, 0, 0, None))(*powers, shape.shares, shape.true, data.constants.looks)
 
 
 def observe(data: Data, predicted: Predicted) -> Observed:
     """Measure each echo's centre and width from its slices, and give the errors that weather and noise bring."""
     columns, constants, valid, shape = data.columns, data.constants, predicted.valid, predicted.aux
-    moments = jax.vmap(_moments, (0, 0, 0, 0, None))(
-        columns["echo"], columns["noise"].astype(float), shape.shares, predicted.value, constants.looks
-    )
+    moments = moments_of(data, predicted)
     residual = jnp.where(valid[:, None], moments.residual, 0)
     # Gusts and fronts within a footprint add to the speckle.
     scatter = jnp.stack([robust_deviation(part, valid) for part in (residual / moments.deviation).T])
     scale = jnp.where(valid[:, None], 1 / (moments.deviation * jnp.maximum(scatter, 0.3)), 0)
-    scale *= _trust(residual * scale, data.pulses.valid, columns["weather"][_SHOWER_DEG])[:, None]
+    scale *= trust(residual * scale, data.pulses.valid, columns["weather"][_SHOWER_DEG])[:, None]
 
     by_slope, by_range = (part[:, 0] for part in predicted.by_perturbation)
     gradients = [
@@ -164,7 +195,7 @@ def observe(data: Data, predicted: Predicted) -> Observed:
     return Observed([centre, width], aux=scatter.max())
 
 
-def _trust(standard: Array, counts: Array, shower: Array) -> Array:
+def trust(standard: Array, counts: Array, shower: Array) -> Array:
     """Return a factor on each pulse's scale: where a rain cell spoils the echoes, they all lose weight together."""
     count, square = group_sums(jnp.stack([counts * standard.shape[1], (standard**2).sum(axis=1)], axis=1), shower).T
     return jnp.minimum(1.5 * (count + 8) / (square + 8), 1)
@@ -220,5 +251,5 @@ EVIDENCE = Evidence(
     trial=lambda sample: sample[thinned(np.arange(len(sample)), _TRIAL)],
     perturbation=Perturbation(),
     robust=True,
-    measures=("reference_range_m", "chirp_rate_hz_per_s", "beamwidth_elevation_deg"),
+    measures=("reference_range_m", "chirp_rate_hz_per_s", "beamwidth_elevation_deg", "slice_gain_db"),
 )

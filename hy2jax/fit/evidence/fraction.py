@@ -8,7 +8,7 @@ from jax import Array
 
 from hy2jax.fit.evidence.measured import summed_band
 from hy2jax.fit.evidence.slopes import LAND_SLOPE
-from hy2jax.fit.forward import Given, Prediction, State
+from hy2jax.fit.forward import Given, Prediction, State, gains_of
 from hy2jax.model.band_land import band_excess
 from hy2jax.model.ellipse import ground_ellipse
 from hy2jax.model.ellipsoid import east_north
@@ -53,7 +53,10 @@ def land_share(state: State, given: Given) -> Prediction:
     measured, is_cut = columns.get("measured"), True
     if "echo" in columns:  # sigma0 from all slices, which see nearly the whole footprint
         attenuation = attenuation_of(instrument, corrections, cell, pulse)
-        measured = radar_constant(instrument, corrections, track, pulse, attenuation) * columns["echo"].sum()
+        measured = (
+            radar_constant(instrument, corrections, track, pulse, attenuation)
+            * (columns["echo"] / gains_of(state)).sum()
+        )
         measured /= jnp.maximum(slice_integrals(instrument, cell, pulse).sum(), 1e-30)
         band = 0.0, float(len(columns["echo"]))
     elif "nominal" in columns:

@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from hy2jax.fit.forward import padded_length
 from hy2jax.fit.residuals import Patches
-from hy2jax.fit.sample import Sample, numbered, thinned
+from hy2jax.fit.sample import Sample, thinned
 
 _FREEDOM = 10.0  # of the Student's t by which a whole patch loses weight
 _FEWEST_SLOTS = 32_768
@@ -41,7 +41,7 @@ def first_of_each(patch: np.ndarray, most: int) -> np.ndarray:
 
 def patch_numbers(sample: Sample) -> np.ndarray:
     """Return each pulse's patch, numbered from 0 through all granules. The column `patch` numbers them within one."""
-    return numbered(sample.columns["granule"] * 2**32 + sample.columns["patch"])
+    return sample.groups(sample.columns["granule"] * 2**32 + sample.columns["patch"])
 
 
 def some_patches(sample: Sample, most: int) -> Sample:

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from hy2jax.errors import InputError
-from hy2jax.fit.forward import Predicted, Prediction, State
+from hy2jax.fit.forward import Predicted, Prediction, State, gains_of
 from hy2jax.fit.sample import Sample, Survey
-from hy2jax.model.footprint import echo_of, first_summed_slice, footprint_of
+from hy2jax.model.footprint import echo_of, first_summed_slice, footprint_of, slice_integrals
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.parameters import radar_of
 from hy2jax.model.radiometry import attenuation_of, offset_of, radar_constant, recalibration, summed, window_of
@@ -61,6 +61,8 @@ def expected_reading(state: State, columns: dict[str, Array], sigma0: Array, mor
         chosen = first_summed_slice(radar, echo_of(radar, cell, pulse, footprint_of(cell)))
         window = window_of(instrument, cell, pulse, model, jnp.where(jnp.isnan(held), chosen, held))
         gain, held, holds_echo = window.integral / radar_constant_at(state), window.first, window.holds_echo
+        slices = jnp.maximum(slice_integrals(instrument, cell, pulse), 1e-30)
+        gain *= summed(radar, slices * gains_of(state), window) / summed(radar, slices, window)
         measured, noise = (summed(radar, columns[name], window) for name in ("echo", "noise"))
     reading = Reading(measured, noise, gain, measured / gain + offset, held, more)
     return Prediction(((sigma0 - offset) * gain)[None], reading, holds_echo)

@@ -11,11 +11,11 @@ from hy2jax.errors import InputError
 from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observed, References, Series
 from hy2jax.fit.evidence.reading import radar_constant_at
 from hy2jax.fit.evidence.regions import uncrossed
-from hy2jax.fit.forward import Given, Predicted, Prediction, State
+from hy2jax.fit.forward import Given, Predicted, Prediction, State, gains_of
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import GroupError, Observations, group_sums
-from hy2jax.fit.sample import Sample, Survey, numbered, passes
+from hy2jax.fit.sample import Sample, Survey, passes
 from hy2jax.io.config.targets import Transponder
 from hy2jax.model.ellipsoid import MEAN_RADIUS, surface_point
 from hy2jax.model.footprint import slice_edge, slice_integrals
@@ -81,7 +81,7 @@ def arrange(problem: Problem, sample: Sample) -> Arranged:
     errors = {f"cross-section {n}": PER_DB * targets[n].uncertainty_db * (target == n) for n in np.unique(target)}
     # In a pointing fit the gain is not known yet, so only the shape of the replies counts.
     gains = {} if problem.request.calibrates else {f"gain {n}": 1.0 * (beam == n) for n in np.unique(beam)}
-    columns = {"point": np.array(table)[target], "region": visit, "view": numbered(visit * 256 + beam)}
+    columns = {"point": np.array(table)[target], "region": visit, "view": sample.groups(visit * 256 + beam)}
     return Arranged(columns, np.float64(radar_of(problem.instrument).looks), tables=(errors, gains))
 
 
@@ -92,7 +92,11 @@ def reply_of(state: State, given: Given) -> Prediction:
     response, frequency = point_response(instrument, cell, pulse, surface_point(*point[:3]), model)
     holds = abs(frequency - slice_edge(radar, jnp.arange(radar.slice_count) + 0.5)) < 0.7 * radar.slice_width_hz
     heard = abs(frequency) < slice_edge(radar, radar.slice_count - 0.2)
-    ground = slice_integrals(instrument, cell, pulse) / constant
+    gains = gains_of(state)
+    ground = slice_integrals(instrument, cell, pulse) * gains / constant
+    response *= gains.at[jnp.floor(frequency / radar.slice_width_hz + radar.slice_count / 2).astype(int)].get(
+        mode="clip"
+    )
     return Prediction((response * point[3] / constant)[None], Reply(holds, ground), heard)
 
 

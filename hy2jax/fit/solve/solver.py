@@ -4,7 +4,7 @@ It finds its way and learns the weights on a part of the evidence, and then take
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +12,11 @@ import numpy as np
 
 from hy2jax.execution.memory import release_freed_memory
 from hy2jax.fit.evidence import KINDS
+from hy2jax.fit.history.wander import History
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import GAUSS_NEWTON, Progress
 from hy2jax.fit.sample import Sample
+from hy2jax.fit.solve.history import HistorySystem
 from hy2jax.fit.solve.system import Quadratic, System, shared_names
 from hy2jax.fit.solve.terms import Linearisation, Term
 from hy2jax.fit.solve.unknowns import Unknowns
@@ -23,6 +25,8 @@ from hy2jax.model.corrections import KEYS, Corrections
 MOST_ITERATIONS = 40
 _SMALL_STEP = 0.4  # standard deviations; the next would be some ten times shorter
 _LONGEST_STEP = {"pointing": 0.5, "gain": 0.5, "radar": 1.5, "receiver": 1.0}  # in the declared priors
+_PLAIN_STEPS = 2  # that bring the constants near, before a history joins them
+_TRIAL_S = 3600.0  # of the span, in which a fit with a history finds its way
 _LEAST_SHARE = 0.3  # of a width or a rate that a correction must leave
 
 
@@ -31,6 +35,14 @@ class Iteration(NamedTuple):
 
     values: np.ndarray  # of the free parameters
     step: float  # its length, in standard deviations
+
+
+class _Step(NamedTuple):
+    """What a solver finds under one iteration's weights."""
+
+    step: np.ndarray  # of the unknowns, and then the sizes of the shared errors
+    there: Quadratic  # the posterior at its end
+    history: History | None  # and the best history there, if the system has one
 
 
 @dataclass(frozen=True)
@@ -43,7 +55,8 @@ class Solution:
     linearised: dict[str, Linearisation]  # just before the last step
     last_step: np.ndarray  # of the unknowns, and then the sizes of the shared errors
     converged: bool
-    history: list[Iteration]
+    iterations: list[Iteration]
+    history: tuple[History, History] | None = None  # if one is fitted: before the last step, and after it
 
     @property
     def shared_errors(self) -> dict[str, float]:
@@ -58,22 +71,23 @@ class Solver:
         self.problem, self.unknowns, self.runtime = problem, unknowns, problem.request.settings.runtime
         self.terms: dict[str, Term] = {}
         self.linearised: dict[str, Linearisation] = {}
-        self.history: list[Iteration] = []
+        self.iterations: list[Iteration] = []
         self.x_scaled, self.settled = np.zeros(len(unknowns.columns)), False
         self._learnt: dict[str, Any] = {}
         self._shared = np.zeros(0)
+        self._history = self._earlier = History(knots, np.zeros(3 * len(knots))) if (knots := problem.knots) else None
         self._longest, self._lowest = _bounds(problem, unknowns)
 
     @property
     def corrections(self) -> Corrections:
         """Where the fit has got to."""
-        return self.unknowns.at(self.problem, self.x_scaled)
+        return self._corrections_at(self.x_scaled)
 
     def take_over(self, other: "Solver") -> None:
         """Go on from where another solver of the same evidence has got to, with its unknowns among these."""
         self.x_scaled[[list(self.unknowns.columns).index(column) for column in other.unknowns.columns]] = other.x_scaled
-        self._learnt = dict(other._learnt)
-        self.history = list(other.history)
+        self._learnt = {} if self._history else dict(other._learnt)  # variances that hold the wander will not do
+        self.iterations = list(other.iterations)
 
     def use(self, samples: Mapping[str, Sample]) -> None:
         """Send these samples to the device, and go on with them. What has been learnt is kept."""
@@ -92,9 +106,8 @@ class Solver:
         self._learnt = {kind: each.observed.learnt for kind, each in self.linearised.items()}
         self.settled = all(jax.device_get([each.observed.settled for each in self.linearised.values()]))
 
-        system = System(self.terms, self.linearised, self.unknowns.columns, self.unknowns.priors)
         solver = self._gauss_newton_step if self.problem.request.optimizer == GAUSS_NEWTON else self._optax_step
-        full_step, there = solver(system)
+        full_step, there, history = solver(self._system(self.linearised, learns=True))
         _, score, information = there.marginal(count)
         step, self._shared = np.maximum(full_step[:count], self._lowest - self.x_scaled), full_step[count:]
         size = float(np.sqrt((step @ information @ step + score @ np.linalg.solve(information, score)) / count))
@@ -102,23 +115,34 @@ class Solver:
             self._damping /= 2  # it is swinging to and fro
         self._taken = step * min(self._damping, 1 / max(np.abs(step / self._longest).max(), 1e-300))
         self.x_scaled = self.x_scaled + self._taken
+        if history and self._history:
+            share = self._taken @ step / (step @ step + 1e-300)  # of the step that was taken
+            change = share * (history.angles - self._history.angles)
+            self._earlier, self._history = self._history, history._replace(angles=self._history.angles + change)
+            size = max(size, history.moved / 2)  # it is nearly linear, so its next step will be shorter still
+        self.settled &= bool(history) == bool(self._history)
         values = self.unknowns.free.values(self.problem.instrument, self.corrections)
-        self.history.append(Iteration(values, size))
+        self.iterations.append(Iteration(values, size))
         return size
 
     def run(self, until: float, most: int, progress: Progress | None) -> Solution:
         """Iterate until the weights have settled and a step is shorter than `until`, or there are `most` iterations."""
-        converged = bool(self.linearised) and self.settled and self.history[-1].step < until
-        while not converged and len(self.history) < most:
+        converged = bool(self.linearised) and self.settled and self.iterations[-1].step < until
+        while not converged and len(self.iterations) < most:
             converged = self.iterate() < until and self.settled
             if progress:
-                progress("fitting", len(self.history), None)
+                progress("fitting", len(self.iterations), None)
         release_freed_memory()
         corrections, last_step = self.corrections, np.r_[self._taken, self._shared]
-        return Solution(corrections, self.x_scaled, self.terms, self.linearised, last_step, converged, self.history)
+        history = (self._earlier, self._history) if self._earlier and self._history else None
+        return Solution(
+            corrections, self.x_scaled, self.terms, self.linearised, last_step, converged, self.iterations, history
+        )
 
     def find_the_way(self, samples: Mapping[str, Sample], progress: Progress | None) -> Solution:
         """Come near the solution, and learn the weights, on each kind's trial part of these samples."""
+        if knots := self.problem.knots:  # the trial part must be dense enough to follow the history
+            samples = _best_windows(samples, int(np.ceil(_TRIAL_S / ((knots.size - 1) * knots.step_s))))
         self.use({kind: KINDS[kind].trial(sample) for kind, sample in samples.items()})
         return self.run(2.0, MOST_ITERATIONS - 5, progress)
 
@@ -128,13 +152,24 @@ class Solver:
             self.use(samples)
         return self.run(_SMALL_STEP, MOST_ITERATIONS, progress)
 
-    def _gauss_newton_step(self, system: System) -> tuple[np.ndarray, Quadratic]:
-        return system.gauss_newton_step(self.x_scaled)
+    def _corrections_at(self, x_scaled: np.ndarray) -> Corrections:
+        corrections = self.unknowns.at(self.problem, x_scaled)
+        return replace(corrections, attitude_history=self._history.applied) if self._history else corrections
 
-    def _optax_step(self, system: System) -> tuple[np.ndarray, Quadratic]:
-        """Return the step that the optimiser finds under the present weights, and the posterior at its end.
+    def _system(self, linearised: dict[str, Linearisation], learns: bool = False) -> System:
+        given = self.terms, linearised, self.unknowns.columns, self.unknowns.priors
+        if self._history is None or len(self.iterations) < _PLAIN_STEPS:
+            return System(*given)
+        return HistorySystem(*given, self._history, learns=learns)
 
-        The shared errors are linear, so they are solved for at each point: the method of variable projection.
+    def _gauss_newton_step(self, system: System) -> _Step:
+        step, there = system.gauss_newton_step(self.x_scaled)
+        return _Step(step, there, system.after(step))
+
+    def _optax_step(self, system: System) -> _Step:
+        """Return the step that the optimiser finds under the present weights.
+
+        The shared errors and a history are linear, so they are solved for at each point: variable projection.
         """
         from hy2jax.fit.solve.optimizers import descend  # optax takes half a second to import
 
@@ -143,11 +178,13 @@ class Solver:
         def posterior(x_scaled: np.ndarray) -> Quadratic:
             here, allowed = system, np.maximum(x_scaled, self._lowest)
             if (allowed != self.x_scaled).any():
-                corrections = self.unknowns.at(self.problem, allowed)
+                corrections = self._corrections_at(allowed)
                 moved = self._for_each(lambda kind: self.terms[kind].moved(self.linearised[kind], corrections))
-                here = System(self.terms, moved, self.unknowns.columns, self.unknowns.priors)
+                here = self._system(moved)
             step, there = here.gauss_newton_step(allowed, held=count)
-            seen[x_scaled.tobytes()] = np.r_[x_scaled - self.x_scaled, step[count:]], there
+            if (history := here.after(step)) and self._history:  # the prior that the first point has learnt is held
+                self._history = self._history._replace(wander=history.wander)
+            seen[x_scaled.tobytes()] = _Step(np.r_[x_scaled - self.x_scaled, step[count:]], there, history)
             return there.marginal(count)
 
         enough = _SMALL_STEP / 8 if self.settled else 1.0
@@ -158,6 +195,13 @@ class Solver:
         """Run the kinds of evidence side by side, which also compiles them side by side."""
         results = self.runtime.stream(lambda kind: jax.block_until_ready(work(kind)), self.terms)
         return dict(zip(self.terms, results, strict=True))
+
+
+def _best_windows(samples: Mapping[str, Sample], most: int) -> dict[str, Sample]:
+    """Return the samples' pulses in the windows that hold the most. A kind that has too few there keeps all its own."""
+    counts = np.bincount(np.concatenate([sample.columns["window"] for sample in samples.values()]))
+    within = {kind: own[np.isin(own.columns["window"], np.argsort(counts)[-most:])] for kind, own in samples.items()}
+    return {kind: own if len(own) >= KINDS[kind].fewest else samples[kind] for kind, own in within.items()}
 
 
 def _bounds(problem: Problem, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:

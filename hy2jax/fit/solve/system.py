@@ -4,7 +4,7 @@ Its unknowns are the chosen parameters in units of their priors, and then the er
 standard deviations. So each has a prior of unit variance.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hy2jax.fit.history.wander import History
 from hy2jax.fit.residuals import robust_loss, robust_weight
 from hy2jax.fit.solve.terms import Linearisation, Rows, Term
-
-_REWEIGHTINGS = 12
 
 
 class Quadratic(NamedTuple):
@@ -39,14 +38,19 @@ class Block(NamedTuple):
     unknowns: np.ndarray  # the index of each among all
     columns: np.ndarray  # and among the columns of the rows
 
-    def on_host(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the residuals, and their Jacobian in `unknowns`, as NumPy arrays."""
-        residual, by_parameter, by_shared = self.term.forward.on_host(self.rows)
-        return residual, np.hstack([*by_parameter, by_shared])[:, self.columns]
+
+class HostRows(NamedTuple):
+    """A block's whitened rows on the host."""
+
+    residual: np.ndarray
+    counts: np.ndarray  # which rows are not empty
+    jacobian: Callable[[np.ndarray], np.ndarray]  # gives the rows at some indices, in all the unknowns
 
 
 class System:
     """The whitened rows of all evidence, in the parameters at these `columns` of the Jacobians."""
+
+    reweightings = 12  # the most in one step
 
     def __init__(
         self,
@@ -73,7 +77,7 @@ class System:
         x_scaled = np.pad(origin, (0, self.width - len(origin))) + step
         loss, score, hessian = x_scaled @ x_scaled / 2, -x_scaled, np.eye(self.width)
         for term, rows, unknowns, columns in self.blocks:
-            own = np.zeros(sum(part.shape[1] for part in (*rows.by_parameter, rows.by_shared)))
+            own = np.zeros(rows.width)
             own[columns] = step[unknowns]
             with self.runtime.scope():
                 part = jax.device_get(_normal_equations(rows, jax.device_put(own), term.evidence.robust))
@@ -82,13 +86,33 @@ class System:
             hessian[np.ix_(unknowns, unknowns)] += part[2][np.ix_(columns, columns)]
         return Quadratic(float(loss), score, hessian)
 
+    def on_host(self, number: int, step: np.ndarray) -> HostRows:
+        """Return one block's rows after a step, as NumPy's."""
+        term, rows, unknowns, columns = self.blocks[number]
+        residual, by_parameter, by_shared = term.forward.on_host(rows)
+        parts, moved = (*by_parameter, by_shared), np.zeros(rows.width)
+        moved[columns] = step[unknowns]
+        for part, own in zip(parts, np.split(moved, np.cumsum([part.shape[1] for part in parts[:-1]])), strict=True):
+            residual = residual - part @ own
+
+        def jacobian(index: np.ndarray) -> np.ndarray:
+            whole = np.zeros((len(index), self.width))
+            whole[:, unknowns] = np.hstack([part[index] for part in parts])[:, columns]
+            return whole
+
+        return HostRows(residual, np.any([part.any(axis=1) for part in parts], axis=0), jacobian)
+
+    def after(self, step: np.ndarray) -> History | None:
+        """Return the best attitude history for a step of the other unknowns, if the system has one."""
+        return None
+
     def gauss_newton_step(self, origin: np.ndarray, held: int = 0) -> tuple[np.ndarray, Quadratic]:
         """Minimise the linearised loss by iteratively reweighted least squares, with the first `held` unknowns held.
 
         Return the step, and the posterior at its end.
         """
         step = np.zeros(self.width)
-        for _ in range(_REWEIGHTINGS):
+        for _ in range(self.reweightings):
             loss, score, hessian = self.at(origin, step)
             more = np.pad(np.linalg.solve(hessian[held:, held:], score[held:]), (held, 0))
             step = step + more

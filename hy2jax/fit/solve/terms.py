@@ -1,6 +1,7 @@
 """One kind of evidence as a term of the loss: its sample on the device, and the compiled steps from there to rows."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +12,12 @@ from jax import Array
 from hy2jax.fit.evidence import KINDS
 from hy2jax.fit.evidence.base import Data, Diagnosis, Observed
 from hy2jax.fit.forward import ForwardModel, Predicted
+from hy2jax.fit.history.knots import BATCH
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.residuals import Weighted, weighted, whitened_residuals
 from hy2jax.fit.sample import Sample
 from hy2jax.model.corrections import Corrections
-
-_COLUMNS = 16  # of a Jacobian that are whitened at a time, so that any number of unknowns share one program
+from hy2jax.model.history import ANGLES
 
 
 class Linearisation(NamedTuple):
@@ -31,8 +32,13 @@ class Rows(NamedTuple):
     """One output's whitened residuals, on the device. Those of pulses that do not count are zero."""
 
     residual: Array  # (pulse,)
-    by_parameter: tuple[Array, ...]  # (pulse, `_COLUMNS`) each: how much of it one prior of each unknown explains
+    by_parameter: tuple[Array, ...]  # (pulse, `BATCH`) each: how much of it one prior of each unknown explains
     by_shared: Array  # (pulse, error): the same for one deviation of each shared error, in the order of their names
+
+    @property
+    def width(self) -> int:
+        """The number of columns of the Jacobian."""
+        return sum(part.shape[1] for part in (*self.by_parameter, self.by_shared))
 
 
 class Term:
@@ -69,7 +75,7 @@ class Term:
     def rows(self, linearisation: Linearisation, columns: np.ndarray, priors: np.ndarray) -> list[Rows]:
         """Return each output's rows, for the parameters at these `columns` of the Jacobian, in units of `priors`."""
         predicted, outputs = linearisation.predicted, linearisation.observed.outputs
-        columns, priors = (np.pad(part, (0, -len(part) % _COLUMNS)).reshape(-1, _COLUMNS) for part in (columns, priors))
+        columns, priors = (np.pad(part, (0, -len(part) % BATCH)).reshape(-1, BATCH) for part in (columns, priors))
         whiten = self.runtime.compile(_whitened)
         with self.runtime.scope():
             groups = [
@@ -79,6 +85,27 @@ class Term:
         return [
             own[0]._replace(by_parameter=sum((r.by_parameter for r in own), ())) for own in zip(*groups, strict=True)
         ]
+
+    def by_knot(self, linearisation: Linearisation, size: int) -> list[tuple[Array, ...]]:
+        """Return each output's whitened derivatives by a history, per degree, in batches of columns.
+
+        The columns run through roll, pitch and yaw, and within each through the `size` knots of the pulse's own window.
+        """
+        predicted, outputs = linearisation.predicted, linearisation.observed.outputs
+        whiten, items = self.runtime.compile(_whitened_by_knot), self.forward.problem.every.items
+        with self.runtime.scope():
+            batches = [
+                whiten(
+                    outputs, predicted.value, predicted.jacobian, self._knot, jax.device_put(np.array([column, first]))
+                )
+                for column in [items.index((key, None)) for key in ANGLES]
+                for first in range(0, size, BATCH)
+            ]
+        return list(zip(*batches, strict=True))
+
+    @cached_property
+    def _knot(self) -> Array:
+        return jax.device_put(self.forward.padded(self.sample.columns["knot"]))
 
     def diagnose(self, linearisation: Linearisation) -> Diagnosis:
         """Bring the last linearisation to the host, and return the evidence's account of it."""
@@ -107,8 +134,17 @@ def _whitened(outputs: list[Weighted], value: Array, jacobian: Array, columns: A
         shared = [observed.shared_errors[name][:, None] for name in sorted(observed.shared_errors)]
         tangents = jnp.hstack([observed.of(jacobian[..., columns]) * priors, *shared])
         residual, explained = whitened_residuals(observed, value, tangents)
-        rows.append(Rows(residual, (explained[:, :_COLUMNS],), explained[:, _COLUMNS:]))
+        rows.append(Rows(residual, (explained[:, :BATCH],), explained[:, BATCH:]))
     return rows
+
+
+def _whitened_by_knot(outputs: list[Weighted], value: Array, jacobian: Array, knot: Array, batch: Array) -> list[Array]:
+    """`batch` is an angle's column in the Jacobian, and the first of the knots, each of which acts as a triangle."""
+    triangles = jnp.maximum(1 - abs(knot[:, None] - (batch[1] + jnp.arange(BATCH))), 0)
+    return [
+        whitened_residuals(own, value, own.of(jacobian[..., batch[0]])[:, None] * triangles)[1].astype(jnp.float32)
+        for own in outputs
+    ]
 
 
 @jax.jit

@@ -52,13 +52,14 @@ def unknowns_of(problem: Problem, names: tuple[str, ...], kinds: list[str]) -> U
         priors *= [_PASSIVE_WIDTH if key in RADAR else 1 for key, _ in every.items]
     stated = dict(instrument.priors)
     for column, (key, index) in enumerate(every.items):
+        priors[column] = problem.known.get(key, priors[column])
         if key in stated:
             deviation = stated[key][(index or 0) % len(stated[key])]
             # A value that is stated to be exact stays as it is, unless the user frees it by name.
             priors[column] = deviation or priors[column] * ((key, index) in free.items)
     measured = {key for kind in kinds for key in KINDS[kind].measures}
     if reading_of(problem.start) == SUMMED_SLICES and {"coast", "steps"} & set(kinds):
-        measured |= set(KINDS["echo"].measures)  # which say where the slices lie on the ground
+        measured |= set(KINDS["echo"].measures) & set(RADAR)  # which say where the slices lie on the ground
     if problem.request.calibrates and not any(KINDS[kind].calibrates and KINDS[kind].measures for kind in kinds):
         measured -= {"beamwidth_azimuth_deg"}  # which a coast gives only roughly, and the fitted gain makes up for
     rest = [item for item, prior in zip(every.items, priors, strict=True) if prior and item not in free.items]
@@ -72,6 +73,7 @@ def candidates_of(problem: Problem, unknowns: Unknowns) -> dict[tuple[str, ...],
     for column, (key, _) in enumerate(problem.every.items):
         pointing = KEYS[key].kind == "pointing" and (request.points or key in _MOVE_THE_ECHO)
         wanted = pointing or (request.calibrates and KEYS[key].kind == "gain")
+        wanted &= not (problem.knots and key.startswith(("roll", "pitch", "yaw")))  # a history follows those
         if wanted and unknowns.priors[column] and column not in unknowns.columns:
             groups.setdefault(key.replace("_sin_", "_cos_"), []).append(column)
     keys = [key for key, _ in problem.every.items]

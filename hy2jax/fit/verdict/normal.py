@@ -1,11 +1,13 @@
 """The normal equations at a solution, kept region by region so that the verdict can leave parts of them out."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hy2jax.fit.residuals import robust_weight
-from hy2jax.fit.solve.system import Block, System
+from hy2jax.fit.solve.history import HistorySystem
+from hy2jax.fit.solve.system import System
 
 
 class NormalEquations(NamedTuple):
@@ -34,29 +36,44 @@ def normal_equations(system: System, step: np.ndarray, x_scaled: np.ndarray) -> 
     """Return the normal equations after `step`, which ends at `x_scaled`."""
     found = []
     for term in dict.fromkeys(block.term for block in system.blocks):
-        regions, region = np.unique(term.sample.columns["region"], return_inverse=True)
-        scores, information = np.zeros((len(regions), system.width)), np.zeros((len(regions), *[system.width] * 2))
-        for block in system.blocks:
+        region = term.sample.groups(term.sample.columns["region"])
+        scores, information = (
+            np.zeros((region.max() + 1, system.width)),
+            np.zeros((region.max() + 1, *[system.width] * 2)),
+        )
+        for number, block in enumerate(system.blocks):
             if block.term is term:
-                _add_by_region(block, step, region, scores, information)
+                _add_by_region(*system.on_host(number, step), term.evidence.robust, region, scores, information)
         speaks = information.any(axis=(1, 2))
         found.append((np.full(speaks.sum(), term.kind), scores[speaks], information[speaks]))
+    if isinstance(system, HistorySystem):  # its prior is evidence too, with a region for each window
+        residual, jacobian, window = system.prior_rows(step)
+        scores, information = (
+            np.zeros((window.max() + 1, system.width)),
+            np.zeros((window.max() + 1, *[system.width] * 2)),
+        )
+        _add_by_region(residual, np.ones(len(window), bool), jacobian.__getitem__, False, window, scores, information)
+        found.append((np.full(len(scores), "prior"), scores, information))
     kinds, scores, information = map(np.concatenate, zip(*found, strict=True))
     return NormalEquations(kinds, scores, information, x_scaled, system.width - len(system.shared))
 
 
 def _add_by_region(
-    block: Block, step: np.ndarray, region: np.ndarray, scores: np.ndarray, information: np.ndarray
+    residual: np.ndarray,
+    counts: np.ndarray,
+    rows_of: Callable[[np.ndarray], np.ndarray],
+    robust: bool,
+    region: np.ndarray,
+    scores: np.ndarray,
+    information: np.ndarray,
 ) -> None:
     """The loss's curvature is taken as its mean over the rows, since single residuals say little about it."""
-    residual, jacobian = block.on_host()
-    if not len(counts := np.flatnonzero(jacobian.any(axis=1))):
+    if not len(index := np.flatnonzero(counts)):
         return
-    residual = residual - jacobian @ step[block.unknowns]
-    weight = robust_weight(residual, block.term.evidence.robust)
-    curvature = max(float(np.mean((weight * (2 * weight - 1))[counts])), 0.1)
-    order, square = counts[np.argsort(region[counts], kind="stable")], np.ix_(block.unknowns, block.unknowns)
+    weight = robust_weight(residual, robust)
+    curvature = max(float(np.mean((weight * (2 * weight - 1))[index])), 0.1)
+    order = index[np.argsort(region[index], kind="stable")]
     for own in np.split(order, np.flatnonzero(np.diff(region[order])) + 1):
-        rows = jacobian[own]
-        scores[region[own[0]], block.unknowns] += (weight[own] * residual[own]) @ rows
-        information[region[own[0]]][square] += curvature * (rows.T @ rows)
+        rows = rows_of(own)
+        scores[region[own[0]]] += (weight[own] * residual[own]) @ rows
+        information[region[own[0]]] += curvature * (rows.T @ rows)

@@ -7,10 +7,12 @@ from scipy import special
 
 from hy2jax.fit.evidence.base import AXES, References, Series
 from hy2jax.fit.sample import Sample, numbered
+from hy2jax.io.timescales import SECOND
 
 SIGNIFICANCE = 1e-3  # the p-value below which a test fails. Some thirty are made, and each must find a size too.
 _ANGLE_BINS, _TIME_BINS = 12, 24
 _GAP = 60.0  # degrees of azimuth with no pulse, beyond which the bins follow the scan's own range
+_SPELL_S, _UNSTEADY_M = 120, 200.0  # the bins of `is_unsteady`, and what so short a spell may have beyond a tolerance
 _FEWEST_REGIONS = 3.0  # effective ones in a bin, below which its scatter says nothing
 
 
@@ -67,6 +69,24 @@ def curves_of(series: Series, sample: Sample, since: int) -> list[Curve]:
                 Curve(*series[:2], axis, centre, mean, error, p_value, max(excess, 0) ** 0.5, series.tolerance, before)
             )
     return curves
+
+
+def is_unsteady(series: Series, sample: Sample) -> bool:
+    """Return whether distances change from minute to minute, in any quarter of the scan, by more than is tolerated.
+
+    This is no test, for ordinary scenes come near it. It says that an attitude history is worth trying.
+    """
+    weight = np.where(np.isfinite(series.value), series.weight, 0)
+    value, quarter = np.where(weight > 0, series.value, 0), sample.pulses.azimuth // (np.pi / 2) % 4
+    bins = numbered(sample.columns["time"] // (_SPELL_S * SECOND) * 4 + quarter.astype(int))
+    total = np.bincount(bins, weight) + 1e-300
+    mean = np.bincount(bins, weight * value) / total
+    noise = np.bincount(bins, (weight * (value - mean[bins])) ** 2) / total
+    import os
+
+    if os.environ.get("DBG"):
+        print("unsteady", series.title, np.sqrt(max(np.sum(total * mean**2 - noise), 0) / total.sum()))
+    return series.unit == "m" and np.sum(total * mean**2 - noise) > total.sum() * (series.tolerance + _UNSTEADY_M) ** 2
 
 
 def levels_of(references: References, sample: Sample) -> list[Level]:

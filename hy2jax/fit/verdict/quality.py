@@ -105,7 +105,7 @@ def goodness_of(diagnostics: Diagnostics, findings: list[Finding]) -> dict[str, 
 
 def _disagreeing_kinds(diagnostics: Diagnostics, free: np.ndarray) -> Iterator[Finding]:
     """Test each kind's own fit of the `free` parameters against another's, in the directions that both measure."""
-    alone = {kind: diagnostics.normal.only(free, kind) for kind in set(diagnostics.normal.kind)}
+    alone = {kind: diagnostics.normal.only(free, kind) for kind in set(diagnostics.normal.kind) & set(KINDS)}
     fits = {kind: (normal.step(), covariance_of(normal)) for kind, normal in alone.items() if len(alone) > 1}
     for first, second in combinations(sorted(fits), 2):
         variances, axes = np.linalg.eigh(fits[first][1] + fits[second][1])

@@ -1,0 +1,59 @@
+"""A whole fit, from granules to a verdict; and `free="auto"`, which follows that verdict until it is consistent."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from hy2jax.errors import InputError
+from hy2jax.fit.causes import hint_for, with_causes
+from hy2jax.fit.gather import Gathered
+from hy2jax.fit.judge import examined, judged
+from hy2jax.fit.request import HISTORY, HISTORY_STEP_S, Progress, Request
+from hy2jax.fit.result import Fit
+from hy2jax.fit.run import problem_of, solved
+
+_MOST_STEPS = 5
+
+
+def fitted(
+    gather: Callable[[Request], Gathered], request: Request, progress: Progress | None, named: list[str]
+) -> tuple[Fit, list[str], Gathered, Request]:
+    """Return the fit and its warnings, with the pulses and the request of its last step. `named` are the granules."""
+    gathered, steps = gather(request), list[str]()
+    while True:
+        fit, cautions, names = _once(gathered, request, progress, named)
+        advice = fit.quality.advice
+        if not request.auto or not advice or len(steps) == _MOST_STEPS:
+            break
+        keys = [key for key in advice if key != HISTORY]  # the simpler cause comes first
+        earlier, freed = request, ", ".join(keys) or f"an attitude history with knots {HISTORY_STEP_S:g} s apart"
+        request = replace(
+            request, free=(*names, *keys), attitude_history=request.attitude_history if keys else HISTORY_STEP_S
+        )
+        why = " ".join(
+            finding for finding in fit.quality.findings if any(key in finding for key in keys or ["history"])
+        )
+        steps.append(f"Step {len(steps) + 1} freed {freed}. Why: {why}")
+        if len({(own.points, own.frees("agc_slope"), own.attitude_history) for own in (earlier, request)}) > 1:
+            gathered = gather(request)  # for other pulses are needed
+    if request.auto:
+        end = "the fit is consistent" if fit.quality.consistent else "no key is left that would explain the findings"
+        end = f"it takes at most {_MOST_STEPS} steps" if advice else end
+        steps.append(f"Nothing more was freed: {end}.")
+        details = replace(fit._details, remarks=[*steps, *fit._details.remarks])
+        fit = replace(fit, notes=[*steps, *fit.notes], _details=details)
+    return fit, cautions, gathered, request
+
+
+def _once(
+    gathered: Gathered, request: Request, progress: Progress | None, named: list[str]
+) -> tuple[Fit, list[str], tuple[str, ...]]:
+    try:
+        done = solved(gathered, request, progress)
+    except InputError as error:
+        if request.calibrates or error.source != gathered.name:
+            raise
+        raise InputError(error.source, error.cause + hint_for(gathered, problem_of(gathered, request, ()))) from error
+    inputs: list[Any] = [*gathered.sources, *(value for _, value in request.named)]
+    inputs += [] if request.other is None else [*request.other.left_out, *(file.source for file in request.other.files)]
+    return *judged(gathered, done, with_causes(gathered, done, examined(gathered, done)), named, inputs), done.names

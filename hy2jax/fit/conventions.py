@@ -1,0 +1,150 @@
+"""The few discrete choices that a user may have the wrong way round, and quick tests of which to suspect."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hy2jax.fit.evidence import echo
+from hy2jax.fit.forward import predict_once
+from hy2jax.fit.problem import Problem
+from hy2jax.fit.residuals import robust_deviation
+from hy2jax.fit.sample import Sample
+from hy2jax.fit.verdict.effects import positions
+from hy2jax.model.history import ANGLES
+
+_CLEARER = 5.0  # standard errors by which land and sea must sort better
+_TIGHTER = 0.9  # of the scatter of the echoes' places
+_FEWEST = 30  # pulses that can tell two choices apart
+_ALIKE = 0.5  # the correlation of a history with the reported angle, from which a wrong sign is suspected
+
+
+class Convention(NamedTuple):
+    """One choice, made the other way."""
+
+    fault: str  # what is wrong if it is needed
+    remedy: str
+    applied: Callable[[Sample, int], Sample]  # to a sample, of an instrument with so many beams
+
+
+def _slices_reversed(sample: Sample, beams: int) -> Sample:
+    return sample.with_columns(
+        {key: sample.columns[key][:, ::-1] for key in ("echo", "noise") if key in sample.columns}
+    )
+
+
+def _negated(*names: str) -> Callable[[Sample, int], Sample]:
+    return lambda sample, _: replace(
+        sample, pulses=sample.pulses._replace(**{name: -getattr(sample.pulses, name) for name in names})
+    )
+
+
+def _attitude_negated(axis: int, sample: Sample, beams: int) -> Sample:
+    state = sample.track.state * np.where(np.arange(9) == 6 + axis, -1, 1)
+    return replace(sample, track=sample.track._replace(state=state))
+
+
+def _beams_swapped(sample: Sample, beams: int) -> Sample:
+    return replace(sample, pulses=sample.pulses._replace(beam=beams - 1 - sample.pulses.beam))
+
+
+SLICES = Convention(
+    "The slices are in reverse order", "set `reversed = true` under [slice_power] in the mapping", _slices_reversed
+)
+DOPPLER = Convention(
+    "The Doppler command has the wrong sign",
+    "negate the `scale` of [doppler_command] in the mapping",
+    _negated("doppler_command"),
+)
+AZIMUTH = Convention(
+    "The antenna's azimuth runs in the wrong sense",
+    'change the `sense` of [antenna_azimuth] in the mapping, between "clockwise" and "counterclockwise"',
+    _negated("azimuth", "spin_rate"),
+)
+BEAMS = Convention(
+    "The beams are swapped",
+    "reverse the order of the [[beams]] in the instrument file, or give [beam] other `values` in the mapping",
+    _beams_swapped,
+)
+SIGNS = [
+    Convention(
+        f"The reported {angle} has the wrong sign",
+        f"negate the `scale` of [attitude.{angle}] in the mapping, or the column of an attitude file",
+        partial(_attitude_negated, axis),
+    )
+    for axis, angle in enumerate(key.removesuffix("_deg") for key in ANGLES)
+]
+
+
+def possible(problem: Problem, swath: Sample) -> list[Convention]:
+    """Return the choices that make a difference to these granules. A located granule's rays follow its places."""
+    if swath.pulses.look_offset is not None:
+        return []
+    found = [AZIMUTH, *([BEAMS] if problem.instrument.beam_count > 1 else [])]
+    found += [sign for sign, angle in zip(SIGNS, swath.track.state[:, 0, 6:].T, strict=True) if np.ptp(angle) > 0]
+    if "echo" in swath.columns and swath.columns["echo"].shape[1] > 1:
+        found += [SLICES, *([DOPPLER] if np.isfinite(np.asarray(swath.pulses.doppler_command)).any() else [])]
+    return found
+
+
+def by_land(problem: Problem, swath: Sample) -> Convention | None:
+    """Return the choice under which land and sea clearly sort best by brightness, if that is not the given one.
+
+    It sees a choice that moves the cells by some footprints or more.
+    """
+    beams, columns = problem.instrument.beam_count, swath.columns
+    level = columns["echo"].sum(axis=1) if "echo" in columns else columns["measured"]
+    rank = np.zeros(len(level))
+    for own in (swath.pulses.beam == beam for beam in range(beams)):
+        rank[own] = (level[own].argsort().argsort() + 0.5) / max(own.sum(), 1) - 0.5
+
+    def misfits(sample: Sample) -> np.ndarray:
+        x, y, z = positions(problem, sample, problem.start).value.T
+        with problem.request.settings.runtime.scope():
+            land = np.asarray(problem.land.raster.at(np.arctan2(z, np.hypot(x, y) * 0.99331), np.arctan2(y, x))) / 255
+        design = np.column_stack([np.ones(len(land)), land])
+        return (rank - design @ np.linalg.lstsq(design, rank)[0]) ** 2
+
+    given, scores = misfits(swath), {}
+    for choice in possible(problem, swath):
+        if choice not in (SLICES, DOPPLER):
+            gained = given - misfits(choice.applied(swath, beams))
+            score = gained.sum() / (np.linalg.norm(gained - gained.mean()) + 0.05)
+            scores[choice] = gained.sum() if score > _CLEARER else 0
+    import os
+    if os.environ.get('DBG'): print('by_land', {k.fault:round(v,2) for k,v in scores.items()})
+    return max(scores, key=scores.__getitem__) if any(scores.values()) else None
+
+
+def by_echo(problem: Problem, swath: Sample, sea: Sample) -> Iterator[Convention]:
+    """Yield, best first, the choices under which constant errors explain the places of the `sea`'s echoes better."""
+    if len(sea) < _FEWEST:
+        return
+    constants = ("roll_deg", "pitch_deg", "mount_roll_deg", "mount_pitch_deg", "look_deg")
+    columns = [column for column, (key, _) in enumerate(problem.every.items) if key in constants]
+
+    def scatter(sample: Sample) -> float:
+        arranged = echo.arrange(problem, sample)
+        given = problem, sample.with_columns(arranged.columns), problem.start, echo.centre_and_width
+        predicted = predict_once(*given, arranged.constants, echo.Perturbation())
+        powers = np.maximum(sample.columns["echo"], 0) ** 2
+        residual = powers @ (np.arange(powers.shape[1]) + 0.5) / powers.sum(axis=1) - predicted.value[:, 0]
+        design = np.nan_to_num(predicted.jacobian[:, 0, columns])
+        return robust_deviation(residual - design @ np.linalg.lstsq(design, residual, rcond=1e-3)[0])
+
+    most = _TIGHTER * scatter(sea)
+    tried = {choice: scatter(choice.applied(sea, problem.instrument.beam_count)) for choice in possible(problem, swath)}
+    import os
+    if os.environ.get('DBG'): print('by_echo', most/_TIGHTER, {k.fault:round(v,4) for k,v in tried.items()})
+    yield from sorted((choice for choice in tried if tried[choice] < most), key=tried.__getitem__)
+
+
+def by_history(problem: Problem, swath: Sample, angles_deg: np.ndarray) -> Iterator[Convention]:
+    """Yield the signs of attitude for which a fitted history, at the swath's pulses, undoes the reported angle."""
+    reported = np.degrees(swath.track.state[swath.pulses.knot, 0, 6:])
+    for sign, fitted, own in zip(SIGNS, angles_deg.T, reported.T, strict=True):
+        is_large = sign in possible(problem, swath) and fitted.std() > own.std() / 2 > 0
+        if is_large and np.corrcoef(fitted, own)[0, 1] < -_ALIKE:
+            yield sign

@@ -1,0 +1,71 @@
+"""The times at which a history is fitted, in windows that share no error but through the history itself.
+
+Patches and groups of pulses are cut where windows meet. A pulse's whitened residual then depends on the knots of its
+own window alone, so the Jacobian has a fixed width and the normal equations are banded, however long the span.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hy2jax import limits
+from hy2jax.errors import InputError
+from hy2jax.fit.sample import Sample
+from hy2jax.model.history import AttitudeHistory, history_of, weights_at
+from hy2jax.model.track import clock_at
+
+BATCH = 16  # columns of a Jacobian that are whitened at a time, so that any number of unknowns share one program
+_WINDOW_S = 900.0  # at least: some times what a swath takes to pass, and a patch to be seen from ahead and behind
+_BRIDGED_S, _BRIDGED_STEPS = 3600.0, 20  # knots run on through a gap in the data that is under either
+
+
+@dataclass(frozen=True)
+class Knots:
+    """Runs of evenly spaced times. A window's last knot is the first of the next, unless a run ends there."""
+
+    time: np.ndarray  # UTC
+    place: np.ndarray  # each one's number within its run
+    step_s: float
+    size: int  # the most knots in a window, a multiple of `BATCH`
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        """The first knot of each window."""
+        return np.flatnonzero((self.place % (self.size - 1) == 0) & (np.append(self.place[1:], 0) > 0))
+
+    def history(self, angles_deg: np.ndarray) -> AttitudeHistory:
+        """Return the history that has these (knot, 3) angles."""
+        return history_of(self.time, angles_deg)
+
+    def cut(self, sample: Sample, time_s: float) -> Sample:
+        """Return the sample with each pulse's `window`, and its `knot`: where it lies in that window, in steps."""
+        clock = clock_at(sample.track, sample.pulses.knot, sample.pulses.offset + time_s, np)
+        index, _, after = weights_at(self.history(np.zeros((len(self), 3))), *clock, np)
+        window = np.searchsorted(self.first, index, side="right") - 1
+        return sample.with_columns({"window": window, "knot": index - self.first[window] + after})
+
+    def shares(self, sample: Sample) -> np.ndarray:
+        """Return the share of a cut sample's pulses that is nearest to each knot."""
+        nearest = self.first[sample.columns["window"]] + np.rint(sample.columns["knot"]).astype(int)
+        return np.bincount(nearest, minlength=len(self)) / len(sample)
+
+
+def knots_over(source: str, spans: np.ndarray, step_s: float) -> Knots:
+    """Return knots `step_s` apart that cover these (granule, 2) spans of UTC time."""
+    starts, stops = np.sort(spans.astype("M8[s]").astype(np.int64), axis=0).T + np.array([[-2], [3]])
+    opens = np.flatnonzero(np.append(np.inf, starts[1:] - stops[:-1]) > max(_BRIDGED_S, _BRIDGED_STEPS * step_s))
+    starts, stops = starts[opens], stops[np.append(opens[1:], len(stops)) - 1]
+    counts = np.ceil((stops - starts) / step_s).astype(int) + 1
+    if counts.sum() > limits.HISTORY_TIMES:
+        raise InputError(
+            source,
+            f"would need {counts.sum():,} knots {step_s:g} s apart, and an attitude history holds at most "
+            f"{limits.HISTORY_TIMES:,}; fit fewer granules at a time, or space the knots more widely",
+        )
+    place = np.concatenate([np.arange(count) for count in counts])
+    milliseconds = np.repeat(starts, counts) * 1000 + np.rint(place * step_s * 1000).astype(np.int64)
+    return Knots(milliseconds.view("M8[ms]"), place, step_s, BATCH * int(np.ceil((_WINDOW_S / step_s + 1) / BATCH)))
