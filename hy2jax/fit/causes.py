@@ -1,9 +1,8 @@
 """The causes that no key stands for: an attitude that wanders, and a convention that is the wrong way round."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import chain, islice
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.fit import conventions
 from hy2jax.fit.gather import Gathered
+from hy2jax.fit.history.banded import Elimination
 from hy2jax.fit.history.knots import knots_over
 from hy2jax.fit.history.wander import History
 from hy2jax.fit.judge import Examined, examined
@@ -25,23 +25,14 @@ from hy2jax.fit.verdict.normal import normal_equations
 from hy2jax.fit.verdict.patterns import is_unsteady
 from hy2jax.fit.verdict.quality import Finding
 from hy2jax.fit.verdict.suspects import suspects_in
-from hy2jax.model.history import history_at
 from hy2jax.model.labels import Selection
-from hy2jax.model.track import clock_at
 from hy2jax.threads import one_blas_thread
 
 _LOG_ODDS = 12.0  # for a history, against none
 _WANDER_M = 250.0  # the least that is worth an alarm
 _ELSEWHERE_M = 30e3  # a choice that moves the cells so far has had the wrong pulses chosen, and cannot be refitted
 _ECHOES = 4096
-_MOST_REFITS = 2
-
-
-class Wandering(NamedTuple):
-    """A history that the residuals call for."""
-
-    finding: Finding
-    angles_deg: np.ndarray  # at each pulse of the swath
+_MOST_TRIED = 2
 
 
 @one_blas_thread()
@@ -49,13 +40,17 @@ def with_causes(gathered: Gathered, done: Solved, found: Examined) -> Examined:
     """Return the verdict of a pointing fit with the cause of its findings first, if that is one of these two."""
     if done.problem.request.calibrates:
         return found
-    found, wandering = _with_wander(gathered, done, found)
     lost = "coast" in gathered.telling and "coast" not in done.samples
-    if (found.findings or lost) and (named := _wrong_convention(gathered, done, found, wandering)):
-        # Whatever else was advised would only hide it.
-        rest = [finding._replace(systematic_error=0.0, change=None) for finding in found.findings if not finding.advice]
-        return replace(found, findings=[named, *rest])
-    return found
+    named = _wrong_convention(gathered, done, found) if found.findings or lost else None
+    if named is None:
+        found, history = _with_wander(gathered, done, found)
+        suspects = conventions.by_history(done.problem, gathered.swath, history) if history else ()
+        named = next(filter(None, (_confirmed(gathered, done, found, choice) for choice in suspects)), None)
+    if named is None:
+        return found
+    # Whatever else was advised would only hide it.
+    rest = [finding._replace(systematic_error=0.0, change=None) for finding in found.findings if not finding.advice]
+    return replace(found, findings=[named, *rest])
 
 
 def hint_for(gathered: Gathered, problem: Problem) -> str:
@@ -64,24 +59,23 @@ def hint_for(gathered: Gathered, problem: Problem) -> str:
     return f". {choice.fault}, by the look of land and sea: {choice.remedy}" if choice else ""
 
 
-def _with_wander(gathered: Gathered, done: Solved, found: Examined) -> tuple[Examined, Wandering | None]:
-    """Try a history where the verdict is bad, or the residuals change from minute to minute."""
+def _with_wander(gathered: Gathered, done: Solved, found: Examined) -> tuple[Examined, Elimination | None]:
+    """Try a history where the verdict is bad, or the residuals change from minute to minute. It comes back if needed."""
     unsteady = (
         is_unsteady(series, done.solution.terms[kind].sample)
         for kind, each in done.diagnoses.items()
         for series in each.series
     )
-    suspect = any(finding.systematic_error or finding.kind for finding in found.findings) or any(unsteady)
-    if done.problem.knots or not suspect or not (wandering := _wandering(gathered, done, found)):
-        return found, None
-    # The keys that were advised without a history may only have stood in for it.
-    rest = [finding for finding in found.findings if finding.change is None]
-    return replace(
-        found, findings=[wandering.finding, *(own._replace(systematic_error=0.0) for own in rest)]
-    ), wandering
+    if not done.problem.knots and (any(own.systematic_error or own.kind for own in found.findings) or any(unsteady)):
+        with suppress(np.linalg.LinAlgError):  # as residuals that are far from any model can give
+            if wandering := _wandering(gathered, done, found):
+                # The keys that were advised without a history may only have stood in for it.
+                rest = [own._replace(systematic_error=0.0) for own in found.findings if own.change is None]
+                return replace(found, findings=[wandering[0], *rest]), wandering[1]
+    return found, None
 
 
-def _wandering(gathered: Gathered, done: Solved, found: Examined) -> Wandering | None:
+def _wandering(gathered: Gathered, done: Solved, found: Examined) -> tuple[Finding, Elimination] | None:
     """Take one linear step with a history and every other key free. Return the history if it is needed even so."""
     problem, solution, diagnostics, swath = done.problem, done.solution, found.diagnostics, gathered.swath
     longest = np.ptp(gathered.spans) / np.timedelta64(1, "s") / (limits.HISTORY_TIMES / 2)
@@ -97,10 +91,6 @@ def _wandering(gathered: Gathered, done: Solved, found: Examined) -> Wandering |
     assert system.elimination is not None
     shares = knots.shares(knots.cut(swath, time_s))
     own = diagnostics.effects.of_history(system.after(step).angles, shares)
-    import os
-
-    if os.environ.get("DBG"):
-        print("probe", system.elimination.log_odds, own, system.elimination.wander.sizes_deg)
     if system.elimination.log_odds < _LOG_ODDS or own < _WANDER_M:
         return None
 
@@ -121,50 +111,44 @@ def _wandering(gathered: Gathered, done: Solved, found: Examined) -> Wandering |
         np.hypot(distance_between(problem, swath, replace(here, attitude_history=None), swath, there), unseen)
     )
     keys = tuple(key for group in groups for key in group)
+    roll, pitch, yaw = wander.sizes_deg
+    beside = f", with {', '.join(keys)} free," if keys else ""
     text = (
-        "The attitude's error changes with time, by {:.3f}, {:.3f} and {:.3f} degrees rms in roll, pitch and yaw. ".format(
-            *wander.sizes_deg
-        )
-        + f"An attitude history (--attitude-history {knots.step_s:g})"
-        + f", with {', '.join(keys)} free," * bool(keys)
-        + f" would explain the residuals, worth {error:,.0f} m rms."
+        f"The attitude's error changes with time, by {roll:.3f}, {pitch:.3f} and {yaw:.3f} degrees rms in roll, pitch "
+        f"and yaw. An attitude history (--attitude-history {knots.step_s:g}){beside} would explain the residuals, "
+        f"worth {error:,.0f} m rms."
     )
-    at_swath = history_at(history, *clock_at(swath.track, swath.pulses.knot, swath.pulses.offset, np), np)
-    return Wandering(Finding(text, error, step[: diagnostics.unknowns], advice=(*keys, HISTORY)), np.asarray(at_swath))
+    return Finding(text, error, step[: diagnostics.unknowns], advice=(*keys, HISTORY)), system.elimination
 
 
-def _wrong_convention(gathered: Gathered, done: Solved, found: Examined, wandering: Wandering | None) -> Finding | None:
-    """Return the choice that explains the data. One that leaves the cells near is confirmed by fitting again."""
-    problem, swath, fitted = done.problem, gathered.swath, done.solution.corrections
-    beams, refits = problem.instrument.beam_count, 0
+def _wrong_convention(gathered: Gathered, done: Solved, found: Examined) -> Finding | None:
+    """Return the choice that explains the data, from those that land and sea or the echo's place suggest."""
+    problem, swath, sea = done.problem, gathered.swath, gathered.samples.get("echo")
     by_land = conventions.by_land(problem, swath)
-    for choice in dict.fromkeys([*filter(None, [by_land]), *_suspected(gathered, done, wandering)]):
-        other = choice.applied(swath, beams)
-        if distance_between(problem, swath, problem.start, other, problem.start) > _ELSEWHERE_M:
-            if choice is by_land:
-                return _named(choice, distance_between(problem, swath, fitted, other, problem.start), None)
-        elif (refits := refits + 1) <= _MOST_REFITS:
-            with suppress(InputError):
-                again = solved(mended := _under(gathered, choice), problem.request)
-                verdict = _with_wander(mended, again, examined(mended, again))[0]
-                if not verdict.findings or verdict.location_error_m < found.location_error_m / 2:
-                    values = (
-                        done.unknowns.all.values(problem.instrument, problem.with_every_key(own))
-                        for own in (again.solution.corrections, fitted)
-                    )
-                    change = np.subtract(*values) / found.diagnostics.priors[: found.diagnostics.unknowns]
-                    return _named(
-                        choice, distance_between(problem, swath, fitted, other, again.solution.corrections), change
-                    )
+    by_echo = conventions.by_echo(problem, swath, sea[thinned(np.arange(len(sea)), _ECHOES)]) if sea else ()
+    for choice in islice(chain([by_land] if by_land else [], by_echo), _MOST_TRIED):
+        other = choice.applied(swath, problem.instrument.beam_count)
+        if distance_between(problem, swath, problem.start, other, problem.start) < _ELSEWHERE_M:
+            if named := _confirmed(gathered, done, found, choice):
+                return named
+        elif choice is by_land:
+            return _named(choice, distance_between(problem, swath, done.solution.corrections, other, problem.start))
     return None
 
 
-def _suspected(gathered: Gathered, done: Solved, wandering: Wandering | None) -> Iterator[conventions.Convention]:
-    problem, swath = done.problem, gathered.swath
-    if (sea := gathered.samples.get("echo")) is not None:
-        yield from conventions.by_echo(problem, swath, sea[thinned(np.arange(len(sea)), _ECHOES)])
-    if wandering:
-        yield from conventions.by_history(problem, swath, wandering.angles_deg)
+def _confirmed(gathered: Gathered, done: Solved, found: Examined, choice: conventions.Convention) -> Finding | None:
+    """Fit again with a choice turned round. Name it if that fit is consistent, or far better than this one."""
+    problem, mended = done.problem, _under(gathered, choice)
+    try:
+        again = solved(mended, problem.request)
+    except InputError:
+        return None
+    verdict, ours, theirs = _with_wander(mended, again, examined(mended, again))[0], done.solution, again.solution
+    apart = distance_between(problem, gathered.swath, ours.corrections, mended.swath, theirs.corrections)
+    if verdict.findings and verdict.location_error_m > min(apart, 2 * found.location_error_m) / 3:
+        return None
+    values = (done.unknowns.all.values(problem.instrument, own.corrections) for own in (theirs, ours))
+    return _named(choice, apart, np.subtract(*values) / done.unknowns.priors[done.unknowns.columns])
 
 
 def _under(gathered: Gathered, choice: conventions.Convention) -> Gathered:
@@ -177,6 +161,6 @@ def _under(gathered: Gathered, choice: conventions.Convention) -> Gathered:
     return replace(gathered, swath=choice.applied(gathered.swath, beams), samples=samples, internal=internal)
 
 
-def _named(choice: conventions.Convention, error_m: float, change: np.ndarray | None) -> Finding:
-    text = f"{choice.fault}: that explains the data, and leaves this fit {error_m:,.0f} m rms off. To mend it, {choice.remedy}."
-    return Finding(text, error_m, change)
+def _named(choice: conventions.Convention, error_m: float, change: np.ndarray | None = None) -> Finding:
+    text = f"{choice.fault}: that explains the data, and leaves this fit {error_m:,.0f} m rms off."
+    return Finding(f"{text} To mend it, {choice.remedy}.", error_m, change)

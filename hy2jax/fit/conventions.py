@@ -9,16 +9,18 @@ import numpy as np
 
 from hy2jax.fit.evidence import echo
 from hy2jax.fit.forward import predict_once
+from hy2jax.fit.history.banded import Elimination
 from hy2jax.fit.problem import Problem
-from hy2jax.fit.residuals import robust_deviation
-from hy2jax.fit.sample import Sample
+from hy2jax.fit.sample import Sample, numbered
 from hy2jax.fit.verdict.effects import positions
+from hy2jax.io.timescales import SECOND
 from hy2jax.model.history import ANGLES
 
 _CLEARER = 5.0  # standard errors by which land and sea must sort better
 _TIGHTER = 0.9  # of the scatter of the echoes' places
+_SPELL_S = 120
 _FEWEST = 30  # pulses that can tell two choices apart
-_ALIKE = 0.5  # the correlation of a history with the reported angle, from which a wrong sign is suspected
+_NEGATED = -1.2  # the multiple of the reported angle in a history, beyond which a wrong sign is suspected
 
 
 class Convention(NamedTuple):
@@ -113,8 +115,6 @@ def by_land(problem: Problem, swath: Sample) -> Convention | None:
             gained = given - misfits(choice.applied(swath, beams))
             score = gained.sum() / (np.linalg.norm(gained - gained.mean()) + 0.05)
             scores[choice] = gained.sum() if score > _CLEARER else 0
-    import os
-    if os.environ.get('DBG'): print('by_land', {k.fault:round(v,2) for k,v in scores.items()})
     return max(scores, key=scores.__getitem__) if any(scores.values()) else None
 
 
@@ -125,6 +125,10 @@ def by_echo(problem: Problem, swath: Sample, sea: Sample) -> Iterator[Convention
     constants = ("roll_deg", "pitch_deg", "mount_roll_deg", "mount_pitch_deg", "look_deg")
     columns = [column for column, (key, _) in enumerate(problem.every.items) if key in constants]
 
+    # Means over some seconds and an eighth of the scan, in which the speckle is gone.
+    eighth = (sea.pulses.azimuth // (np.pi / 4) % 8).astype(int)
+    bins = numbered((sea.columns["time"] // (_SPELL_S * SECOND) * 8 + eighth) * 256 + sea.pulses.beam)
+
     def scatter(sample: Sample) -> float:
         arranged = echo.arrange(problem, sample)
         given = problem, sample.with_columns(arranged.columns), problem.start, echo.centre_and_width
@@ -132,19 +136,25 @@ def by_echo(problem: Problem, swath: Sample, sea: Sample) -> Iterator[Convention
         powers = np.maximum(sample.columns["echo"], 0) ** 2
         residual = powers @ (np.arange(powers.shape[1]) + 0.5) / powers.sum(axis=1) - predicted.value[:, 0]
         design = np.nan_to_num(predicted.jacobian[:, 0, columns])
-        return robust_deviation(residual - design @ np.linalg.lstsq(design, residual, rcond=1e-3)[0])
+        left = residual - design @ np.linalg.lstsq(design, residual, rcond=1e-3)[0]
+        return float(np.mean(np.abs(np.bincount(bins, left)) / np.sqrt(np.bincount(bins))))
 
     most = _TIGHTER * scatter(sea)
     tried = {choice: scatter(choice.applied(sea, problem.instrument.beam_count)) for choice in possible(problem, swath)}
-    import os
-    if os.environ.get('DBG'): print('by_echo', most/_TIGHTER, {k.fault:round(v,4) for k,v in tried.items()})
     yield from sorted((choice for choice in tried if tried[choice] < most), key=tried.__getitem__)
 
 
-def by_history(problem: Problem, swath: Sample, angles_deg: np.ndarray) -> Iterator[Convention]:
-    """Yield the signs of attitude for which a fitted history, at the swath's pulses, undoes the reported angle."""
+def by_history(problem: Problem, swath: Sample, found: Elimination) -> Iterator[Convention]:
+    """Yield the signs of attitude for which a history that was `found` is the reported angle times -2.
+
+    Mere errors of the reported angle give a multiple between 0 and -1.
+    """
+    knots = found.equations.knots
+    columns = knots.cut(swath, float(problem.start.time_s)).columns
+    order = np.argsort(place := knots.first[columns["window"]] + columns["knot"])
     reported = np.degrees(swath.track.state[swath.pulses.knot, 0, 6:])
-    for sign, fitted, own in zip(SIGNS, angles_deg.T, reported.T, strict=True):
-        is_large = sign in possible(problem, swath) and fitted.std() > own.std() / 2 > 0
-        if is_large and np.corrcoef(fitted, own)[0, 1] < -_ALIKE:
-            yield sign
+    for sign, angle, axis in zip(SIGNS, reported.T, np.eye(3), strict=True):
+        if sign in possible(problem, swath):
+            slope, error = found.slope(np.kron(np.interp(np.arange(len(knots)), place[order], angle[order]), axis))
+            if slope < min(_NEGATED, -2.5 * error):
+                yield sign

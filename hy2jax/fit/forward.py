@@ -178,7 +178,7 @@ class ForwardModel:
 def predict_once(
     problem: Problem, sample: Sample, corrections: Corrections, function: Predict, *given: Any
 ) -> Predicted:
-    """Return the predictions for a sample as NumPy arrays, for work done only once. `given` is as for `ForwardModel`."""
+    """Return the predictions for a sample as NumPy arrays, for work done once. `given` is as for `ForwardModel`."""
     forward = ForwardModel(problem, sample, function, *given)
     return forward.on_host(forward.predict(corrections))
 

@@ -16,11 +16,12 @@ from hy2jax.model.parameters import PER_DB
 
 _RIPPLE_DB = 0.08  # assumed: the rms by which the noise's own spectrum is not flat
 _FLAT_DB = 0.02  # the least deviation of a slice's gain
-_LAG = 8  # of a beam's echoes, between the two of a pair
+_LAG = 4  # of a beam's echoes, between the two of a pair
 _PAIRS, _FEWEST_PAIRS = 20_000, 50  # from a granule, and in one regression
 _STRENGTHS = 4  # classes of echo, each with its own leak into the quiet slices
+_ALIKE_DB = 2.0  # the most by which a pair's echoes differ, so that they see like ground
 _FEWEST_SLICES = 6
-_FLOOR_ERROR, _LOOP_ERROR = 0.001, 0.0002  # assumed: of a slope, beyond its scatter
+_FLOOR_ERROR, _LOOP_ERROR = 0.002, 0.0002  # assumed: of a slope, beyond its scatter
 _LONGEST_S = 2.0  # between the two pulses of a pair
 
 
@@ -96,7 +97,8 @@ def _floor_slope(granule: Granule) -> np.ndarray:
         order = np.argsort(abs(np.arange(data.slice_count) - peak[:, None] - 0.01), axis=1)
         strong, quiet = (np.take_along_axis(powers, own[None], 2).sum(axis=2) for own in (order[:, :3], order[:, -2:]))
         floor_db, echo_db = (np.log(own[1] / own[0]) / PER_DB for own in (quiet, strong))
-        for own in np.array_split(np.argsort((strong / quiet).prod(axis=0)), _STRENGTHS):
+        by_strength = np.argsort((strong / quiet).prod(axis=0))
+        for own in np.array_split(by_strength[abs(echo_db[by_strength]) < _ALIKE_DB], _STRENGTHS):
             found += _regressed(steps[own], floor_db[own], echo_db[own])
     return found
 

@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observed, Series, unless_found
+from hy2jax.fit.evidence.gradients import gradients_at
 from hy2jax.fit.evidence.patches import first_of_each
 from hy2jax.fit.evidence.slopes import sea_slopes
 from hy2jax.fit.forward import Given, Predicted, Prediction, State, gains_of
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import GroupError, Observations, group_sums, robust_deviation
-from hy2jax.fit.sample import Sample, Survey, thinned
+from hy2jax.fit.sample import Sample, Survey, numbered, thinned
 from hy2jax.io.level1a import NOISE
 from hy2jax.io.timescales import SECOND
 from hy2jax.model.footprint import echo_of, footprint_of, log_weight_gradient, slice_integrals
@@ -37,7 +38,8 @@ _FLOOR = 0.2  # how far a pulse's own noise floor may be from the smoothed one
 _NOISE_PULSES, _NOISE_S = 3000, 1200  # the most behind each slice's share of the noise, and how long they span
 _LEAST_SNR = 0.3  # over all slices
 _PER_ORBIT, _TRIAL = 24_000, 8192  # pulses; the shared errors leave nothing to gain from more
-_PER_MINUTE = 500  # pulses, for an attitude history
+_PER_MINUTE = 400  # pulses, for an attitude history
+LEAN = 0.3  # assumed: the error of a measured gradient's effect, as a share of it
 _TOLERANCE = 100.0  # m
 
 
@@ -84,22 +86,23 @@ def choose(request: Request, survey: Survey) -> Sample | None:
     most = survey.most(_PER_ORBIT) if data.slice_count > 1 else 0
     if request.attitude_history and most:
         return echoes_each_minute(survey, survey.open_sea, survey.cells["open_sea"])
-    sample = _clear_echoes(survey, thinned(survey.open_sea, 2 * most), survey.cells["open_sea"])
+    index = thinned(survey.open_sea, 2 * most)
+    sample = _clear_echoes(survey, index, survey.cells["open_sea"], np.zeros((len(index), 2), np.float32))
     return sample[thinned(np.arange(len(sample)), most)]
 
 
 def echoes_each_minute(survey: Survey, index: np.ndarray, at_sea: np.ndarray) -> Sample:
     """Return as many clear echoes from each minute of these pulses as a history can use. `at_sea` is for all pulses."""
     most = min(survey.most(_PER_MINUTE), _PER_MINUTE)
-    index = index[first_of_each(numbered(survey.granule.seconds[index] // 60), 6 * most)]
-    sample = _clear_echoes(survey, index, at_sea)
+    some = first_of_each(numbered(survey.granule.seconds[index] // 60), 5 * most)
+    sample = _clear_echoes(survey, index[some], at_sea, gradients_at(survey, index)[some])
     return sample[first_of_each(numbered(sample.columns["time"] // (60 * SECOND)), most)]
 
 
-def _clear_echoes(survey: Survey, index: np.ndarray, at_sea: np.ndarray) -> Sample:
+def _clear_echoes(survey: Survey, index: np.ndarray, at_sea: np.ndarray, gradient: np.ndarray) -> Sample:
     """Return those of these pulses whose echoes stand clear of the noise."""
     behind = np.clip(np.count_nonzero(survey.granule.level1a.pulse_type == NOISE), 1, _NOISE_PULSES)
-    sample = survey.take(index, noise_pulses=np.full(len(index), behind), at_sea=at_sea[index])
+    sample = survey.take(index, noise_pulses=np.full(len(index), behind), at_sea=at_sea[index], gradient=gradient)
     if not len(sample):
         return sample
     return sample[sample.columns["echo"].sum(axis=1) > _LEAST_SNR * sample.columns["noise"].sum(axis=1)]
@@ -159,11 +162,19 @@ def _plain_moments(powers: Array) -> Array:
     return jnp.stack([mean, jnp.log(weight @ (place - mean) ** 2 + 0.01) / 2])
 
 
+def lean_of(data: Data, predicted: Predicted) -> Array:
+    """Return how far the scene's `gradient` moves each echo's centre. That is measured only for a history."""
+    shape: EchoShape = predicted.aux
+    slope = shape.metres_per_radian * (data.columns["gradient"] * shape.look).sum(axis=1)
+    return jnp.where(predicted.valid, predicted.by_perturbation.slope[:, 0] * slope, 0)
+
+
 def moments_of(data: Data, predicted: Predicted) -> Moments:
-    """Return how far each echo's centre and width lie from the predicted ones."""
+    """Return how far each echo's centre and width lie from the predicted ones, less its `lean_of`."""
     shape: EchoShape = predicted.aux
     powers = data.columns["echo"] / shape.gains, data.columns["noise"] / shape.gains
-    return jax.vmap(_moments, (0, 0, 0, 0, None))(*powers, shape.shares, shape.true, data.constants.looks)
+    found = jax.vmap(_moments, (0, 0, 0, 0, None))(*powers, shape.shares, shape.true, data.constants.looks)
+    return found._replace(residual=found.residual.at[:, 0].add(-lean_of(data, predicted)))
 
 
 def observe(data: Data, predicted: Predicted) -> Observed:
@@ -190,7 +201,12 @@ def observe(data: Data, predicted: Predicted) -> Observed:
     slopes = {f"sea slope {n}": by_slope * constants.slope_error[n] * own for n, own in enumerate(beams)}
     patterns = {f"pattern {n}": _PATTERN * own for n, own in enumerate(beams)}
     measured = predicted.value + residual
-    centre = Observations(measured[:, 0], scale[:, 0], slopes | {"edge's pull": edge}, [*gradients, height, floor[0]])
+    centre = Observations(
+        measured[:, 0],
+        scale[:, 0],
+        slopes | {"edge's pull": edge, "lean": LEAN * lean_of(data, predicted)},
+        [*gradients, height, floor[0]],
+    )
     width = Observations(measured[:, 1], scale[:, 1], patterns | {"edge's cut": edge}, [gusts, floor[1]])
     return Observed([centre, width], aux=scatter.max())
 

@@ -81,7 +81,11 @@ def observe(data: Data, predicted: Predicted) -> Observed:
     ]
     groups += [GroupError(by_slope * shape.metres_per_radian * _GRADIENT * part, middle) for part in shape.look.T]
     groups.append(GroupError(by_slope * (LAND_SLOPE_ERROR + abs(tables["wetter"]) / 2), middle))
-    shared = {"terrain": terrain, "open water": by_slope * tables["wetter"]}
+    shared = {
+        "terrain": terrain,
+        "lean": echo.LEAN * echo.lean_of(data, predicted),
+        "open water": by_slope * tables["wetter"],
+    }
     for beam in range(len(data.constants.slope)):
         shared[f"land's range {beam}"] = by_range * _RANGE_ERROR * (data.pulses.beam == beam)
     return Observed([Observations(predicted.value[:, 0] + residual, jnp.where(valid, scale, 0), shared, groups)])

@@ -65,6 +65,13 @@ class Elimination:
         """Return the best history once the others have taken this step."""
         return self.best - self.response @ step
 
+    def slope(self, shape: np.ndarray) -> tuple[float, float]:
+        """Return the multiple of a `shape` that the history holds beside its wander, and the deviation of that."""
+        pull = self.innovations @ shape @ self.innovations
+        through = pull @ self.response
+        known = pull @ shape - pull @ self.solve(pull) - through @ np.linalg.solve(self.hessian, through) + 1e-12
+        return float(pull @ self.after(np.linalg.solve(self.hessian, self.score)) / known), float(abs(known) ** -0.5)
+
     def variances(self) -> np.ndarray:
         """Return the diagonal of that covariance, by Takahashi's recursion, which keeps within the band."""
         width, count = self._factor.shape

@@ -82,10 +82,6 @@ def is_unsteady(series: Series, sample: Sample) -> bool:
     total = np.bincount(bins, weight) + 1e-300
     mean = np.bincount(bins, weight * value) / total
     noise = np.bincount(bins, (weight * (value - mean[bins])) ** 2) / total
-    import os
-
-    if os.environ.get("DBG"):
-        print("unsteady", series.title, np.sqrt(max(np.sum(total * mean**2 - noise), 0) / total.sum()))
     return series.unit == "m" and np.sum(total * mean**2 - noise) > total.sum() * (series.tolerance + _UNSTEADY_M) ** 2
 
 

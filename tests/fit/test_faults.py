@@ -1,0 +1,149 @@
+"""Faults that the fit is not told of. Each is put into a sound granule by hand, so the simulator has no part in it."""
+
+import shlex
+import tomllib
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import HIDDEN, distance, errors_of, located, run, shared
+
+import hy2jax
+from hy2jax.fit.receiver import Internal, internal_of
+
+SLICES = np.linspace(-0.5, 0.5, 8) - 0.9 * np.linspace(-1, 1, 8) ** 4
+PLACES = ["latitude", "longitude"]
+
+
+def wandering(granule, size=0.04):
+    seconds = (granule.attitude_time - granule.attitude_time[0]).values / np.timedelta64(1, "s")
+    roll, pitch = size * np.sin(seconds / 25) + 0.06 * (seconds > 250), size * np.cos(seconds / 30)
+    return granule.assign(platform_roll=granule.platform_roll - roll, platform_pitch=granule.platform_pitch - pitch)
+
+
+def gained(granule, decibels):
+    return granule.assign(slice_power=granule.slice_power * (10 ** (decibels / 10)).astype("f4"))
+
+
+def fitted(granule, **how):
+    with warnings.catch_warnings(action="ignore", category=hy2jax.Hy2jaxWarning):
+        return hy2jax.fit_pointing(granule, **how)
+
+
+@pytest.fixture(scope="module")
+def left(coastal_pass):
+    """How far a granule's places are from the truth under some corrections: the rms, in metres."""
+    truth = hy2jax.process(coastal_pass, corrections=HIDDEN, variables=PLACES)
+    return lambda granule, given: np.sqrt(
+        np.nanmean(distance(hy2jax.process(granule, corrections=given, variables=PLACES), truth) ** 2)
+    )
+
+
+@pytest.mark.slow
+def test_a_wander_is_named_and_a_history_mends_it(coastal_pass, left, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    wandering(coastal_pass).to_netcdf("pass.nc")
+    assert run(capsys, "fit-pointing", "pass.nc", "-o", "plain.toml")[0] == 0
+    plain = tomllib.loads((tmp_path / "plain.toml").read_text())
+    assert plain["quality"]["advice"] == ["attitude_history"]
+    assert 0.5 < plain["fit"]["location_error_m"] / left("pass.nc", "plain.toml") < 2
+    command = shlex.split(plain["quality"]["command"].replace("--attitude-history 60.0", "--attitude-history 30"))
+    assert run(capsys, *command[1:])[0] == 0
+    saved = tomllib.loads((tmp_path / "refit.toml").read_text())
+    assert saved["quality"]["consistent"]
+    assert np.diff(saved["attitude_history"]["time"])[0].seconds == 30
+    assert "ground" in saved["fit"]["pulses"]
+    assert left("pass.nc", "refit.toml") < min(
+        2 * saved["fit"]["location_error_m"], 0.4 * left("pass.nc", "plain.toml")
+    )
+    assert "<h2>Attitude history" in (tmp_path / "refit.html").read_text()
+    stated = hy2jax.process("pass.nc", corrections="refit.toml", uncertainty="refit.toml").position_uncertainty
+    assert float(np.sqrt((stated**2).mean())) == pytest.approx(saved["fit"]["location_error_m"], rel=0.1)
+    again = fitted("pass.nc", corrections="refit.toml")  # which keeps the history, and finds nothing more
+    assert again.quality.consistent
+    assert again.location_shift_m < saved["fit"]["location_error_m"]
+
+
+@pytest.mark.slow
+def test_coasts_alone_follow_the_attitude_of_a_located_granule(coastal_pass, left):
+    wrong = wandering(coastal_pass, 0.12)
+    product = hy2jax.process(wrong)
+    whole = (product.total_power - product.noise_power) / product.calibration_power
+    granule = located(wrong, product.assign(sigma0=whole / whole.mean() / 20)).assign_attrs(sigma0_from="footprint")
+    fit = fitted(granule, attitude_history=30)
+    assert set(fit.pulses) == {"coast"}
+    assert left(granule, fit.corrections) < min(2 * fit.location_error_m, 1500) < 3000 < left(granule, HIDDEN)
+
+
+@pytest.mark.slow
+def test_lbfgs_finds_the_same_history(coastal_pass):
+    fits = [fitted(wandering(coastal_pass), attitude_history=30, optimizer=own) for own in ("gauss-newton", "lbfgs")]
+    apart = np.subtract(*(fit.corrections.attitude_history.angles_deg for fit in fits))
+    assert np.abs(apart / fits[0].uncertainty.history.angles_deg).max() < 1
+    assert np.abs((fits[0].values - fits[1].values) / fits[0].deviations).max() < 0.5
+
+
+@pytest.mark.slow
+def test_a_receiver_that_is_not_flat_is_a_nuisance(coastal_pass):
+    fit = hy2jax.fit_pointing(gained(coastal_pass, SLICES), free="auto")
+    assert fit.notes[0] == "Nothing more was freed: the fit is consistent."
+    assert np.abs(errors_of(fit, HIDDEN) / fit.deviations).max() < 3
+    gains, deviations = np.transpose([fit.nuisance[f"slice_gain_db[{n}]"] for n in range(8)])
+    assert np.abs((gains - gains.mean() - SLICES + SLICES.mean()) / deviations).max() < 2.5 < 0.25 / deviations.max()
+
+
+def test_a_ripple_of_the_noise_alone_is_no_gain():
+    ripple, none = 0.087 * np.cos(0.9 * np.arange(8)), np.zeros(8)
+    assert not Internal(ripple - ripple.mean(), none, np.zeros((2, 2)), 0).slice_gains(none)[0].any()
+    gains, _ = Internal(SLICES - SLICES.mean(), none, np.zeros((2, 2)), 0).slice_gains(none)
+    np.testing.assert_allclose(gains, SLICES - SLICES.mean(), atol=0.04)
+
+
+@pytest.mark.parametrize("slope", [0, 0.02])
+def test_the_agcs_slope_from_the_loop_and_from_the_noise_under_the_echoes(coastal_pass, slope):
+    """This AGC follows the echoes, which the noise under them must not take for a slope."""
+    internal = internal_of(hy2jax.prepare(gained(coastal_pass, slope * coastal_pass.agc_gain.values[:, None])))
+    for source in np.eye(2):
+        found = internal._replace(slopes=internal.slopes * source[:, None]).agc_slope(0.0)
+        assert abs(found.value - slope) < 3 * found.error < 0.01
+
+
+@pytest.mark.slow
+def test_auto_frees_the_agcs_slope_of_a_granule_from_separate_code(capsys, tmp_path):
+    """Its calibration and noise pulses each have one gain setting, so only the echoes can tell."""
+    granule = xr.load_dataset(shared("reference/hainan_l1a.nc"))
+    gained(granule, 0.02 * granule.agc_gain.values[:, None]).to_netcdf(tmp_path / "pass.nc")
+    status, out, _ = run(capsys, "fit-pointing", tmp_path / "pass.nc", "--free", "auto", "-o", tmp_path / "fit.toml")
+    saved = tomllib.loads((tmp_path / "fit.toml").read_text())
+    assert (status, saved["quality"]["consistent"]) == (0, True)
+    assert "Step 1 freed agc_slope. Why: The receiver's powers vary with the AGC setting" in out
+    assert abs(saved["agc_slope"] - 0.02) < min(0.003, 3 * saved["uncertainty"]["agc_slope"])
+
+
+@pytest.mark.slow
+def test_auto_finds_a_clock_that_is_ahead(coastal_pass, left):
+    granule = coastal_pass.assign(time=coastal_pass.time + np.timedelta64(1500, "ms"))
+    fit = fitted(granule, free="auto")
+    assert fit.notes[0].startswith("Step 1 freed time_s. Why:")
+    assert (fit.quality.consistent, fit.labels[6:]) == (True, ("time_s",))
+    assert left(granule, fit.corrections) < 2 * fit.location_error_m < 1000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "wrong", "words"),
+    [
+        ("slice_power", lambda values: values[:, ::-1], "slices are in reverse order"),
+        ("doppler_command", np.negative, "Doppler command has the wrong sign"),
+        ("antenna_azimuth", lambda values: -values % 360, "azimuth runs in the wrong sense"),
+        ("platform_pitch", np.negative, "pitch has the wrong sign"),
+        ("beam", lambda values: 1 - values, "beams are swapped"),
+    ],
+)
+def test_a_wrong_convention_is_the_first_finding(coastal_pass, left, name, wrong, words):
+    granule = coastal_pass.assign({name: coastal_pass[name].copy(data=wrong(coastal_pass[name].values))})
+    fit = fitted(granule)
+    assert words in fit.quality.findings[0]
+    assert not fit.quality.advice
+    assert 0.5 < fit.location_error_m / left(granule, fit.corrections) < 2
