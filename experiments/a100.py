@@ -30,7 +30,8 @@ from hy2jax.granule.rows import WIDTH, blocks, row_bounds
 MOST_SPILL_BYTES = 1000
 MOST_MEGABYTES = 2000
 MOST_PADDING = 0.15
-MOST_LOOP_STEPS = {"sensitivity": 64, "coast": 32, "steps": 32, "ocean": 32, "regions": 32}  # and elsewhere, none
+# Every step works on many pulses: one for each parameter, for 256 patches, or for a pass of an iteration.
+MOST_LOOP_STEPS = {"sensitivity": 100, "steps": 16, "collocations": 32}  # and elsewhere, none
 ORBIT_PULSES, PULSE_RATE = 1_134_181, 181
 ROOT = Path(__file__).parent.parent
 GRANULE = ROOT / "tests" / "data" / "coast_l1a.nc"

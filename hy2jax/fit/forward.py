@@ -1,12 +1,12 @@
 """The forward model as a fit runs it: a sample is sent to the device once, and predicted there again and again.
 
-The model is compiled for one chunk of pulses, whatever the sample's length, since it takes long to compile. The cheap
-programs that work on a whole sample see it padded to one of a few lengths.
+The model is compiled for one chunk of pulses, whatever the sample's length, since it takes long to compile. The devices
+take chunks in turn. The cheap programs that work on a whole sample run on the first, padded to one of a few lengths.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hy2jax.execution.runtime import Runtime
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.sample import Sample
 from hy2jax.model import ellipsoid
@@ -26,7 +27,7 @@ from hy2jax.model.parameters import PER_DB, Instrument, from_decibels, radar_of
 from hy2jax.model.radiometry import slice_gains
 from hy2jax.model.track import Track, clock_at
 
-_CHUNK = 4096  # pulses in one call of the model
+_CHUNK = 4096  # pulses in one call of the model on a CPU; a card takes `_SHORTEST`
 _SHORTEST = 32_768  # pulses, after padding
 _TRACED_CHUNK = 2048  # pulses whose intermediate values a user's derivative holds at a time
 
@@ -86,6 +87,16 @@ def padded_length(count: int, shortest: int) -> int:
     return -(-multiple // step) * step * shortest
 
 
+class _Chunk(NamedTuple):
+    """A run of a sample's pulses, the device whose turn it is, and that device's copies of what never changes."""
+
+    runtime: Runtime
+    offset: Array  # as `_chunk_at` takes it
+    track: Track
+    instrument: Instrument
+    given: Given
+
+
 class ForwardModel:
     """A sample on the device, and the function that predicts its pulses. That must be at its module's top level."""
 
@@ -94,8 +105,9 @@ class ForwardModel:
     ) -> None:
         self.problem, self.sample, self.function = problem, sample, function
         self.runtime = problem.request.settings.runtime
-        chunks, tracks = sample.chunks(_CHUNK)
-        self.length = padded_length(chunks[-1].start + _CHUNK, _SHORTEST)
+        self._size = _CHUNK if self.runtime.on_cpu else _SHORTEST
+        chunks, tracks = sample.chunks(self._size)
+        self.length = padded_length(chunks[-1].start + self._size, _SHORTEST)
         pulses = self.padded(sample.pulses)
         pulses = pulses._replace(valid=pulses.valid & (np.arange(self.length) < len(sample)))
         # Of a history, the model is handed each pulse's own angles, so that one program serves any history, or none.
@@ -112,7 +124,26 @@ class ForwardModel:
                     [np.array(chunk[:2], np.int32) for chunk in chunks],
                 )
             )
-        self._chunks = [(offset, tracks[chunk.track]) for offset, chunk in zip(offsets, chunks, strict=True)]
+
+        @cache
+        def shared_on(own: Runtime) -> tuple[Instrument, Given]:
+            return self._sent(own, (self._instrument, self.given._replace(columns={})))
+
+        @cache
+        def track_on(own: Runtime, number: int) -> Track:
+            return self._sent(own, tracks[number])
+
+        self._chunks = [
+            _Chunk(own, offset, track_on(own, chunk.track), *shared_on(own))
+            for own, offset, chunk in zip(map(self.runtime.on_one, range(len(chunks))), offsets, chunks, strict=True)
+        ]
+
+    def _sent(self, own: Runtime, tree: Any, back: bool = False) -> Any:
+        """Return `tree` on the device of `own`, or `back` from there on the first device, which holds the sample."""
+        if own.devices[0] == self.runtime.devices[0]:
+            return tree
+        with own.scope():
+            return jax.device_put(tree, (self.runtime if back else own).devices[0])
 
     def predict(self, corrections: Corrections, learnt: Any = None, held: dict[str, Array] | None = None) -> Predicted:
         """Return every pulse's prediction and its derivatives, on the device. `held` replaces some of the columns."""
@@ -124,12 +155,12 @@ class ForwardModel:
                 held = (held or {}) | {"history": _history_at(history, *self._clock, corrections.time_s)}
                 corrections = replace(corrections, attitude_history=None)
 
-            def work(chunk: tuple[Array, Track]) -> tuple[Array, Predicted]:
-                pulses, columns = _chunk_at(chunk[0], self.pulses, self.given.columns | (held or {}))
-                given = self.given._replace(columns=columns, learnt=learnt)
-                return chunk[0], jax.block_until_ready(
-                    linearised(self._instrument, corrections, chunk[1], pulses, given)
-                )
+            def work(chunk: _Chunk) -> tuple[Array, Predicted]:
+                own = _chunk_at(chunk.offset, self.pulses, self.given.columns | (held or {}), self._size)
+                (pulses, columns), now, handed = self._sent(chunk.runtime, (own, corrections, learnt))
+                given = chunk.given._replace(columns=columns, learnt=handed)
+                part = jax.block_until_ready(linearised(chunk.instrument, now, chunk.track, pulses, given))
+                return chunk.offset, self._sent(chunk.runtime, part, back=True)
 
             whole = None
             for offset, part in runtime.stream(work, self._chunks):
@@ -236,10 +267,10 @@ def _history_at(history: AttitudeHistory, day: Array, second: Array, time_s: Arr
     return history_at(history, day, second + time_s).astype(jnp.float32)
 
 
-@jax.jit
-def _chunk_at(offset: Array, pulses: Pulse, columns: dict[str, Array]) -> tuple[Pulse, dict[str, Array]]:
+@partial(jax.jit, static_argnames="size")
+def _chunk_at(offset: Array, pulses: Pulse, columns: dict[str, Array], size: int) -> tuple[Pulse, dict[str, Array]]:
     """`offset` is the chunk's first pulse, and the first knot of its stretch of track."""
-    pulses, columns = jax.tree.map(lambda whole: lax.dynamic_slice_in_dim(whole, offset[0], _CHUNK), (pulses, columns))
+    pulses, columns = jax.tree.map(lambda whole: lax.dynamic_slice_in_dim(whole, offset[0], size), (pulses, columns))
     return pulses._replace(knot=pulses.knot - offset[1]), columns
 
 

@@ -14,7 +14,9 @@ from jax import Array
 
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.numerics.fusion import fusion_barrier
+from hy2jax.model.numerics.sparse import map_in_steps
 
+PATCHES_ON_A_CARD = 256  # that are computed at a time
 _STUDENT = 8.0  # degrees of freedom of the robust loss
 _DEVIATIONS_PER_MEDIAN = 1.4826  # of the magnitude of a normal error
 
@@ -127,10 +129,11 @@ def _scaled(values: Array, scale: Array, patches: Patches | None) -> Array:
     if patches is None:
         return rows
     # A few patches at a time, since their roots are kept in float32 and would be large as float64.
-    mixed = jax.lax.map(
+    mixed = map_in_steps(
         lambda own: own[2] @ (rows[own[0]] * own[1][:, None]),
         (patches.pulses, patches.present, patches.root),
-        batch_size=min(len(patches.root), 8),
+        8,
+        PATCHES_ON_A_CARD,
     )
     return jnp.where(scale[:, None] > 0, scattered(mixed, patches), 0)
 

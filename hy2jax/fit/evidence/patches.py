@@ -14,8 +14,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from hy2jax.fit.forward import padded_length
-from hy2jax.fit.residuals import Patches
+from hy2jax.fit.residuals import PATCHES_ON_A_CARD, Patches
 from hy2jax.fit.sample import Sample, thinned
+from hy2jax.model.numerics.sparse import map_in_steps
 
 _FREEDOM = 10.0  # of the Student's t by which a whole patch loses weight
 _FEWEST_SLOTS = 32_768
@@ -62,13 +63,15 @@ def slots_of(patch: np.ndarray, size: int) -> Patches:
 def map_patches(function: Callable[[Any], Any], patches: Patches, pulses: Any) -> Any:
     """Return `function` of each patch's part of the record `pulses`, whose field `present` marks what counts.
 
-    An empty patch gives zeros, and costs nothing.
+    An empty patch gives zeros, and costs a CPU nothing.
     """
     each = jax.tree.map(lambda values: values[patches.pulses], pulses)
     each = each._replace(present=each.present & patches.present)
     shapes = jax.eval_shape(function, jax.tree.map(lambda values: values[0], each))
     nothing = jax.tree.map(jnp.zeros_like, shapes)
-    return lax.map(lambda patch: lax.cond(patch.present.any(), function, lambda _: nothing, patch), each)
+    return map_in_steps(
+        lambda patch: lax.cond(patch.present.any(), function, lambda _: nothing, patch), each, None, PATCHES_ON_A_CARD
+    )
 
 
 def squared_distances(position: Array) -> Array:

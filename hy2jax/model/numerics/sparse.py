@@ -1,4 +1,4 @@
-"""Costly work that only some of a batch need."""
+"""Costly work on a batch, which a CPU takes a little at a time and only where it is needed."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +22,16 @@ def where_needed(needed: Array, function: Callable[[Any], Any], batch: Any, othe
         cpu=lambda: gathering(needed, function, batch, otherwise),
         default=lambda: all_at_once(needed, function, batch, otherwise),
     )
+
+
+def map_in_steps(function: Callable[[Any], Any], batch: Any, on_cpu: int | None, on_card: int) -> Any:
+    """`lax.map` with a `batch_size` that suits the device. With None, a `lax.cond` in `function` skips its work."""
+    function, length = jax.jit(function), len(jax.tree.leaves(batch)[0])  # so that it is traced once for both
+
+    def in_steps(size: int | None) -> Callable[[], Any]:
+        return lambda: lax.map(function, batch, batch_size=size and min(size, length))
+
+    return lax.platform_dependent(cpu=in_steps(on_cpu), default=in_steps(on_card))
 
 
 def all_at_once(needed: Array, function: Callable[[Any], Any], batch: Any, otherwise: Any) -> Any:
