@@ -32,7 +32,7 @@ HELP = "the help"
 # Of these, hy2jax's own are still parsed, and a script must exist.
 NOT_RUN = {
     "installs": r"^(python3 -m venv|pip install)",
-    "the checks that .ci/run runs": r"^(pytest|ruff|mypy|lint-imports|mkdocs)\b",
+    "the checks that .ci/run runs": r"^(pytest|ruff|mypy|lint-imports|mkdocs|bash \.ci/a100)\b",
     "a remote scheduler": r"^dask |--scheduler",
     "what test_check_device.py runs": r"^hy2jax check-device",
     "what test_against.py runs": r"--against|hy2b_l1",
