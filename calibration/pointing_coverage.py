@@ -42,9 +42,9 @@ if __name__ == "__main__":
             scene = hy2jax.Scene(seed, land_mask=mask, gmf=given.gmf)
             how = {"orbits": given.orbits, "start": start, "scene": scene, "seed": seed, "surface": terrain}
             hy2jax.simulate("HY-2A", truth, **how).to_netcdf(file)
-        fit = hy2jax.fit_pointing(file, free=ANGLES, surface="earth")
-        scores.append(errors(fit, truth) / fit.deviations)
-        alarms += not fit.quality.consistent
+        fit = hy2jax.fit_pointing(file, free=[*ANGLES, "auto"], surface="earth")
+        scores.append((errors(fit, truth) / fit.deviations)[:6])
+        alarms += not fit.quality.consistent or fit.notes[0].startswith("Step")
         print(
             seed,
             fit.pulses,
@@ -52,10 +52,11 @@ if __name__ == "__main__":
             scores[-1].round(1),
             "stated",
             fit.deviations.round(4),
+            *(note for note in fit.notes if note.startswith("Step")),
             *fit.quality.findings,
             flush=True,
         )
     print(f"\nwithin two stated deviations: {np.mean(np.abs(scores) < 2):.1%} of {np.size(scores)}")
     spread = np.sqrt(np.mean(np.square(scores), axis=0)).round(2).tolist()
-    print("rms of error/stated:", dict(zip(fit.labels, spread, strict=True)))
-    print(f"false alarms: {alarms} of {given.seeds}")
+    print("rms of error/stated:", dict(zip(fit.labels[:6], spread, strict=True)))
+    print(f"false alarms, or runs that freed more: {alarms} of {given.seeds}")

@@ -50,7 +50,7 @@ if __name__ == "__main__":
         "wrong_radar": (radar, None, ANGLES | RADAR, ANGLES, "earth"),
         "wrong_radar_no_surface": (radar, None, ANGLES | RADAR, ANGLES, "ellipsoid"),
         "wobble_held": (wobble, None, ANGLES | WOBBLE, ANGLES, "earth"),
-        "wobble_free": (wobble, None, ANGLES | WOBBLE, ANGLES | WOBBLE, "earth"),
+        "wobble_auto": (wobble, None, ANGLES | WOBBLE, ["auto"], "earth"),
     }
     for name, (files, instrument, truth, free, surface) in cases.items():
         fit = hy2jax.fit_pointing(files, instrument, free=list(free), surface=surface)

@@ -1,12 +1,14 @@
 """The warm `hy2jax fit-pointing` command on three and on fourteen orbits, against `hy2jax process` on the three.
 
-Then each solver on one orbit. The orbits are copies of one simulated orbit.
+Then the fourteen with an attitude history, and each solver on one orbit. The orbits are copies of one simulated orbit,
+each two hours after the last.
 """
 
 import shutil
 import tomllib
 
 import numpy as np
+import xarray as xr
 from command_cost import usage
 from setting import options, table
 
@@ -16,7 +18,13 @@ if __name__ == "__main__":
     given = options(__doc__, takes_orbit=True)
     folder, out = given.output / "fit_copies", given.output / "cost.toml"
     folder.mkdir(exist_ok=True)
-    files = [shutil.copy(given.orbit, folder / f"{number}.nc") for number in range(14)]
+    files, orbit = [folder / f"{number}.nc" for number in range(14)], xr.load_dataset(given.orbit)
+    for number, file in enumerate(files):
+        later = {
+            name: orbit[name] + np.timedelta64(2 * number, "h") for name in orbit.variables if name.endswith("time")
+        }
+        orbit.assign(later).to_netcdf(file)
+    del orbit
     start = "roll_deg = 0.25\npitch_deg = -0.35\nlook_deg = [0.15, -0.3]\nazimuth_deg = [-0.4, 0.2]\n"
     (far := given.output / "far.toml").write_text(start)  # so that the fit has 14 km to go
     fit = ["-m", "hy2jax", "fit-pointing", "--corrections", far, "-o", out]
@@ -25,12 +33,12 @@ if __name__ == "__main__":
         usage(*command)
     base = usage(*process)
     rows = [["`process`, 3 orbits", f"{base[0]:.1f}", "1", f"{base[-1]:.2f}", ""]]
-    for count in (3, 14):
-        taken = usage(*fit, *files[:count])
+    for count, more in ((3, []), (14, []), (14, ["--attitude-history", "60"])):
+        taken = min(usage(*fit, *files[:count], *more) for _ in range(1 + (count > 3)))  # the first fills the caches
         pulses = tomllib.loads(out.read_text())["fit"]["pulses"]
         rows.append(
             [
-                f"`fit-pointing`, {count} orbits",
+                f"`{' '.join(['fit-pointing', *more])}`, {count} orbits",
                 f"{taken[0]:.1f}",
                 f"{taken[0] / base[0]:.1f}",
                 f"{taken[-1]:.2f}",

@@ -1,4 +1,7 @@
-"""The causes that no key stands for: an attitude that wanders, and a convention that is the wrong way round."""
+"""The causes that the verdict's linear tests cannot name, since each needs the evidence to be weighed anew.
+
+They are a convention that is the wrong way round, a key whose lack the learnt errors hide, and a wandering attitude.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -22,12 +25,14 @@ from hy2jax.fit.solve.history import HistorySystem
 from hy2jax.fit.solve.terms import Term
 from hy2jax.fit.verdict.effects import distance_between
 from hy2jax.fit.verdict.normal import normal_equations
-from hy2jax.fit.verdict.patterns import is_unsteady
+from hy2jax.fit.verdict.patterns import SIGNIFICANCE, is_unsteady
 from hy2jax.fit.verdict.quality import Finding
-from hy2jax.fit.verdict.suspects import suspects_in
+from hy2jax.fit.verdict.suspects import chance_of, likeliest, suspects_in
 from hy2jax.model.labels import Selection
 from hy2jax.threads import one_blas_thread
 
+_ABSORBED_M = 1500.0  # three times what a land mask's own errors give
+_WORTH_A_FIT = 0.2  # the chance of a key's score, under weights that hide it
 _LOG_ODDS = 12.0  # for a history, against none
 _WANDER_M = 250.0  # the least that is worth an alarm
 _ELSEWHERE_M = 30e3  # a choice that moves the cells so far has had the wrong pulses chosen, and cannot be refitted
@@ -37,13 +42,13 @@ _MOST_TRIED = 2
 
 @one_blas_thread()
 def with_causes(gathered: Gathered, done: Solved, found: Examined) -> Examined:
-    """Return the verdict of a pointing fit with the cause of its findings first, if that is one of these two."""
+    """Return the verdict of a pointing fit with the cause of its findings first, if that is one of these."""
     if done.problem.request.calibrates:
         return found
     lost = "coast" in gathered.telling and "coast" not in done.samples
     named = _wrong_convention(gathered, done, found) if found.findings or lost else None
     if named is None:
-        found, history = _with_wander(gathered, done, found)
+        found, history = _with_wander(gathered, done, _with_hidden_key(gathered, done, found))
         suspects = conventions.by_history(done.problem, gathered.swath, history) if history else ()
         named = next(filter(None, (_confirmed(gathered, done, found, choice) for choice in suspects)), None)
     if named is None:
@@ -59,8 +64,36 @@ def hint_for(gathered: Gathered, problem: Problem) -> str:
     return f". {choice.fault}, by the look of land and sea: {choice.remedy}" if choice else ""
 
 
+def _with_hidden_key(gathered: Gathered, done: Solved, found: Examined) -> Examined:
+    """Where coasts are displaced by far more than a mask is, fit again with the likeliest keys free, and test those."""
+    problem, diagnostics = done.problem, found.diagnostics
+    if max(own.absorbed_m for own in done.diagnoses.values()) < _ABSORBED_M or any(
+        own.advice for own in found.findings
+    ):
+        return found
+    chance, keys = likeliest(diagnostics.normal, diagnostics.unknowns, diagnostics.groups)
+    if chance > _WORTH_A_FIT:
+        return found
+    again = solved(gathered, replace(problem.request, free=(*done.names, *keys)))
+    verdict, theirs = examined(gathered, again), again.solution
+    new = [index for index, item in enumerate(again.unknowns.all.items) if item not in done.unknowns.all.items]
+    if chance_of(verdict.diagnostics.normal, theirs.x_scaled[new], verdict.covariance[np.ix_(new, new)]) > SIGNIFICANCE:
+        return found
+    apart = distance_between(problem, gathered.swath, done.solution.corrections, gathered.swath, theirs.corrections)
+    text = f"The coasts' displacements would be explained by freeing {', '.join(keys)}, worth {apart:,.0f} m rms."
+    return replace(found, findings=[Finding(text, apart, _change(done, again), advice=keys), *found.findings])
+
+
+def _change(done: Solved, again: Solved) -> np.ndarray:
+    """Return how far a second fit has moved the unknowns of the first, in their priors."""
+    ours, theirs = (
+        done.unknowns.all.values(done.problem.instrument, own.solution.corrections) for own in (done, again)
+    )
+    return (theirs - ours) / done.unknowns.priors[done.unknowns.columns]
+
+
 def _with_wander(gathered: Gathered, done: Solved, found: Examined) -> tuple[Examined, Elimination | None]:
-    """Try a history where the verdict is bad, or the residuals change from minute to minute. It comes back if needed."""
+    """Try a history where the verdict is bad, or the residuals change from minute to minute; return it if needed."""
     unsteady = (
         is_unsteady(series, done.solution.terms[kind].sample)
         for kind, each in done.diagnoses.items()
@@ -147,8 +180,7 @@ def _confirmed(gathered: Gathered, done: Solved, found: Examined, choice: conven
     apart = distance_between(problem, gathered.swath, ours.corrections, mended.swath, theirs.corrections)
     if verdict.findings and verdict.location_error_m > min(apart, 2 * found.location_error_m) / 3:
         return None
-    values = (done.unknowns.all.values(problem.instrument, own.corrections) for own in (theirs, ours))
-    return _named(choice, apart, np.subtract(*values) / done.unknowns.priors[done.unknowns.columns])
+    return _named(choice, apart, _change(done, again))
 
 
 def _under(gathered: Gathered, choice: conventions.Convention) -> Gathered:

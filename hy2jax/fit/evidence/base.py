@@ -89,6 +89,7 @@ class Diagnosis(NamedTuple):
     notes: Sequence[str] = ()
     view: CoastView | None = None
     likelihood: np.ndarray | None = None  # (2, patch): the pulses that count in each patch, and their deviance
+    absorbed_m: float = 0.0  # the rms shift that its learnt errors have taken up, and so hidden from the tests
 
 
 def by_region(problem: Problem, sample: Sample) -> Arranged:

@@ -210,6 +210,7 @@ def diagnose(problem: Problem, sample: Sample, predicted: Predicted, observed: O
         ],
         view=CoastView(predicted.aux.latitude, predicted.aux.longitude, fraction + residual, weight),
         likelihood=likelihood_of(sample, weight, deviance),
+        absorbed_m=float(np.sqrt(observed.learnt.variances[-1])),
     )
 
 

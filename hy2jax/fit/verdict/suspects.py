@@ -55,3 +55,20 @@ def suspects_in(
         if not worth(group, others := [other for other in chosen if other != group]):
             chosen = others
     return Suspects([group for group in groups if group in chosen], with_free(chosen)[1] - with_free([])[1])
+
+
+def chance_of(normal: NormalEquations, values: np.ndarray, covariance: np.ndarray) -> float:
+    """Return the chance that parameters which are truly zero come out so far from it, by Fisher's distribution."""
+    return float(
+        special.fdtrc(len(values), len(normal.kind), values @ np.linalg.solve(covariance, values) / len(values))
+    )
+
+
+def likeliest(normal: NormalEquations, unknowns: int, groups: dict[Group, np.ndarray]) -> tuple[float, Group]:
+    """Return the least `chance_of` any one group, were it alone free beside the first `unknowns`; and that group."""
+
+    def alone(indices: np.ndarray) -> float:
+        own = normal.only(np.r_[:unknowns, indices])
+        return chance_of(own, own.step()[unknowns:], covariance_of(own)[unknowns:, unknowns:])
+
+    return min(((alone(indices), group) for group, indices in groups.items()), default=(1.0, ()))
