@@ -4,9 +4,7 @@ import os
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from platformdirs import user_cache_path
 
 from hy2jax.io.paths import local
@@ -35,12 +33,3 @@ def remove_damaged_code(folder: Path) -> None:
                 entry.unlink(missing_ok=True)
         stamp.touch()
         os.utime(stamp, (started, started))
-
-
-def aligned(values: Any) -> np.ndarray:
-    """A copy on a 64-byte boundary, which JAX then uses in place on the CPU and does not copy for each granule."""
-    values = np.asarray(values)
-    room = np.empty(values.nbytes + 64, np.uint8)
-    copy = room[-room.ctypes.data % 64 :][: values.nbytes].view(values.dtype).reshape(values.shape)
-    copy[...] = values
-    return copy

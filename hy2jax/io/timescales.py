@@ -15,6 +15,7 @@ NAT = np.iinfo(np.int64).min
 SCALES = ("UTC", "GPS", "TAI")
 TABLE_ADVICE = "for a newer one, run: pip install --upgrade astropy-iers-data"
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_FAR = 9 * 10**18  # ns: near the end of int64
 _TAI_MINUS_GPS = 19 * SECOND
 
 
@@ -27,6 +28,8 @@ def to_tai(stamps: np.ndarray, scale: str = "UTC") -> np.ndarray:
     raw = np.asarray(stamps, "datetime64[ns]").view(np.int64)
     if scale == "UTC":
         starts, offsets = _leap_table()
+        if (steady := _steady_offset(raw, starts, offsets)) is not None:
+            return np.asarray(raw + steady)
         return _shift(raw, _offsets_at(raw, starts, offsets) + _leap_second_repeats(raw, starts))
     return _shift(raw, {"GPS": _TAI_MINUS_GPS, "TAI": 0}[scale])
 
@@ -34,6 +37,8 @@ def to_tai(stamps: np.ndarray, scale: str = "UTC") -> np.ndarray:
 def to_utc(tai: np.ndarray) -> np.ndarray:
     """UTC datetime64 of TAI nanoseconds. A leap second repeats 23:59:59."""
     starts, offsets = _leap_table()
+    if (steady := _steady_offset(tai, starts + offsets, offsets)) is not None:
+        return np.asarray(tai - steady).view("datetime64[ns]")
     return _shift(tai, -_offsets_at(tai, starts + offsets - SECOND, offsets)).view("datetime64[ns]")
 
 
@@ -81,12 +86,16 @@ def _shift(raw: np.ndarray, by: np.ndarray | int) -> np.ndarray:
     return shifted
 
 
+def _steady_offset(raw: np.ndarray, starts: np.ndarray, offsets: np.ndarray) -> int | None:
+    """TAI - UTC, if all these times are known and no leap second falls among or just beside them."""
+    if not raw.size or (earliest := int(raw.min())) < starts[0]:
+        return None
+    first, last = np.searchsorted(starts[1:], [earliest - 2 * SECOND, min(int(raw.max()), _FAR) + 2 * SECOND])
+    return int(offsets[first]) if first == last else None
+
+
 def _offsets_at(raw: np.ndarray, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """TAI - UTC at each time: one number when no leap second falls among them."""
-    if raw.size:
-        first, last = np.searchsorted(starts[1:], [raw.min(), raw.max()], side="right")
-        if first == last:
-            return offsets[first]
+    """TAI - UTC at each time."""
     return offsets[np.searchsorted(starts[1:], raw, side="right")]
 
 

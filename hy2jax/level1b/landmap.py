@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from hy2jax.errors import InputError
-from hy2jax.execution.cache import aligned, cache_folder
+from hy2jax.execution.cache import cache_folder
 from hy2jax.granule.prepared import Granule
+from hy2jax.io.arrays.alignment import aligned
 from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.atomic import atomic_path
 from hy2jax.io.earth.landmask import read_mask

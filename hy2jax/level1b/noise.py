@@ -56,27 +56,27 @@ class Chunk(NamedTuple):
     gain_db: Value
     knot: Value
     shape: Value  # (slice,): each slice's share of the noise
+    beam: Value  # or the beam count for an echo that is no evidence, and one more for any other pulse
     order: Value
     place: Value  # of each pulse in that order
-    beam: Value  # in that order. It is the beam count for an echo that is no evidence, and one more for other pulses.
-    run: Value  # in that order, as `scene_noise` takes it
+    gaps: Value  # in that order: how many breaks in time have come so far
 
 
 def chunk_noise(beams: Beams, chunk: Chunk) -> Array:
     """Return each pulse's noise factor and its variance, as (2, pulse). An impossible echo's factor is NaN."""
     count = len(beams.width)
-    power, gain_db, knot = _taken((chunk.power, chunk.gain_db, chunk.knot), chunk.order)
+    power, gain_db, knot, kind = _taken((chunk.power, chunk.gain_db, chunk.knot, chunk.beam), chunk.order)
     power = fusion_barrier(power.T)
-    per_gain, beam = fusion_barrier((from_decibels(-gain_db), jnp.minimum(chunk.beam, count - 1).astype(np.int32)))
+    per_gain, beam = fusion_barrier((from_decibels(-gain_db), jnp.minimum(kind, count - 1).astype(np.int32)))
     total = fusion_barrier(sum(list(power)) * per_gain)
-    impossible = (chunk.beam <= count) & ((total < beams.bounds[0]) | (total > beams.bounds[1]))
-    evidence = fusion_barrier((chunk.beam < count) & ~impossible & _shows_noise(power, gain_db))
+    impossible = (kind <= count) & ((total < beams.bounds[0]) | (total > beams.bounds[1]))
+    evidence = fusion_barrier((kind < count) & ~impossible & _shows_noise(power, gain_db))
     ratio, per_noise, scatter = _taken([table.ravel() for table in beams[:3]], beam * beams.ratio.shape[1] + knot)
     level, variance = jnp.ones_like(ratio), scatter
     if len(power) >= _FEWEST_SLICES:
         scale = fusion_barrier(per_gain * per_noise)
         slices = fusion_barrier(jnp.where(evidence, power * scale * (1 / chunk.shape)[:, None], 1))
-        run, width = jnp.where(evidence, chunk.run, -1), of_beam(beams.width, beam)
+        run, width = jnp.where(evidence, chunk.gaps * count + beam, -1), of_beam(beams.width, beam)
         level, variance = scene_noise(slices, run, width, beams.looks, scatter)
     factor = jnp.where(impossible, jnp.nan, jnp.where(evidence, ratio * level, 1))
     return jnp.stack(_taken(fusion_barrier([factor, jnp.where(evidence, variance, 0)]), chunk.place))
@@ -189,18 +189,19 @@ def chunk_of(granule: Granule, record: Record, span: slice, powers: Powers, leng
     beam[: len(knot)] -= data.pulse_type[span] == ECHO
     np.copyto(beam[: len(knot)], data.beam[span], "unsafe", is_evidence)
     groups = [np.flatnonzero(beam == number) for number in range(count + 2)]
-    order, place, sizes = np.concatenate(groups), np.empty(length, np.int32), list(map(len, groups))
+    order, place = np.concatenate(groups), np.empty(length, np.int32)
     place[order] = np.arange(length, dtype=np.int32)
-    beam, echoes = np.repeat(np.arange(count + 2, dtype=np.uint8), sizes), order[: sum(sizes[:count])]
+    echoes, gaps = order[: sum(map(len, groups[:count]))], np.zeros(length, np.int32)
     time, longest = granule.seconds[span].take(echoes), WIDE * count / radar_of(granule.instrument).prf_hz
-    starts = np.sort(np.concatenate([[0], np.flatnonzero(time[1:] - time[:-1] > longest) + 1, np.cumsum(sizes)]))
-    run, knots = np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts)), knot[echoes[::64]]
+    if (after_gap := time[1:] - time[:-1] > longest).any():
+        np.cumsum(after_gap, out=gaps[1 : len(echoes)])
+    knots = knot[echoes[::64]]
     shape = record.noise_shape.take(knots, axis=0).mean(axis=0) if knots.size else np.ones(data.slice_count)
     with np.errstate(over="ignore"):
         power, gain_db, shape = (np.asarray(values, np.float32) for values in (*powers, shape))
     if spare := length - len(knot):
         power, gain_db, knot = (np.pad(x, [(0, spare), *[(0, 0)] * (x.ndim - 1)]) for x in (power, gain_db, knot))
-    return Chunk(power, gain_db, knot, shape, order.astype(np.int32), place, beam, run)
+    return Chunk(power, gain_db, knot, shape, beam, order.astype(np.int32), place, gaps)
 
 
 def _nearest_knots(granule: Granule, span: slice) -> np.ndarray:

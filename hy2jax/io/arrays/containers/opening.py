@@ -16,6 +16,7 @@ import numpy as np
 from hy2jax import limits
 from hy2jax.errors import InputError, require_extra
 from hy2jax.io import compression
+from hy2jax.io.arrays.alignment import aligned_empty
 from hy2jax.io.arrays.containers import netcdf3
 from hy2jax.io.arrays.containers.isolation import IsolatedReader, open_reader
 from hy2jax.io.arrays.containers.listing import Entry, Key, Reader
@@ -94,7 +95,7 @@ class Container:
         if entry.stride is None and all(_is_whole(part, n) for part, n in zip(key[1:], shape[1:], strict=False)):
             rows = range(shape[0])[key[0] if key else slice(None)] if shape else range(0)
             if isinstance(rows, range) and rows.step == 1 and rows:
-                values = np.empty((len(rows), *shape[1:]), entry.dtype)
+                values = aligned_empty((len(rows), *shape[1:]), entry.dtype)
                 self._file.seek(start + rows.start * strides[0])
                 if self._file.readinto(values.reshape(-1).view(np.uint8)) != values.nbytes:  # type: ignore[attr-defined]
                     raise EOFError("it ends early")
