@@ -3,38 +3,27 @@
 They are a convention that is the wrong way round, a key whose lack the learnt errors hide, and a wandering attitude.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, islice
 
 import numpy as np
 
-from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.fit import conventions
 from hy2jax.fit.gather import Gathered
-from hy2jax.fit.history.banded import Elimination
-from hy2jax.fit.history.knots import knots_over
-from hy2jax.fit.history.wander import History
 from hy2jax.fit.judge import Examined, examined
 from hy2jax.fit.problem import Problem
-from hy2jax.fit.request import HISTORY, HISTORY_STEP_S
 from hy2jax.fit.run import Solved, solved
 from hy2jax.fit.sample import thinned
-from hy2jax.fit.solve.history import HistorySystem
-from hy2jax.fit.solve.terms import Term
 from hy2jax.fit.verdict.effects import distance_between
-from hy2jax.fit.verdict.normal import normal_equations
-from hy2jax.fit.verdict.patterns import SIGNIFICANCE, is_unsteady
+from hy2jax.fit.verdict.patterns import SIGNIFICANCE
 from hy2jax.fit.verdict.quality import Finding
-from hy2jax.fit.verdict.suspects import chance_of, likeliest, suspects_in
-from hy2jax.model.labels import Selection
+from hy2jax.fit.verdict.suspects import chance_of, likeliest
+from hy2jax.fit.wandering import with_wander
 from hy2jax.threads import one_blas_thread
 
 _ABSORBED_M = 1500.0  # three times what a land mask's own errors give
 _WORTH_A_FIT = 0.2  # the chance of a key's score, under weights that hide it
-_LOG_ODDS = 12.0  # for a history, against none
-_WANDER_M = 250.0  # the least that is worth an alarm
 _ELSEWHERE_M = 30e3  # a choice that moves the cells so far has had the wrong pulses chosen, and cannot be refitted
 _ECHOES = 4096
 _MOST_TRIED = 2
@@ -48,7 +37,7 @@ def with_causes(gathered: Gathered, done: Solved, found: Examined) -> Examined:
     lost = "coast" in gathered.telling and "coast" not in done.samples
     named = _wrong_convention(gathered, done, found) if found.findings or lost else None
     if named is None:
-        found, history = _with_wander(gathered, done, _with_hidden_key(gathered, done, found))
+        found, history = with_wander(gathered, done, _with_hidden_key(gathered, done, found))
         suspects = conventions.by_history(done.problem, gathered.swath, history) if history else ()
         named = next(filter(None, (_confirmed(gathered, done, found, choice) for choice in suspects)), None)
     if named is None:
@@ -67,9 +56,8 @@ def hint_for(gathered: Gathered, problem: Problem) -> str:
 def _with_hidden_key(gathered: Gathered, done: Solved, found: Examined) -> Examined:
     """Where coasts are displaced by far more than a mask is, fit again with the likeliest keys free, and test those."""
     problem, diagnostics = done.problem, found.diagnostics
-    if max(own.absorbed_m for own in done.diagnoses.values()) < _ABSORBED_M or any(
-        own.advice for own in found.findings
-    ):
+    absorbed_m = max(own.absorbed_m for own in done.diagnoses.values())
+    if absorbed_m < _ABSORBED_M or any(own.advice for own in found.findings):
         return found
     chance, keys = likeliest(diagnostics.normal, diagnostics.unknowns, diagnostics.groups)
     if chance > _WORTH_A_FIT:
@@ -90,68 +78,6 @@ def _change(done: Solved, again: Solved) -> np.ndarray:
         done.unknowns.all.values(done.problem.instrument, own.solution.corrections) for own in (done, again)
     )
     return (theirs - ours) / done.unknowns.priors[done.unknowns.columns]
-
-
-def _with_wander(gathered: Gathered, done: Solved, found: Examined) -> tuple[Examined, Elimination | None]:
-    """Try a history where the verdict is bad, or the residuals change from minute to minute; return it if needed."""
-    unsteady = (
-        is_unsteady(series, done.solution.terms[kind].sample)
-        for kind, each in done.diagnoses.items()
-        for series in each.series
-    )
-    if not done.problem.knots and (any(own.systematic_error or own.kind for own in found.findings) or any(unsteady)):
-        with suppress(np.linalg.LinAlgError):  # as residuals that are far from any model can give
-            if wandering := _wandering(gathered, done, found):
-                # The keys that were advised without a history may only have stood in for it.
-                rest = [own._replace(systematic_error=0.0) for own in found.findings if own.change is None]
-                return replace(found, findings=[wandering[0], *rest]), wandering[1]
-    return found, None
-
-
-def _wandering(gathered: Gathered, done: Solved, found: Examined) -> tuple[Finding, Elimination] | None:
-    """Take one linear step with a history and every other key free. Return the history if it is needed even so."""
-    problem, solution, diagnostics, swath = done.problem, done.solution, found.diagnostics, gathered.swath
-    longest = np.ptp(gathered.spans) / np.timedelta64(1, "s") / (limits.HISTORY_TIMES / 2)
-    knots = knots_over(gathered.name, gathered.spans, max(HISTORY_STEP_S, np.ceil(longest)))
-    time_s, start = float(solution.corrections.time_s), History(knots, np.zeros(3 * len(knots)))
-    terms = {kind: Term(problem, kind, knots.cut(sample, time_s)) for kind, sample in done.samples.items()}
-    linearised = {
-        kind: terms[kind].linearise(solution.corrections, own.learnt) for kind, own in solution.linearised.items()
-    }
-    system = HistorySystem(terms, linearised, found.columns, done.unknowns.priors, start, learns=True)
-    x_scaled = np.pad(solution.x_scaled, (0, len(found.columns) - len(solution.x_scaled)))
-    step, _ = system.gauss_newton_step(x_scaled)
-    assert system.elimination is not None
-    shares = knots.shares(knots.cut(swath, time_s))
-    own = diagnostics.effects.of_history(system.after(step).angles, shares)
-    if system.elimination.log_odds < _LOG_ODDS or own < _WANDER_M:
-        return None
-
-    count, wander = len(found.columns), system.elimination.wander
-    step[:count] = 0
-    normal = normal_equations(system, step, np.r_[x_scaled, step[count:]])
-    groups, _ = suspects_in(normal, diagnostics.groups, diagnostics.matters)
-    free = np.concatenate([np.arange(diagnostics.unknowns), *(diagnostics.groups[group] for group in groups)])
-    step[free] = normal.only(free).step()
-    moved = Selection(tuple(problem.every.items[column] for column in found.columns))
-    here = problem.with_every_key(solution.corrections)
-    history = system.after(step).applied
-    there = replace(
-        moved.shifted(problem.instrument, here, step[:count] * diagnostics.priors)[1], attitude_history=history
-    )
-    unseen = diagnostics.effects.of_history(np.sqrt(system.elimination.variances()), shares)
-    error = float(
-        np.hypot(distance_between(problem, swath, replace(here, attitude_history=None), swath, there), unseen)
-    )
-    keys = tuple(key for group in groups for key in group)
-    roll, pitch, yaw = wander.sizes_deg
-    beside = f", with {', '.join(keys)} free," if keys else ""
-    text = (
-        f"The attitude's error changes with time, by {roll:.3f}, {pitch:.3f} and {yaw:.3f} degrees rms in roll, pitch "
-        f"and yaw. An attitude history (--attitude-history {knots.step_s:g}){beside} would explain the residuals, "
-        f"worth {error:,.0f} m rms."
-    )
-    return Finding(text, error, step[: diagnostics.unknowns], advice=(*keys, HISTORY)), system.elimination
 
 
 def _wrong_convention(gathered: Gathered, done: Solved, found: Examined) -> Finding | None:
@@ -176,7 +102,7 @@ def _confirmed(gathered: Gathered, done: Solved, found: Examined, choice: conven
         again = solved(mended, problem.request)
     except InputError:
         return None
-    verdict, ours, theirs = _with_wander(mended, again, examined(mended, again))[0], done.solution, again.solution
+    verdict, ours, theirs = with_wander(mended, again, examined(mended, again))[0], done.solution, again.solution
     apart = distance_between(problem, gathered.swath, ours.corrections, mended.swath, theirs.corrections)
     if verdict.findings and verdict.location_error_m > min(apart, 2 * found.location_error_m) / 3:
         return None

@@ -36,6 +36,7 @@ NOT_RUN = {
     "a remote scheduler": r"^dask |--scheduler",
     "what test_check_device.py runs": r"^hy2jax check-device",
     "what test_against.py runs": r"--against|hy2b_l1",
+    "what test_faults.py runs": r"--free auto|--attitude-history",
     "a GPU": r"--device gpu",
     "long campaigns and benchmarks": r"^python (calibration|experiments)/",
 }

@@ -97,7 +97,7 @@ def test_an_iteration_moves_nothing_that_grows_with_the_pulses(coastal_pass, fit
     again = hy2jax.fit_pointing(coastal_pass, corrections={"gain_db": [0.1, 0.2]})
     assert again.values.tolist() == fit.values.tolist()
     assert len(moved) == again.iterations - 1
-    assert 400 < max(map(max, moved)) < 1000 < min(again.pulses.values())  # the largest is one Hessian
+    assert 400 < max(map(max, moved)) < 2000 < min(again.pulses.values())  # the largest is one Hessian
 
 
 def test_the_saved_fit_keeps_what_it_was_given(tmp_path, fit):

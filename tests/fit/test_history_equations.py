@@ -48,6 +48,11 @@ def test_the_elimination_is_the_dense_posterior_and_its_odds_are_those_of_two_no
     plain, effect = np.eye(len(seen)) + by_rest @ by_rest.T, by_history @ np.linalg.inv(root)
     odds = [stats.multivariate_normal(cov=own).logpdf(seen) for own in (plain + effect @ effect.T, plain)]
     assert found.log_odds == pytest.approx(odds[0] - odds[1], abs=1e-5)
+    shape = rng.normal(size=len(root))
+    weight = np.linalg.solve(plain + effect @ effect.T, column := by_history @ shape)
+    assert found.slope(shape) == pytest.approx(
+        (weight @ seen / (weight @ column), (weight @ column) ** -0.5), 1e-5, 1e-8
+    )
 
 
 def test_the_prior_is_a_stationary_autoregression_that_starts_anew_after_a_gap():

@@ -115,6 +115,18 @@ def test_the_simulator_makes_each_fault_as_it_is_made_by_hand(steady, capsys, tm
 
 
 @pytest.mark.slow
+def test_the_simulators_wander_is_undone_by_its_true_corrections():
+    granule = quiet_pass(attitude_wander_deg=0.1, attitude_jump_deg=0.2)
+    truth = tomllib.loads(granule.attrs["hy2jax_true_corrections"])
+    assert np.abs(np.diff(truth["attitude_history"]["pitch_deg"])).max() == pytest.approx(0.2, abs=0.03)
+    spread = [
+        np.nanquantile(abs(decibels(hy2jax.process(granule, corrections=own).sigma0) + 15), 0.95)
+        for own in (None, truth)
+    ]
+    assert spread[1] < 0.01 < 0.2 < spread[0]
+
+
+@pytest.mark.slow
 def test_sensitivity_and_uncertainty_follow_the_new_keys(tmp_path):
     steady = quiet_pass(scene=3.0)
     steady["agc_gain"] = steady.agc_gain + 6 * (echo := steady.pulse_type == 0)

@@ -98,12 +98,13 @@ class HistorySystem(System):
 
         return plain._replace(jacobian=jacobian)
 
-    def prior_rows(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the history's innovations as residuals, their Jacobian in the other unknowns, and their windows."""
+    def prior_rows(self, step: np.ndarray) -> tuple[HostRows, np.ndarray]:
+        """Return the history's innovations as rows in the other unknowns, and the window of each."""
         assert self.elimination is not None
         innovations, knots = self.elimination.innovations, self.history.knots
         window = np.searchsorted(knots.first, np.arange(len(knots)).repeat(3), side="right") - 1
-        return -innovations @ self.after(step).angles, -innovations @ self.elimination.response, window
+        residual, jacobian = (-innovations @ own for own in (self.after(step).angles, self.elimination.response))
+        return HostRows(residual, np.ones(len(window), bool), jacobian.__getitem__), window
 
     def _equations(self, sums: np.ndarray, angles: np.ndarray, x_scaled: np.ndarray) -> Equations:
         """Join the windows' equations, which have the score as their last column."""

@@ -1,13 +1,13 @@
 """The normal equations at a solution, kept region by region so that the verdict can leave parts of them out."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from hy2jax.fit.residuals import robust_weight
 from hy2jax.fit.solve.history import HistorySystem
-from hy2jax.fit.solve.system import System
+from hy2jax.fit.solve.system import HostRows, System
 
 
 class NormalEquations(NamedTuple):
@@ -36,44 +36,33 @@ def normal_equations(system: System, step: np.ndarray, x_scaled: np.ndarray) -> 
     """Return the normal equations after `step`, which ends at `x_scaled`."""
     found = []
     for term in dict.fromkeys(block.term for block in system.blocks):
+        blocks = (system.on_host(number, step) for number, block in enumerate(system.blocks) if block.term is term)
         region = term.sample.groups(term.sample.columns["region"])
-        scores, information = (
-            np.zeros((region.max() + 1, system.width)),
-            np.zeros((region.max() + 1, *[system.width] * 2)),
-        )
-        for number, block in enumerate(system.blocks):
-            if block.term is term:
-                _add_by_region(*system.on_host(number, step), term.evidence.robust, region, scores, information)
-        speaks = information.any(axis=(1, 2))
-        found.append((np.full(speaks.sum(), term.kind), scores[speaks], information[speaks]))
+        found.append(_by_region(term.kind, blocks, term.evidence.robust, region, system.width))
     if isinstance(system, HistorySystem):  # its prior is evidence too, with a region for each window
-        residual, jacobian, window = system.prior_rows(step)
-        scores, information = (
-            np.zeros((window.max() + 1, system.width)),
-            np.zeros((window.max() + 1, *[system.width] * 2)),
-        )
-        _add_by_region(residual, np.ones(len(window), bool), jacobian.__getitem__, False, window, scores, information)
-        found.append((np.full(len(scores), "prior"), scores, information))
+        rows, window = system.prior_rows(step)
+        found.append(_by_region("prior", [rows], False, window, system.width))
     kinds, scores, information = map(np.concatenate, zip(*found, strict=True))
     return NormalEquations(kinds, scores, information, x_scaled, system.width - len(system.shared))
 
 
-def _add_by_region(
-    residual: np.ndarray,
-    counts: np.ndarray,
-    rows_of: Callable[[np.ndarray], np.ndarray],
-    robust: bool,
-    region: np.ndarray,
-    scores: np.ndarray,
-    information: np.ndarray,
-) -> None:
-    """The loss's curvature is taken as its mean over the rows, since single residuals say little about it."""
-    if not len(index := np.flatnonzero(counts)):
-        return
-    weight = robust_weight(residual, robust)
-    curvature = max(float(np.mean((weight * (2 * weight - 1))[index])), 0.1)
-    order = index[np.argsort(region[index], kind="stable")]
-    for own in np.split(order, np.flatnonzero(np.diff(region[order])) + 1):
-        rows = rows_of(own)
-        scores[region[own[0]]] += (weight[own] * residual[own]) @ rows
-        information[region[own[0]]] += curvature * (rows.T @ rows)
+def _by_region(
+    kind: str, blocks: Iterable[HostRows], robust: bool, region: np.ndarray, width: int
+) -> tuple[np.ndarray, ...]:
+    """Return the kind, the score and the information of each region that has any.
+
+    The loss's curvature is taken as its mean over the rows, since single residuals say little about it.
+    """
+    scores, information = np.zeros((region.max() + 1, width)), np.zeros((region.max() + 1, width, width))
+    for residual, counts, jacobian in blocks:
+        if not len(index := np.flatnonzero(counts)):
+            continue
+        weight = robust_weight(residual, robust)
+        curvature = max(float(np.mean((weight * (2 * weight - 1))[index])), 0.1)
+        order = index[np.argsort(region[index], kind="stable")]
+        for own in np.split(order, np.flatnonzero(np.diff(region[order])) + 1):
+            rows = jacobian(own)
+            scores[region[own[0]]] += (weight[own] * residual[own]) @ rows
+            information[region[own[0]]] += curvature * (rows.T @ rows)
+    speaks = information.any(axis=(1, 2))
+    return np.full(speaks.sum(), kind), scores[speaks], information[speaks]
