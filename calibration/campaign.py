@@ -40,7 +40,7 @@ def orbits(
 def true_value(label: str, truth: dict) -> float:
     """A key or an element that `truth` lacks is zero."""
     key, *index = re.findall(r"\w+", label)
-    return [*np.atleast_1d(truth.get(key, 0)), 0, 0][int(*index or [0])]
+    return dict(enumerate(np.atleast_1d(truth.get(key, 0)))).get(int(*index or [0]), 0)
 
 
 def errors(fit: hy2jax.Fit, truth: dict) -> np.ndarray:

@@ -105,7 +105,7 @@ def test_the_saved_fit_keeps_what_it_was_given(tmp_path, fit):
     saved = tomllib.loads((tmp_path / "fit.toml").read_text())
     assert saved["gain_db"] == [0.1, 0.2]
     assert {key: np.shape(value) for key, value in saved["uncertainty"].items()} == {
-        key: np.shape(saved[key]) for key in [*HIDDEN, *RADAR]
+        key: np.shape(saved[key]) for key in [*HIDDEN, *RADAR, "slice_gain_db"]
     }
     assert saved["quality"]["consistent"] is True
     assert 0.7 < saved["quality"]["echo"]["scatter"] < 1.5
@@ -141,7 +141,7 @@ def test_a_misdescribed_radar_is_fitted_beside_the_angles(coastal_pass):
     assert len(fit.labels) == 6
     assert (np.abs(errors_of(fit, HIDDEN)) < 3 * fit.deviations).all()
     values, deviations = np.transpose(list(fit.nuisance.values()))
-    assert (np.abs(values - np.hstack(list(RADAR.values()))) < 3 * deviations).all()
+    assert (np.abs(values - np.hstack([*RADAR.values(), np.zeros(8)])) < 3 * deviations).all()
     assert deviations[:2].max() < 600  # m of reference range, from a prior of 3,000
     assert fit.corrections.reference_range_m.tolist() == values[:2].tolist()
     assert fit.quality.consistent
