@@ -27,8 +27,9 @@ def on_two_virtual_devices(script):
 @pytest.mark.slow
 def test_two_virtual_devices_agree_with_one():
     report = on_two_virtual_devices(
-        "import typer, hy2jax.cli.check_device as own, hy2jax.device_check as check\n"
+        "import functools, typer, hy2jax.cli.check_device as own, hy2jax.device_check as check\n"
         "check._DURATION_S = 420  # two blocks\n"
+        "check.fit_pointing = functools.partial(check.fit_pointing, method='echo')  # which compiles sooner\n"
         "typer.run(own.check_device)"
     )
     rows = [

@@ -54,6 +54,7 @@ def test_thirty_lengths_need_no_new_compilation(steady, steady_product, caplog):
     assert caplog.records  # which shows that a compilation would have been seen
 
 
+@pytest.mark.slow
 def test_rows_give_what_single_pulses_give(x64):
     ready = hy2jax.prepare(DATA / "steered_l1a.nc", "HY-2C", DATA / "steered_corrections.toml")
     rows, index = ready.rows()

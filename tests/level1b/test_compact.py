@@ -53,6 +53,7 @@ def test_the_other_commands_read_a_compact_file(capsys, tmp_path, files):
     assert run(capsys, "coast-check", files[1])[0] == 0
 
 
+@pytest.mark.slow
 def test_a_compact_dataset_is_written_as_the_command_writes_it(capsys, tmp_path):
     source, first, second = DATA / "coast_l1a.nc", tmp_path / "command.nc", tmp_path / "dataset.nc"
     assert run(capsys, "process", source, "-o", first, "--compact", "--slices")[0] == 0

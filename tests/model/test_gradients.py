@@ -56,6 +56,7 @@ def test_every_gradient_agrees_with_finite_differences(x64, model):
             assert float(gradient[element]) * step == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-4, abs=2e-11)
 
 
+@pytest.mark.slow
 def test_bad_pulses_add_nothing_to_a_gradient(x64, uniform):
     uniform["slice_power"][3] = np.nan
     uniform["antenna_azimuth"][5] = np.nan

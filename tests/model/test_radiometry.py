@@ -75,6 +75,7 @@ def test_fast_form_holds_for_other_beams_and_chirps(x64, uniform):
     assert worst_window_error_db(fast, slices) < 0.01
 
 
+@pytest.mark.slow
 def test_a_tabulated_gaussian_gives_the_built_in_result(tmp_path, uniform):
     instrument = with_pattern(tmp_path, lambda el, az: np.exp(-4 * np.log(2) * (el**2 + az**2) / WIDTH**2))
     tabulated, built_in = hy2jax.process(uniform, instrument), hy2jax.process(uniform)
