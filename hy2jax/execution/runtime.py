@@ -107,7 +107,7 @@ class Runtime:
             pending: deque[Future[Result]] = deque()
             for item in items:
                 pending.append(pool.submit(scoped, item))
-                if len(pending) > threads + 1:
+                if len(pending) > threads:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()

@@ -9,6 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
+from hy2jax.execution.memory import release_freed_memory
 from hy2jax.execution.runtime import CPU_STEP
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays import netcdf
@@ -30,6 +31,8 @@ from hy2jax.level1b.provenance import lineage, run_attributes
 from hy2jax.model.corrections import Corrections, keys
 
 Progress = Callable[[int, int], None]  # of the work done, and the work in all
+_LONG = 4_000_000  # pulses, beyond which memory counts for more than the time it takes to give it back
+_TRIM_EVERY = 6  # blocks
 _SLICE_STEP = 2048  # pulses whose slices' intermediate values fit a core's cache
 
 
@@ -180,7 +183,9 @@ def _completed(
             return codes.take(data.beam[pulses].view(np.uint8))
         return getattr(data, name)[pulses] if name in COPIED else np.full(pulses.stop - pulses.start, np.nan)
 
-    for pulses, piece in pieces:
+    for number, (pulses, piece) in enumerate(pieces):
+        if len(data.time) > _LONG and number % _TRIM_EVERY == 0:
+            release_freed_memory()
         on_host = {name: added(name, pulses) for name in names if name not in piece}
         on_host |= {name: piece[name] for name in UNCERTAINTY if name in piece}
         yield (
