@@ -1,12 +1,9 @@
 """Many granules to a folder, with a rerun that skips what is already finished."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
-from contextvars import copy_context
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -28,7 +25,6 @@ from hy2jax.level1b.inputs import Options, Settings, open_granule
 from hy2jax.level1b.processor import product_of
 
 FINGERPRINT = "hy2jax_fingerprint"
-_READ_AHEAD_BYTES = 200e6  # of a granule that may be held in memory beside another
 
 
 def process_files(
@@ -84,10 +80,7 @@ def process_files(
     job = _Job(sensor, corrections, settings, contents, how, digest + repr(form).encode(), overwrite, in_folder)
     if progress and len(pairs) == 1 and not scheduler and (workers or 1) == 1:
         job.how["progress"] = lambda done, total: progress(done / total, 1)
-    if scheduler or (workers or 1) != 1 or len(pairs) == 1:
-        return run_batch(job, pairs, batch, progress, workers, scheduler, settings.device)
-    with _reading_ahead(job, pairs) as in_turn:
-        return run_batch(in_turn, pairs, batch, progress, workers, scheduler, settings.device)
+    return run_batch(job, pairs, batch, progress, workers, scheduler, settings.device)
 
 
 @dataclass(frozen=True)
@@ -103,56 +96,22 @@ class _Job:
 
     def __call__(self, source: Path, output: Path) -> Done:
         """Write one granule's Level 1B, unless it is there already."""
-        with ExitStack() as stack:
-            return self.opened(source, output, stack)()
-
-    def opened(self, source: Path, output: Path, stack: ExitStack) -> Callable[[], Done]:
-        """Read and screen a granule, which stays open on `stack`. Returns the function that computes and writes it."""
-        dataset, aside = stack.enter_context(netcdf.opened(source)), stack.enter_context(ThreadPoolExecutor(1))
-        digest = aside.submit(fingerprint.of_granule, self.run_digest, source, dict(dataset.attrs)).result
-        if not self.overwrite and output.exists() and (tally := _finished_tally(output, digest())):
-            return partial(Done, tally, skipped=True)
-        if not self.overwrite and output.exists() and self.in_folder:
-            check_replacement(output, dataset, "choose another folder, or give --overwrite")
-        opening = open_granule(dataset, self.instrument, self.corrections, self.settings, contents=self.contents)
-        granule, counter = stack.enter_context(opening), FlagCounter()
-        check_output(output, [granule.surface_source])
-
-        def write() -> Done:
-            product = product_of(granule, self.settings, self.contents, **self.how)
-            product.pieces = _counted(source, product.pieces, counter)
-            product.attrs[FINGERPRINT] = digest()
-            product.to_file(output, granule.order)
-            return Done(counter.tally)
-
-        return write
-
-
-@contextmanager
-def _reading_ahead(job: _Job, pairs: Sequence[tuple[Path, Path]]) -> Iterator[Callable[[Path, Path], Done]]:
-    """Yield `job` for these pairs in turn. While one is written, another thread reads and screens the next.
-
-    That thread never calls the netCDF library, which is not safe in threads: in a batch a helper process reads for it.
-    """
-    following = dict(pairwise(pairs))
-    begun: dict[tuple[Path, Path], tuple[ExitStack, Future[Callable[[], Done]]]] = {}
-
-    def in_turn(source: Path, output: Path) -> Done:
-        stack, opening = begun.pop((source, output), (ExitStack(), None))
-        with stack:
-            write = opening.result() if opening else job.opened(source, output, stack)
-            with suppress(KeyError, OSError):  # there is no next, or its own turn will say what is wrong
-                if (pair := following[source, output])[0].stat().st_size < _READ_AHEAD_BYTES:
-                    own = ExitStack()
-                    begun[pair] = own, ahead.submit(copy_context().run, partial(job.opened, *pair, own))
-            return write()
-
-    try:
-        with ThreadPoolExecutor(1) as ahead:
-            yield in_turn
-    finally:
-        for stack, _ in begun.values():
-            stack.close()
+        counter = FlagCounter()
+        with netcdf.opened(source) as dataset, ThreadPoolExecutor(1) as aside:
+            digest = aside.submit(fingerprint.of_granule, self.run_digest, source, dict(dataset.attrs)).result
+            if not self.overwrite and output.exists() and (tally := _finished_tally(output, digest())):
+                return Done(tally, skipped=True)
+            if not self.overwrite and output.exists() and self.in_folder:
+                check_replacement(output, dataset, "choose another folder, or give --overwrite")
+            with open_granule(
+                dataset, self.instrument, self.corrections, self.settings, contents=self.contents
+            ) as granule:
+                check_output(output, [granule.surface_source])
+                product = product_of(granule, self.settings, self.contents, **self.how)
+                product.pieces = _counted(source, product.pieces, counter)
+                product.attrs[FINGERPRINT] = digest()
+                product.to_file(output, granule.order)
+        return Done(counter.tally)
 
 
 def _counted(source: Path, pieces: Iterator[Piece], counter: FlagCounter) -> Iterator[Piece]:

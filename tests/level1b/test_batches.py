@@ -46,17 +46,6 @@ def test_a_rerun_skips_only_what_is_finished_with_the_same_inputs_and_settings(c
     assert summary("--corrections", tmp_path / "fit.toml", "--overwrite").startswith("2 written")
 
 
-def test_a_granule_that_fails_while_it_is_read_ahead_is_the_only_one_blamed(tmp_path, uniform):
-    parts = {"a": uniform, "b": uniform.drop_vars("beam"), "c": uniform.isel(pulse=slice(960, None)), "d": uniform}
-    for name, granule in parts.items():
-        granule.to_netcdf(tmp_path / f"{name}.nc")
-    batch = hy2jax.process_files(tmp_path, tmp_path / "out")
-    assert [(path.name, "'beam'" in error.cause) for path, error in batch.failed.items()] == [("b.nc", True)]
-    for name in "acd":
-        written = xr.load_dataset(tmp_path / "out" / f"{name}_l1b.nc")
-        np.testing.assert_array_equal(written.sigma0, hy2jax.process(parts[name]).sigma0)
-
-
 def test_outputs_beside_their_inputs_are_not_taken_for_inputs(folder):
     assert len(hy2jax.process_files(folder, folder).written) == 2
     again = hy2jax.process_files(folder / "*.nc", folder)
