@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hy2jax.execution.memory import release_freed_memory
 from hy2jax.fit.gather import Gathered
 from hy2jax.fit.history.banded import Elimination
 from hy2jax.fit.problem import Problem
@@ -56,6 +57,7 @@ def examined(gathered: Gathered, done: Solved) -> Examined:
     """Return the solution's covariance, and the tests that it fails."""
     problem, solution = done.problem, done.solution
     diagnostics, columns, elimination = _diagnostics(gathered, done)
+    release_freed_memory()
     findings = [*findings_of(diagnostics), *_against_agc(gathered, done)]
     if not solution.converged:
         findings.insert(0, Finding(f"The fit did not converge in {MOST_ITERATIONS} iterations; do not rely on it."))

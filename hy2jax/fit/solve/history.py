@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hy2jax.execution.memory import release_freed_memory
 from hy2jax.fit.forward import padded_length
 from hy2jax.fit.history.banded import Elimination, Equations, learnt
 from hy2jax.fit.history.wander import History
@@ -37,6 +38,7 @@ class HistorySystem(System):
         guess: History | None = None,
         learns: bool = False,
     ) -> None:
+        release_freed_memory()
         super().__init__(terms, linearised, columns, priors)
         self.history, self._guess, self._learns, size = history, guess or history, learns, history.knots.size
         each = self.runtime.stream(

@@ -15,6 +15,7 @@ from hy2jax.fit.verdict.effects import Effects
 from hy2jax.fit.verdict.normal import NormalEquations
 from hy2jax.fit.verdict.patterns import SIGNIFICANCE, Curve, Level
 from hy2jax.fit.verdict.suspects import Group, suspects_in
+from hy2jax.model.history import ANGLES
 
 _MATTERS = {"m": 100.0, "dB": 0.04}  # the least rms effect that is worth an alarm
 _MEASURED = 0.2  # of its prior: a direction whose deviation is below this
@@ -105,8 +106,14 @@ def goodness_of(diagnostics: Diagnostics, findings: list[Finding]) -> dict[str, 
 
 def _disagreeing_kinds(diagnostics: Diagnostics, free: np.ndarray) -> Iterator[Finding]:
     """Test each kind's own fit of the `free` parameters against another's, in the directions that both measure."""
-    alone = {kind: diagnostics.normal.only(free, kind) for kind in set(diagnostics.normal.kind) & set(KINDS)}
-    fits = {kind: (normal.step(), covariance_of(normal)) for kind, normal in alone.items() if len(alone) > 1}
+    kinds = set(diagnostics.normal.kind)
+    if "prior" in kinds:  # a history takes up what they make of the attitude, and the ground measures nothing else
+        kinds -= {"prior", "ground"}
+        free = free[~np.isin(free, [index for index, label in enumerate(diagnostics.labels) if label in ANGLES])]
+    alone = {kind: diagnostics.normal.only(free, kind) for kind in kinds}
+    fits = {
+        kind: (normal.step(), covariance_of(normal)) for kind, normal in alone.items() if len(alone) > 1 and len(free)
+    }
     for first, second in combinations(sorted(fits), 2):
         variances, axes = np.linalg.eigh(fits[first][1] + fits[second][1])
         variances, axes = variances[variances < _MEASURED**2], axes[:, variances < _MEASURED**2]
