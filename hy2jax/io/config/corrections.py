@@ -49,7 +49,7 @@ class _Deviations(Schema):
     """The table [uncertainty]: a list for any key, and a table for the attitude history."""
 
     model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, Numbers] = Field(init=False)
+    __pydantic_extra__: dict[str, Numbers]
     attitude_history: AngleLists | None = None
 
 
