@@ -97,6 +97,7 @@ def scene():
 def pointing():
     granule = hy2jax.simulate(duration_s=300, over=(18.6, 110.0), scene=scene())
     evidence(["coast", "echo"], hy2jax.fit_pointing, granule)
+    evidence(["ground"], hy2jax.fit_pointing, granule, attitude_history=60)
     evidence(["transponders"], hy2jax.fit_gain, granule, targets=TRANSPONDERS)
     sea = hy2jax.simulate(duration_s=300, over=(-40, -130), scene=scene())
     measured = sea.drop_vars(["slice_power", "agc_gain"]).assign(sigma0=("pulse", hy2jax.process(sea).sigma0.values))
