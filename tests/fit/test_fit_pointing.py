@@ -147,6 +147,7 @@ def test_a_misdescribed_radar_is_fitted_beside_the_angles(coastal_pass):
     assert fit.quality.consistent
 
 
+@pytest.mark.slow
 def test_a_wrong_range_that_is_stated_to_be_exact_sets_the_coast_against_the_echo(coastal_pass):
     with pytest.warns(hy2jax.Hy2jaxWarning, match="The coast and the echo disagree"):
         fit = hy2jax.fit_pointing(coastal_pass, misdescribed(priors=(("reference_range_m", (0.0,)),)))
