@@ -42,6 +42,7 @@ def test_results_do_not_depend_on_the_block_size(steady, steady_product):
 
 
 @pytest.mark.filterwarnings("ignore:.*located and flagged")
+@pytest.mark.slow
 def test_thirty_lengths_need_no_new_compilation(steady, steady_product, caplog):
     hy2jax.process(steady)
     with jax.log_compiles():

@@ -106,6 +106,7 @@ def apart():
     return quiet_pass("HY-2C", GAIN), hy2jax.process(quiet_pass("HY-2B"))
 
 
+@pytest.mark.slow
 def test_a_targets_own_error_cancels_in_a_double_difference(apart, tmp_path):
     known = {"sigma0_db": [-14, -16], "incidence_deg": [41, 48], "slope_db_per_deg": 0, "uncertainty_db": 1}
     world = {"type": "Polygon", "coordinates": [[[-180, -89], [180, -89], [180, 89], [-180, 89], [-180, -89]]]}

@@ -51,6 +51,7 @@ def test_one_pass_over_each_rainforest(forests):
     assert (2 * fit.deviations[:2] > 0.25).all()  # the references' own 0.3 dB, of which half the variance is common
 
 
+@pytest.mark.slow
 def test_lbfgs_ends_where_gauss_newton_does(forests):
     first, second = (hy2jax.fit_gain(forests, corrections=ROTARY, optimizer=name) for name in ("gauss-newton", "lbfgs"))
     assert second.converged
@@ -143,6 +144,7 @@ def ocean(scene):
     return granule, scene.winds(*granule.time.values[[0, -1]])
 
 
+@pytest.mark.slow
 def test_the_ocean_with_wind_errors_and_either_grid_convention(ocean):
     granule, winds = ocean
     noisy, rng = winds.copy(deep=True), np.random.default_rng(0)

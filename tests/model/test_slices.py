@@ -78,6 +78,7 @@ def test_the_summed_slices_lie_at_the_mean_of_their_places(coast):
     assert np.linalg.norm(ecef(*summed[:2]) - expected, axis=-1)[clear].max() < 20
 
 
+@pytest.mark.slow
 def test_in_the_papers_model_slices_read_the_pulses_sigma0():
     index, slices, _ = slices_of(DATA / "paper_l1a.nc", "paper")
     truth = xr.load_dataset(DATA / "paper_truth.nc").sigma0.values[index, None]

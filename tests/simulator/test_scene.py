@@ -18,6 +18,7 @@ def test_weather_changes_at_a_lifelike_rate_and_keeps_its_strength():
         hy2jax.Scene(weather_hours=0)
 
 
+@pytest.mark.slow
 def test_a_hidden_offset_is_undone_in_pulses_and_in_slices():
     truth = {"sigma0_offset": [0.003, -0.002]}
     granule = quiet_pass(corrections=truth)
