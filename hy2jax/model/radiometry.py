@@ -147,14 +147,18 @@ def as_corrected(
     What those do to Pcal is put into both, so that the receiver's record serves as it is.
     """
     shape = jnp.asarray(receiver.noise_shape)[pulse.knot]
+    if np.size(corrections.slice_gain_db) or receiver.agc is not None:  # a bad value must not reach their gradients
+        powers = powers._replace(
+            slice_power=jnp.where(jnp.isfinite(powers.slice_power), powers.slice_power, 0),
+            agc_gain_db=jnp.where(abs(powers.agc_gain_db) < 300, powers.agc_gain_db, 0),
+        )
     if np.size(corrections.slice_gain_db):
         gains = slice_gains(jnp.asarray(corrections.slice_gain_db), receiver.calibration_shape)
         powers, shape = powers._replace(slice_power=powers.slice_power / gains), shape / gains
     if (agc := receiver.agc) is not None:
         steeper = (corrections.agc_slope - agc.slope) / (1 + agc.slope)
         loop_db, noise_db = (at_pulse(record, track, pulse) for record in (agc.calibration_db, agc.noise_db))
-        setting = jnp.where(abs(powers.agc_gain_db) < 300, powers.agc_gain_db, 0)
-        powers = powers._replace(agc_gain_db=powers.agc_gain_db + steeper * (setting - loop_db))
+        powers = powers._replace(agc_gain_db=powers.agc_gain_db + steeper * (powers.agc_gain_db - loop_db))
         shape *= from_decibels(steeper * (loop_db - noise_db))
     return powers, shape
 
