@@ -24,11 +24,11 @@ from hy2jax.model.geolocation import Cell, Pulse, coasting_pose, locate
 from hy2jax.model.history import ANGLES, AttitudeHistory, history_at
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.parameters import PER_DB, Instrument, from_decibels, radar_of
-from hy2jax.model.radiometry import slice_gains
+from hy2jax.model.receiver import slice_gains
 from hy2jax.model.track import Track, clock_at
 
-_CHUNK = 4096  # pulses in one call of the model on a CPU; a card takes `_SHORTEST`
-_SHORTEST = 32_768  # pulses, after padding
+_CHUNK = 4096  # pulses in one call of the model on a CPU; a card takes `SHORTEST`
+SHORTEST = 32_768  # pulses, after padding
 _TRACED_CHUNK = 2048  # pulses whose intermediate values a user's derivative holds at a time
 
 
@@ -81,9 +81,12 @@ def gains_of(state: State) -> Array:
 
 
 def padded_length(count: int, shortest: int) -> int:
-    """Return the least of `shortest` times 1, 2, 3, 4, 6, 8, 12 and so on that holds `count` items."""
+    """Return the least of `shortest` times 1, 2, 3, 4, 6, 8, 9, 10 ... 16, 18, 20 and so on that holds `count` items.
+
+    Short samples share few lengths, which saves compiling. Long ones waste at most an eighth, which saves memory.
+    """
     multiple = max(-(-count // shortest), 1)
-    step = 1 << max(multiple.bit_length() - 2, 0)
+    step = 1 << max(multiple.bit_length() - (2 if multiple < 8 else 4), 0)
     return -(-multiple // step) * step * shortest
 
 
@@ -105,9 +108,9 @@ class ForwardModel:
     ) -> None:
         self.problem, self.sample, self.function = problem, sample, function
         self.runtime = problem.request.settings.runtime
-        self._size = _CHUNK if self.runtime.on_cpu else _SHORTEST
+        self._size = _CHUNK if self.runtime.on_cpu else SHORTEST
         chunks, tracks = sample.chunks(self._size)
-        self.length = padded_length(chunks[-1].start + self._size, _SHORTEST)
+        self.length = padded_length(chunks[-1].start + self._size, SHORTEST)
         pulses = self.padded(sample.pulses)
         pulses = pulses._replace(valid=pulses.valid & (np.arange(self.length) < len(sample)))
         # Of a history, the model is handed each pulse's own angles, so that one program serves any history, or none.

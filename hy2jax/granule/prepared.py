@@ -17,7 +17,7 @@ from hy2jax.io.level1a import Level1A
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Pulse
 from hy2jax.model.parameters import Instrument
-from hy2jax.model.radiometry import Powers, Receiver, slice_gains, subtract_noise
+from hy2jax.model.receiver import Powers, Receiver, slice_gains, subtract_noise
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track, clock_at
 

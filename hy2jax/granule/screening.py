@@ -24,7 +24,7 @@ from hy2jax.io.timescales import NAT, SECOND, iso, to_utc
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import has_flight
 from hy2jax.model.parameters import Instrument
-from hy2jax.model.radiometry import Receiver
+from hy2jax.model.receiver import Receiver
 
 
 def prepare_granule(data: Level1A, instrument: Instrument, corrections: Corrections, model: str) -> Granule:

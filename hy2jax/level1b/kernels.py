@@ -31,17 +31,8 @@ from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.numerics.sampling import to_float32
 from hy2jax.model.parameters import Instrument, from_decibels
-from hy2jax.model.radiometry import (
-    Backscatter,
-    Nominal,
-    Powers,
-    Receiver,
-    at_pulse,
-    backscatter,
-    nominal_of,
-    offset_of,
-    recalibrated,
-)
+from hy2jax.model.radiometry import Backscatter, Nominal, backscatter, nominal_of, offset_of, recalibrated
+from hy2jax.model.receiver import Powers, Receiver, at_pulse
 from hy2jax.model.rows import map_rows
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track

@@ -24,7 +24,7 @@ from hy2jax.model.emission import REACH, WIDE, scene_noise
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.numerics.fusion import fusion_barrier, with_fusion_barrier
 from hy2jax.model.parameters import from_decibels, of_beam, radar_of
-from hy2jax.model.radiometry import Powers, is_sound
+from hy2jax.model.receiver import Powers, is_sound
 
 _CHUNK = 65_536  # pulses
 _FEWEST_SLICES = 3  # that can tell an echo's place and power from the noise

@@ -7,7 +7,8 @@ from hy2jax.model.footprint import slice_integrals
 from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.land import ground_ellipse, land_fraction
 from hy2jax.model.quadrature import Nodes, integrate
-from hy2jax.model.radiometry import Backscatter, Powers, Receiver, backscatter
+from hy2jax.model.radiometry import Backscatter, backscatter
+from hy2jax.model.receiver import Powers, Receiver
 from hy2jax.model.rows import map_rows
 from hy2jax.model.track import Track
 

@@ -14,52 +14,11 @@ from hy2jax.model.harmonics import series
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument, Radar, from_decibels, is_full, of_beam, radar_of, true_value
-from hy2jax.model.records import Extended
+from hy2jax.model.receiver import Powers, Receiver, as_corrected, at_pulse, is_sound, subtract_noise
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
 
 _OUTSIDE = 1.5  # standard angles by which the echo's centre may lie beyond the outermost slice
-
-
-class AgcRecord(NamedTuple):
-    """The gain settings behind a `Receiver`, by which the model follows a change of `agc_slope`."""
-
-    slope: Value  # the `agc_slope` that is already in the record and in each pulse's `Powers`
-    calibration_db: Value  # (knot,): the calibration pulses' mean setting
-    noise_db: Value  # (knot,): the noise pulses'
-
-
-class _Record(NamedTuple):
-    noise: Value  # (knot,): all slices together
-    noise_shape: Value  # (knot, slice): each slice's share of that
-    noise_pulses: Value  # (knot,): how many noise pulses the estimate is worth
-    calibration: Value  # (knot,): Pcal
-
-
-class Receiver(Extended, _Record):  # type: ignore[misc]
-    """The smoothed noise and calibration record on the track's knots, in units of power before the AGC.
-
-    `noise`, `noise_shape`, `noise_pulses` and `calibration` are the tuple. The fields below are keywords.
-    """
-
-    calibration_shape: Value | None = None  # (slice,): each slice's share of Pcal; None for equal shares
-    agc: AgcRecord | None = None  # without it, `agc_slope` stays what it was when the granule was prepared
-
-
-class _Reported(NamedTuple):
-    slice_power: Value
-    agc_gain_db: Value
-
-
-class Powers(Extended, _Reported):  # type: ignore[misc]
-    """What the receiver reported for one pulse: `slice_power` and `agc_gain_db`.
-
-    The two fields below are keywords, and no part of the tuple, so `Powers(*powers)` leaves the scene's noise out. To
-    slice a batch and keep them, write `jax.tree.map(lambda values: values[index], powers)`.
-    """
-
-    noise_factor: Value | None = None  # this pulse's noise, with its beam and scene, over the receiver's record
-    noise_variance: Value | None = None  # the relative variance that the scene leaves in that noise
 
 
 class Window(NamedTuple):
@@ -139,36 +98,6 @@ def backscatter(
     return Backscatter(sigma0, snr, kp_of(terms, snr), terms, attenuation_db, window, signal_valid, valid)
 
 
-def as_corrected(
-    corrections: Corrections, track: Track, receiver: Receiver, pulse: Pulse, powers: Powers
-) -> tuple[Powers, Array]:
-    """A pulse's powers, and each slice's share of the noise, corrected for `slice_gain_db` and `agc_slope`.
-
-    What those do to Pcal is put into both, so that the receiver's record serves as it is.
-    """
-    shape = jnp.asarray(receiver.noise_shape)[pulse.knot]
-    if np.size(corrections.slice_gain_db) or receiver.agc is not None:  # a bad value must not reach their gradients
-        powers = powers._replace(
-            slice_power=jnp.where(jnp.isfinite(powers.slice_power), powers.slice_power, 0),
-            agc_gain_db=jnp.where(abs(powers.agc_gain_db) < 300, powers.agc_gain_db, 0),
-        )
-    if np.size(corrections.slice_gain_db):
-        gains = slice_gains(jnp.asarray(corrections.slice_gain_db), receiver.calibration_shape)
-        powers, shape = powers._replace(slice_power=powers.slice_power / gains), shape / gains
-    if (agc := receiver.agc) is not None:
-        steeper = (corrections.agc_slope - agc.slope) / (1 + agc.slope)
-        loop_db, noise_db = (at_pulse(record, track, pulse) for record in (agc.calibration_db, agc.noise_db))
-        powers = powers._replace(agc_gain_db=powers.agc_gain_db + steeper * (powers.agc_gain_db - loop_db))
-        shape *= from_decibels(steeper * (loop_db - noise_db))
-    return powers, shape
-
-
-def slice_gains(gain_db: Value, calibration_shape: Value | None) -> Value:
-    """Each slice's linear gain over the gain that Pcal has had. It takes NumPy or JAX arrays."""
-    gains = 10 ** (gain_db / 10)
-    return gains * ((1 / len(gains) if calibration_shape is None else calibration_shape) / gains).sum()
-
-
 @with_fusion_barrier
 def _summed_echo_and_noise(
     radar: Radar,
@@ -185,15 +114,6 @@ def _summed_echo_and_noise(
     received = summed(radar, powers.slice_power, window) * from_decibels(-powers.agc_gain_db)
     echo, noise = subtract_noise(received, at_pulse(receiver.noise, track, pulse), share, powers.noise_factor)
     return jnp.where(sound, echo, noise), noise
-
-
-def subtract_noise(received: Value, level: Value, share: Value, factor: Value | None) -> tuple[Value, Value]:
-    """The echo and the noise in the power that a band `received`, before the AGC. It takes NumPy or JAX arrays.
-
-    `level` is the receiver's noise in all slices, `share` the band's part of it, and `factor` the scene's.
-    """
-    noise = level * share * (1 if factor is None else factor)
-    return received - noise, noise
 
 
 def radar_constant(
@@ -324,25 +244,6 @@ def summed(radar: Radar, per_slice: Value, window: Window) -> Array:
         for index in range(radar.slice_count)
     )
     return sum((part.astype(window.first.dtype) for part in parts), start=jnp.zeros_like(window.first))
-
-
-def is_sound(powers: Powers) -> Value:
-    """Whether the gain is finite, and the slices are finite, not negative and not all zero.
-
-    It takes NumPy or JAX arrays. For many pulses at once, give `slice_power` as (slice, pulse).
-    """
-    slices = [powers.slice_power[index] for index in range(len(powers.slice_power))]
-    total = sum(slices[1:], start=slices[0])
-    sound = (total > 0) & (total < np.inf) & (abs(powers.agc_gain_db) < 300)
-    for power in slices:
-        sound &= power >= 0
-    return sound
-
-
-def at_pulse(record: Value, track: Track, pulse: Pulse) -> Array:
-    """A record on the knots, at the pulse's time."""
-    here, following = (jnp.asarray(record).at[pulse.knot + ahead].get(mode="clip") for ahead in (0, 1))
-    return here + (following - here) / jnp.asarray(track.step)[pulse.knot] * pulse.offset
 
 
 def kp_terms(

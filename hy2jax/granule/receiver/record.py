@@ -11,7 +11,7 @@ from hy2jax.granule.knots import Knots, padded
 from hy2jax.granule.marks import mark
 from hy2jax.io.level1a import CALIBRATION, ECHO, NOISE, Level1A
 from hy2jax.model.parameters import PER_DB, Instrument, radar_of
-from hy2jax.model.radiometry import AgcRecord, Powers, Receiver, is_sound
+from hy2jax.model.receiver import AgcRecord, Powers, Receiver, is_sound
 
 NOISE_WINDOW = 45.0  # s either side, for the level of all slices together: 0.1 % on HY-2
 SHAPE_WINDOW = 600.0  # for each slice's share of it, which does not follow the gain
