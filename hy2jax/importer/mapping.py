@@ -41,6 +41,12 @@ class Variable(_Named):
     index: Annotated[Whole, Field(ge=0)] | None = None  # of the last dimension
 
 
+class Signed(Variable):
+    """A variable whose sign is a convention."""
+
+    negate: bool = False  # once it is unpacked
+
+
 class Test(_Named):
     """True where any of `bits` is set, or the value is `at_least`; with neither, where it is not zero."""
 
@@ -175,9 +181,9 @@ class Ephemeris(Schema):
 
 class Attitude(Schema):
     time: Time | None = None
-    roll: Variable
-    pitch: Variable
-    yaw: Variable
+    roll: Signed
+    pitch: Signed
+    yaw: Signed
 
 
 class Geolocation(Schema):
@@ -202,7 +208,7 @@ class Mapping(Schema):
     antenna_azimuth: Azimuth | None = None  # without it, the granule is a located one
     slice_power: SlicePower | None = None
     agc_gain: Variable | None = None
-    doppler_command: Variable | None = None
+    doppler_command: Signed | None = None
     sigma0: Measurement | None = None
     signal: Measurement | None = None
     ephemeris: Ephemeris | None = None

@@ -84,7 +84,8 @@ class SourceFile:
         return xr.DataArray(values, name=entry.variable, attrs={key: v for key, v in standard.items() if v is not None})
 
     def numbers(self, entry: mapping.Variable, unit: str | None = None) -> np.ndarray:
-        return netcdf.numbers(self.name, self.described(entry), unit, limits=True)
+        values = netcdf.numbers(self.name, self.described(entry), unit, limits=True)
+        return -values if isinstance(entry, mapping.Signed) and entry.negate else values
 
     def integers(self, name: str, bits: list[int] | None = None) -> np.ndarray:
         """A flag or code variable; with `bits`, the number that those bits make, the first being the lowest."""

@@ -98,6 +98,15 @@ def test_telemetry_in_groups_and_frames(capsys, tmp_path, telemetry):
     np.testing.assert_allclose(product.sigma0, expected.sigma0, rtol=1e-4)
 
 
+def test_negate_keeps_the_files_own_packing(tmp_path, telemetry):
+    with h5py.File(telemetry[1], "r+") as file:
+        file["Data/packed"] = (telemetry[0].doppler_command.values / -100 - 7).round().astype("i2")
+        file["Data/packed"].attrs.update({"scale_factor": 0.1, "add_offset": 0.7})
+    (tmp_path / "map.toml").write_text(MAPPING.replace('"doppler"', '"packed", negate = true'))
+    found = hy2jax.import_granule(telemetry[1], tmp_path / "map.toml").doppler_command
+    np.testing.assert_allclose(found, telemetry[0].doppler_command, atol=51)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
