@@ -82,7 +82,7 @@ def evidence(kinds, fit, *given, **options):
             ready = replace(KINDS[kind], arrange=lambda *_, arranged=arranged: arranged)
             with patch.dict(KINDS, {kind: ready}), on_a_card(kind):
                 term = Term(problem, kind, samples[kind])
-                term.rows(term.linearise(problem.start, term.first_learnt), np.zeros(1, int), np.ones(1))
+                term.blocks(term.linearise(problem.start, term.first_learnt), np.zeros(1, int), np.ones(1), 0)
         raise Gathered
 
     with patch.object(Solver, "find_the_way", linearise), suppress(Gathered):

@@ -1,30 +1,22 @@
 """The warm `hy2jax fit-pointing` command on three and on fourteen orbits, against `hy2jax process` on the three.
 
-Then the fourteen with an attitude history, and each solver on one orbit. The orbits are copies of one simulated orbit,
-each two hours after the last.
+Then the fourteen with an attitude history, and each solver on one orbit. The day is simulated on first use, and kept.
 """
 
 import shutil
 import tomllib
 
 import numpy as np
-import xarray as xr
 from command_cost import usage
-from setting import options, table
+from setting import options, orbit_file, table
 
 ANGLES = ("roll_deg", "pitch_deg", "look_deg", "azimuth_deg")
 
 if __name__ == "__main__":
-    given = options(__doc__, takes_orbit=True)
-    folder, out = given.output / "fit_copies", given.output / "cost.toml"
+    given = options(__doc__)
+    folder, out = given.output / "fit_cost", given.output / "cost.toml"
     folder.mkdir(exist_ok=True)
-    files, orbit = [folder / f"{number}.nc" for number in range(14)], xr.load_dataset(given.orbit)
-    for number, file in enumerate(files):
-        later = {
-            name: orbit[name] + np.timedelta64(2 * number, "h") for name in orbit.variables if name.endswith("time")
-        }
-        orbit.assign(later).to_netcdf(file)
-    del orbit
+    files = [orbit_file(folder, number) for number in range(14)]
     start = "roll_deg = 0.25\npitch_deg = -0.35\nlook_deg = [0.15, -0.3]\nazimuth_deg = [-0.4, 0.2]\n"
     (far := given.output / "far.toml").write_text(start)  # so that the fit has 14 km to go
     fit = ["-m", "hy2jax", "fit-pointing", "--corrections", far, "-o", out]
@@ -32,20 +24,21 @@ if __name__ == "__main__":
     for command in (process, [*fit, *files[:3]]):  # to fill the caches
         usage(*command)
     base = usage(*process)
-    rows = [["`process`, 3 orbits", f"{base[0]:.1f}", "1", f"{base[-1]:.2f}", ""]]
+    rows = [["`process`, 3 orbits", f"{base[0]:.1f}", "1", f"{base[-1]:.2f}", "", ""]]
     for count, more in ((3, []), (14, []), (14, ["--attitude-history", "60"])):
         taken = min(usage(*fit, *files[:count], *more) for _ in range(1 + (count > 3)))  # the first fills the caches
-        pulses = tomllib.loads(out.read_text())["fit"]["pulses"]
+        saved = tomllib.loads(out.read_text())
         rows.append(
             [
                 f"`{' '.join(['fit-pointing', *more])}`, {count} orbits",
                 f"{taken[0]:.1f}",
                 f"{taken[0] / base[0]:.1f}",
                 f"{taken[-1]:.2f}",
-                pulses,
+                saved["fit"]["pulses"],
+                saved["quality"]["consistent"],
             ]
         )
-    table(["", "seconds", "x the first", "peak GB", "pulses used"], rows)
+    table(["", "seconds", "x the first", "peak GB", "pulses used", "consistent"], rows)
     found = {}
     for name in ("gauss-newton", "gauss-newton", "lbfgs", "adam"):  # the first fills the caches for one orbit
         seconds, saved = usage(*fit, files[0], "--optimizer", name)[0], tomllib.loads(out.read_text())
@@ -56,4 +49,4 @@ if __name__ == "__main__":
         for name, (seconds, values, _) in found.items()
     ]
     table(["one orbit", "seconds", "x the first", "deviations from the first"], rows)
-    shutil.rmtree(folder)
+    shutil.rmtree(folder / "l1b")

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import hy2jax
 
@@ -21,11 +22,15 @@ def options(description, takes_orbit=False):
     return given
 
 
-def orbit_file(folder):
-    """One simulated HY-2A orbit of 1.13 million pulses over the default scene, made on first use."""
-    path = folder / "orbit.nc"
+def orbit_file(folder, number=0):
+    """One of a day's simulated HY-2A orbits, of 1.13 million pulses over the default scene, made on first use."""
+    path = folder / f"orbit{number or ''}.nc"
     if not path.exists():
-        hy2jax.simulate("HY-2A", orbits=1).to_netcdf(path.with_suffix(".part"))
+        start = (
+            xr.open_dataset(orbit_file(folder, number - 1)).time.values[-1] + np.timedelta64(1, "s") if number else None
+        )
+        granule = hy2jax.simulate("HY-2A", orbits=1, start=start, seed=number, scene=hy2jax.Scene())
+        granule.to_netcdf(path.with_suffix(".part"))
         path.with_suffix(".part").replace(path)
     return path
 

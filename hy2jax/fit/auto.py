@@ -13,6 +13,7 @@ from hy2jax.fit.result import Fit
 from hy2jax.fit.run import problem_of, solved
 
 _MOST_STEPS = 5
+_LEAST_LOG_ODDS = 3.0  # for a fitted history against none, below which weather had passed for it
 
 
 def fitted(
@@ -20,8 +21,16 @@ def fitted(
 ) -> tuple[Fit, list[str], Gathered, Request]:
     """Return the fit and its warnings, with the pulses and the request of its last step. `named` are the granules."""
     gathered, steps = gather(request), list[str]()
+    earlier, is_steady = request, False
     while True:
-        fit, cautions, names = _once(gathered, request, progress, named)
+        fit, cautions, names, log_odds = _once(gathered, request, progress, named, is_steady)
+        if request.attitude_history and not earlier.attitude_history and log_odds < _LEAST_LOG_ODDS:
+            steps[-1] = (
+                "An attitude history was tried, and not kept: once the scene's own gradients are measured, the data "
+                "show no wander."
+            )
+            request, gathered, is_steady = earlier, gather(earlier), True
+            continue
         advice = fit.quality.advice
         if not request.auto or not advice or len(steps) == _MOST_STEPS:
             break
@@ -46,8 +55,9 @@ def fitted(
 
 
 def _once(
-    gathered: Gathered, request: Request, progress: Progress | None, named: list[str]
-) -> tuple[Fit, list[str], tuple[str, ...]]:
+    gathered: Gathered, request: Request, progress: Progress | None, named: list[str], is_steady: bool
+) -> tuple[Fit, list[str], tuple[str, ...], float]:
+    """Return a fit, its warnings, what is free in it, and the log odds for its history."""
     try:
         done = solved(gathered, request, progress)
     except InputError as error:
@@ -56,4 +66,5 @@ def _once(
         raise InputError(error.source, error.cause + hint_for(gathered, problem_of(gathered, request, ()))) from error
     inputs: list[Any] = [*gathered.sources, *(value for _, value in request.named)]
     inputs += [] if request.other is None else [*request.other.left_out, *(file.source for file in request.other.files)]
-    return *judged(gathered, done, with_causes(gathered, done, examined(gathered, done)), named, inputs), done.names
+    found = with_causes(gathered, done, examined(gathered, done), is_steady)
+    return *judged(gathered, done, found, named, inputs), done.names, found.history_log_odds

@@ -17,27 +17,30 @@ from hy2jax.fit.run import Solved, solved
 from hy2jax.fit.sample import thinned
 from hy2jax.fit.verdict.effects import distance_between
 from hy2jax.fit.verdict.patterns import SIGNIFICANCE
-from hy2jax.fit.verdict.quality import Finding
+from hy2jax.fit.verdict.quality import MOST_SCATTER, Finding
 from hy2jax.fit.verdict.suspects import chance_of, likeliest
 from hy2jax.fit.wandering import with_wander
 from hy2jax.threads import one_blas_thread
 
-_ABSORBED_M = 1500.0  # three times what a land mask's own errors give
 _WORTH_A_FIT = 0.2  # the chance of a key's score, under weights that hide it
-_ELSEWHERE_M = 30e3  # a choice that moves the cells so far has had the wrong pulses chosen, and cannot be refitted
+_ELSEWHERE_M = 30e3  # a choice that puts the cells so far from the start and the fit has had the wrong pulses chosen
 _ECHOES = 4096
 _MOST_TRIED = 2
 
 
 @one_blas_thread()
-def with_causes(gathered: Gathered, done: Solved, found: Examined) -> Examined:
-    """Return the verdict of a pointing fit with the cause of its findings first, if that is one of these."""
+def with_causes(gathered: Gathered, done: Solved, found: Examined, is_steady: bool) -> Examined:
+    """Return the verdict of a pointing fit with the cause of its findings first, if that is one of these.
+
+    `is_steady` says that a whole fit has already ruled out a history.
+    """
     if done.problem.request.calibrates:
         return found
     lost = "coast" in gathered.telling and "coast" not in done.samples
     named = _wrong_convention(gathered, done, found) if found.findings or lost else None
     if named is None:
-        found, history = with_wander(gathered, done, _with_hidden_key(gathered, done, found))
+        found = _with_hidden_key(gathered, done, found)
+        found, history = (found, None) if is_steady else with_wander(gathered, done, found)
         suspects = conventions.by_history(done.problem, gathered.swath, history) if history else ()
         named = next(filter(None, (_confirmed(gathered, done, found, choice) for choice in suspects)), None)
     if named is None:
@@ -56,8 +59,7 @@ def hint_for(gathered: Gathered, problem: Problem) -> str:
 def _with_hidden_key(gathered: Gathered, done: Solved, found: Examined) -> Examined:
     """Where coasts are displaced by far more than a mask is, fit again with the likeliest keys free, and test those."""
     problem, diagnostics = done.problem, found.diagnostics
-    absorbed_m = max(own.absorbed_m for own in done.diagnoses.values())
-    if absorbed_m < _ABSORBED_M or any(own.advice for own in found.findings):
+    if not found.absorbed_m or any(own.advice for own in found.findings):
         return found
     chance, keys = likeliest(diagnostics.normal, diagnostics.unknowns, diagnostics.groups)
     if chance > _WORTH_A_FIT:
@@ -87,11 +89,14 @@ def _wrong_convention(gathered: Gathered, done: Solved, found: Examined) -> Find
     by_echo = conventions.by_echo(problem, swath, sea[thinned(np.arange(len(sea)), _ECHOES)]) if sea else ()
     for choice in islice(chain([by_land] if by_land else [], by_echo), _MOST_TRIED):
         other = choice.applied(swath, problem.instrument.beam_count)
-        if distance_between(problem, swath, problem.start, other, problem.start) < _ELSEWHERE_M:
-            if named := _confirmed(gathered, done, found, choice):
-                return named
-        elif choice is by_land:
-            return _named(choice, distance_between(problem, swath, done.solution.corrections, other, problem.start))
+        before, after = (
+            distance_between(problem, swath, own, other, problem.start)
+            for own in (problem.start, done.solution.corrections)
+        )
+        if min(before, after) < _ELSEWHERE_M and (named := _confirmed(gathered, done, found, choice)):
+            return named
+        if before >= _ELSEWHERE_M and choice is by_land:
+            return _named(choice, after)
     return None
 
 
@@ -105,6 +110,8 @@ def _confirmed(gathered: Gathered, done: Solved, found: Examined, choice: conven
     verdict, ours, theirs = with_wander(mended, again, examined(mended, again))[0], done.solution, again.solution
     apart = distance_between(problem, gathered.swath, ours.corrections, mended.swath, theirs.corrections)
     if verdict.findings and verdict.location_error_m > min(apart, 2 * found.location_error_m) / 3:
+        return None
+    if any(own.scatter > MOST_SCATTER for own in again.diagnoses.values()) and verdict.findings:
         return None
     return _named(choice, apart, _change(done, again))
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,19 @@ from hy2jax.fit.evidence import echo
 from hy2jax.fit.forward import predict_once
 from hy2jax.fit.history.banded import Elimination
 from hy2jax.fit.problem import Problem
-from hy2jax.fit.sample import Sample, numbered
+from hy2jax.fit.sample import Sample, numbered, thinned
 from hy2jax.fit.verdict.effects import positions
 from hy2jax.io.timescales import SECOND
 from hy2jax.model.history import ANGLES
+from hy2jax.model.numerics.fastmath import Value
 
 _CLEARER = 5.0  # standard errors by which land and sea must sort better
 _TIGHTER = 0.9  # of the scatter of the echoes' places
 _SPELL_S = 120
 _FEWEST = 30  # pulses that can tell two choices apart
+_TURN_STEP, _NEAR_TURN = 10, 3  # degrees: of the first search for the azimuth's zero; and what counts as a right angle
+_LEAST_TURN = 20  # degrees. With land on one side of the swath, a late clock can pass for a smaller turn
+_TURNED = 1024  # pulses in that search
 _NEGATED = -1.2  # the multiple of the reported angle in a history, beyond which a wrong sign is suspected
 
 
@@ -37,10 +42,27 @@ def _slices_reversed(sample: Sample, beams: int) -> Sample:
     )
 
 
-def _negated(*names: str) -> Callable[[Sample, int], Sample]:
-    return lambda sample, _: replace(
-        sample, pulses=sample.pulses._replace(**{name: -getattr(sample.pulses, name) for name in names})
-    )
+def _doppler_negated(sample: Sample, beams: int) -> Sample:
+    return replace(sample, pulses=sample.pulses._replace(doppler_command=-np.asarray(sample.pulses.doppler_command)))
+
+
+def _turned(sense: Value, turn_deg: Value, sample: Sample, beams: int = 0) -> Sample:
+    azimuth, rate = sense * sample.pulses.azimuth + np.radians(turn_deg), sense * sample.pulses.spin_rate
+    return replace(sample, pulses=sample.pulses._replace(azimuth=azimuth, spin_rate=rate))
+
+
+def _azimuth(sense: int, turn_deg: int) -> Convention:
+    """Return the choice by which the true azimuth is `turn_deg` plus `sense` times the reported one."""
+    if sense > 0:
+        fault = f"The antenna's azimuth has the wrong zero, by about {turn_deg} degrees"
+        remedy = "add that to the `zero_deg` of [antenna_azimuth] in the mapping"
+    else:
+        fault = "The antenna's azimuth runs in the wrong sense"
+        remedy = (
+            'change the `sense` of [antenna_azimuth] in the mapping, between "clockwise" and "counterclockwise", and '
+            f"set its `zero_deg` to {turn_deg} minus its present value"
+        )
+    return Convention(fault, remedy, partial(_turned, sense, turn_deg))
 
 
 def _attitude_negated(axis: int, sample: Sample, beams: int) -> Sample:
@@ -57,14 +79,10 @@ SLICES = Convention(
 )
 DOPPLER = Convention(
     "The Doppler command has the wrong sign",
-    "negate the `scale` of [doppler_command] in the mapping",
-    _negated("doppler_command"),
+    "set `negate = true` under [doppler_command] in the mapping",
+    _doppler_negated,
 )
-AZIMUTH = Convention(
-    "The antenna's azimuth runs in the wrong sense",
-    'change the `sense` of [antenna_azimuth] in the mapping, between "clockwise" and "counterclockwise"',
-    _negated("azimuth", "spin_rate"),
-)
+AZIMUTH = _azimuth(-1, 0)
 BEAMS = Convention(
     "The beams are swapped",
     "reverse the order of the [[beams]] in the instrument file, or give [beam] other `values` in the mapping",
@@ -73,7 +91,7 @@ BEAMS = Convention(
 SIGNS = [
     Convention(
         f"The reported {angle} has the wrong sign",
-        f"negate the `scale` of [attitude.{angle}] in the mapping, or the column of an attitude file",
+        f"set `negate = true` under [attitude.{angle}] in the mapping, or negate the column of an attitude file",
         partial(_attitude_negated, axis),
     )
     for axis, angle in enumerate(key.removesuffix("_deg") for key in ANGLES)
@@ -94,7 +112,7 @@ def possible(problem: Problem, swath: Sample) -> list[Convention]:
 def by_land(problem: Problem, swath: Sample) -> Convention | None:
     """Return the choice under which land and sea clearly sort best by brightness, if that is not the given one.
 
-    It sees a choice that moves the cells by some footprints or more.
+    It sees a choice that moves the cells by some footprints or more. The azimuth tries each sense and every zero.
     """
     beams, columns = problem.instrument.beam_count, swath.columns
     level = columns["echo"].sum(axis=1) if "echo" in columns else columns["measured"]
@@ -102,19 +120,31 @@ def by_land(problem: Problem, swath: Sample) -> Convention | None:
     for own in (swath.pulses.beam == beam for beam in range(beams)):
         rank[own] = (level[own].argsort().argsort() + 0.5) / max(own.sum(), 1) - 0.5
 
-    def misfits(sample: Sample) -> np.ndarray:
+    def misfits(sample: Sample, rank: np.ndarray, copies: int = 1) -> np.ndarray:
+        """As (copy, pulse), for a sample that has each pulse so many times running."""
         x, y, z = positions(problem, sample, problem.start).value.T
         with problem.request.settings.runtime.scope():
             land = np.asarray(problem.land.raster.at(np.arctan2(z, np.hypot(x, y) * 0.99331), np.arctan2(y, x))) / 255
-        design = np.column_stack([np.ones(len(land)), land])
-        return (rank - design @ np.linalg.lstsq(design, rank)[0]) ** 2
+        designs = (np.column_stack([np.ones(len(own)), own]) for own in land.reshape(-1, copies).T)
+        return np.square([rank - design @ np.linalg.lstsq(design, rank)[0] for design in designs])
 
-    given, scores = misfits(swath), {}
-    for choice in possible(problem, swath):
-        if choice not in (SLICES, DOPPLER):
-            gained = given - misfits(choice.applied(swath, beams))
-            score = gained.sum() / (np.linalg.norm(gained - gained.mean()) + 0.05)
-            scores[choice] = gained.sum() if score > _CLEARER else 0
+    def best_of(turns: list[tuple[int, int]], index: np.ndarray) -> tuple[int, int]:
+        senses, degrees = np.tile(np.transpose(turns), len(index))
+        turned = _turned(senses, degrees, swath[index.repeat(len(turns))])
+        return turns[misfits(turned, rank[index], len(turns)).sum(axis=1).argmin()]
+
+    choices = [choice for choice in possible(problem, swath) if choice not in (SLICES, DOPPLER, AZIMUTH)]
+    if AZIMUTH in possible(problem, swath):
+        every = np.arange(len(swath))
+        sense, turn = best_of(list(product((1, -1), range(0, 360, _TURN_STEP))), thinned(every, _TURNED))
+        turn = best_of([(sense, turn + more) for more in range(-_TURN_STEP, _TURN_STEP + 1)], every)[1]
+        turn = (quarter if abs(turn - (quarter := 90 * round(turn / 90))) <= _NEAR_TURN else turn) % 360
+        choices += [_azimuth(sense, turn)] if sense < 0 or _LEAST_TURN <= turn <= 360 - _LEAST_TURN else []
+    given, scores = misfits(swath, rank), {}
+    for choice in choices:
+        gained = given - misfits(choice.applied(swath, beams), rank)
+        score = gained.sum() / (np.linalg.norm(gained - gained.mean()) + 0.05)
+        scores[choice] = gained.sum() if score > _CLEARER else 0
     return max(scores, key=scores.__getitem__) if any(scores.values()) else None
 
 
@@ -150,8 +180,7 @@ def by_history(problem: Problem, swath: Sample, found: Elimination) -> Iterator[
     Mere errors of the reported angle give a multiple between 0 and -1.
     """
     knots = found.equations.knots
-    columns = knots.cut(swath, float(problem.start.time_s)).columns
-    order = np.argsort(place := knots.first[columns["window"]] + columns["knot"])
+    order = np.argsort(place := knots.places(swath, float(problem.start.time_s)))
     reported = np.degrees(swath.track.state[swath.pulses.knot, 0, 6:])
     for sign, angle, axis in zip(SIGNS, reported.T, np.eye(3), strict=True):
         if sign in possible(problem, swath):

@@ -15,11 +15,12 @@ from hy2jax.fit.run import Solved
 from hy2jax.fit.solve.history import HistorySystem
 from hy2jax.fit.solve.solver import MOST_ITERATIONS
 from hy2jax.fit.solve.system import System
+from hy2jax.fit.solve.terms import blocks_of
 from hy2jax.fit.solve.unknowns import Unknowns, candidates_of
 from hy2jax.fit.verdict.covariance import covariance_of, entangled, inseparable
 from hy2jax.fit.verdict.effects import effects_of
-from hy2jax.fit.verdict.history import centred
-from hy2jax.fit.verdict.normal import normal_equations
+from hy2jax.fit.verdict.history import Centred, centred
+from hy2jax.fit.verdict.normal import NormalEquations, normal_equations
 from hy2jax.fit.verdict.patterns import curves_of, levels_of
 from hy2jax.fit.verdict.quality import Diagnostics, Finding, Quality, findings_of, goodness_of
 from hy2jax.io.config.uncertainty import Uncertainty, stated_uncertainty
@@ -29,6 +30,7 @@ from hy2jax.model.labels import key_of
 from hy2jax.threads import one_blas_thread
 
 _FAR = 4.0  # priors
+_MASK_M = 1500.0  # east and north: three times what a land mask's own errors give
 _LEAST_AGC_DB = 0.02  # rms of sigma0, that is worth an alarm
 
 
@@ -41,15 +43,27 @@ class Examined:
     findings: list[Finding]
     corrections: Corrections
     covariance: np.ndarray  # of the unknowns, in priors
-    history_errors: np.ndarray | None = None  # (knot, 3), in degrees
-    history_error_m: float = 0.0  # what those do over the swath
+    history: Centred | None = None
+    history_error_m: float = 0.0  # what its errors do over the swath
+    history_log_odds: float = 0.0  # against none
+
+    @property
+    def absorbed_m(self) -> float:
+        """The rms distance by which coasts are displaced from place to place, beyond what a land mask could explain."""
+        shift = max(own.absorbed_m for own in self.diagnostics.diagnoses.values())
+        return float(np.sqrt(2 * max(shift**2 - _MASK_M**2, 0)))
+
+    @property
+    def unexplained_m(self) -> float:
+        """The largest error that a failed test has found; or, if none has a size, what the coasts' errors absorbed."""
+        return max((own.systematic_error for own in self.findings), default=0) or self.absorbed_m
 
     @property
     def location_error_m(self) -> float:
-        """The rms error over the swath. What a failed test has found is an error too, on top of the covariance."""
-        count, found = len(self.covariance), max((own.systematic_error for own in self.findings), default=0)
+        """The rms error over the swath. What is unexplained is an error too, on top of the covariance."""
+        count = len(self.covariance)
         variance = np.sum(self.covariance * self.diagnostics.effects.metres[:count, :count])
-        return float(np.sqrt(variance + self.history_error_m**2 + found**2))
+        return float(np.sqrt(variance + self.history_error_m**2 + self.unexplained_m**2))
 
 
 @one_blas_thread()
@@ -66,14 +80,11 @@ def examined(gathered: Gathered, done: Solved) -> Examined:
     if elimination is None or (knots := problem.knots) is None:
         return found
     kept = np.r_[:count, len(columns) : len(elimination.score)]
-    shares = knots.shares(knots.cut(gathered.swath, float(problem.start.time_s)))
-    corrections, covariance, errors = centred(
-        problem, done.unknowns, found.corrections, covariance, elimination, kept, shares
-    )
-    error_m = diagnostics.effects.of_history(errors, shares)
-    return replace(
-        found, corrections=corrections, covariance=covariance, history_errors=errors, history_error_m=error_m
-    )
+    shares = knots.shares(gathered.swath, float(problem.start.time_s))
+    history = centred(problem, done.unknowns, found.corrections, covariance, elimination, kept, shares)
+    error_m = diagnostics.effects.of_history(history.errors_deg, shares)
+    found = replace(found, history=history, history_error_m=error_m, history_log_odds=elimination.log_odds)
+    return replace(found, corrections=history.corrections, covariance=history.covariance)
 
 
 @one_blas_thread()
@@ -103,8 +114,8 @@ def judged(
     error_m = replace(found, covariance=covariance).location_error_m
     covariance = covariance + sum(np.outer(f.change, f.change) for f in findings if f.change is not None)
     whole = Uncertainty(labels, covariance * np.outer(priors, priors))
-    if found.history_errors is not None and problem.knots:
-        whole = whole._replace(history=problem.knots.history(found.history_errors))
+    if (history := found.history) and problem.knots:
+        whole = whole._replace(history=problem.knots.history(history.errors_deg), elsewhere_deg=history.elsewhere_deg)
     advice = [key for finding in findings for key in finding.advice]
     command = problem.request.command(granules, [*done.names, *advice]) if advice else ""
     quality = Quality(not findings, [f.text for f in findings], advice, command, goodness_of(diagnostics, findings))
@@ -112,6 +123,12 @@ def judged(
     values, free = unknowns.all.values(problem.instrument, corrections), len(unknowns.free)
     times = _times(done)
     details = replace(_details(done, diagnostics, whole, inputs), platform=gathered.identity.platform)
+    if found.absorbed_m and found.absorbed_m == found.unexplained_m:
+        details.remarks.append(
+            f"The coasts are displaced from place to place by {found.absorbed_m:,.0f} m rms more than a land mask "
+            "would explain. No key accounts for it, so it is in the stated location error. Fit more passes, all round "
+            "the orbit."
+        )
     fit = Fit(
         corrections=corrections,
         labels=labels[:free],
@@ -165,12 +182,8 @@ def _diagnostics(gathered: Gathered, done: Solved) -> tuple[Diagnostics, np.ndar
     groups = {group: np.flatnonzero(np.isin(columns, own)) for group, own in candidates.items()}
     held, errors, priors = np.zeros(len(columns) - count), solution.last_step[count:], unknowns.priors[columns]
     step, x_scaled = (np.r_[part[:count], held, errors] for part in (solution.last_step, solution.x_scaled))
-    given, elimination = (solution.terms, solution.linearised, columns, unknowns.priors), None
-    system = System(*given) if solution.history is None else HistorySystem(*given, *solution.history)
-    if isinstance(system, HistorySystem):
-        system.at(x_scaled - step, step)
-        elimination = system.elimination
-    normal = normal_equations(system, step, x_scaled)
+    normal, elimination = _normal_equations(done, columns, step, x_scaled)
+    release_freed_memory()
     effects = effects_of(problem, gathered.swath, solution, columns, priors)
     curves, levels, since = {}, [], int(_times(done).min())
     for kind, each in done.diagnoses.items():
@@ -179,6 +192,17 @@ def _diagnostics(gathered: Gathered, done: Solved) -> tuple[Diagnostics, np.ndar
         levels += levels_of(each.references, sample) if each.references else []
     found = Diagnostics(normal, count, unknowns.all.labels, priors, groups, effects, done.diagnoses, levels, curves)
     return found, columns, elimination
+
+
+def _normal_equations(
+    done: Solved, columns: np.ndarray, step: np.ndarray, x_scaled: np.ndarray
+) -> tuple[NormalEquations, Elimination | None]:
+    solution, runtime = done.solution, done.problem.request.settings.runtime
+    knots = solution.history[0].knots.size if solution.history else 0
+    given = runtime, blocks_of(solution.terms, solution.linearised, columns, done.unknowns.priors, knots), len(columns)
+    system = HistorySystem(*given, *solution.history) if solution.history else System(*given)
+    profile = system.at(x_scaled - step, step).profile if solution.history else None
+    return normal_equations(system, step, x_scaled, profile), profile.elimination if profile else None
 
 
 def _what_is_unseen(

@@ -14,6 +14,7 @@ from hy2jax.fit.request import Request, request_of
 from hy2jax.fit.residuals import robust_weight, whitened_residuals
 from hy2jax.fit.run import Solved, solved
 from hy2jax.fit.solve.system import System
+from hy2jax.fit.solve.terms import blocks_of
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.config.corrections import CorrectionsLike
 from hy2jax.io.config.instrument import InstrumentLike
@@ -108,12 +109,13 @@ def _loss(granules: Any, request: Request) -> Loss:
     for caution in done.cautions:
         warn(gathered.name, caution)
     unknowns, solution = done.unknowns, done.solution
-    system, free = System(solution.terms, solution.linearised, unknowns.columns, unknowns.priors), len(unknowns.free)
+    blocks = blocks_of(solution.terms, solution.linearised, unknowns.columns, unknowns.priors)
+    system, free = System(request.settings.runtime, blocks, len(unknowns.columns)), len(unknowns.free)
     # The nuisances and the shared errors enter linearly about the solution, so their best values have a closed form.
     weights, inner = [], []
     for number, block in enumerate(system.blocks):
         left, _, jacobian = system.on_host(number, solution.last_step)
-        weights.append(np.sqrt(robust_weight(left, block.term.evidence.robust)))
+        weights.append(np.sqrt(robust_weight(left, solution.terms[block.kind].evidence.robust)))
         inner.append(jacobian(np.arange(len(left)))[:, free:] * weights[-1][:, None])
     basis = np.linalg.inv(np.linalg.cholesky(sum(part.T @ part for part in inner) + np.eye(system.width - free)))
     inner = [part @ basis.T for part in inner]

@@ -124,7 +124,7 @@ class Survey:
         if granule.record:
             echo, noise = granule.echo_and_noise(index)
             sound = np.isfinite(echo).all(axis=1)
-            columns |= {"echo": echo, "noise": noise.astype(np.float32)}
+            columns |= {"echo": echo.astype(np.float32), "noise": noise.astype(np.float32)}
         else:
             columns["measured"] = np.asarray(data.signal if data.sigma0 is None else data.sigma0)[index].astype(float)
         if self.nominal is not None:

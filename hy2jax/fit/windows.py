@@ -47,4 +47,7 @@ def with_windows(
             notes.append(f"Window {number + 1:.0f} has no fit: it {error.cause}.")
         if progress:
             progress("windows", count + 1, len(numbers))
-    return replace(whole, windows=fits, notes=whole.notes + notes)
+    if "agc_slope" in whole.labels:
+        notes.append("Every window repeats the agc_slope of all the granules. To follow it, fit them one at a time.")
+    details = replace(whole._details, remarks=whole._details.remarks + notes)
+    return replace(whole, windows=fits, notes=whole.notes + notes, _details=details)

@@ -13,7 +13,8 @@ from hy2jax.model.ellipsoid import latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.sampling import to_float32
 from hy2jax.model.parameters import Instrument, from_decibels, radar_of
-from hy2jax.model.radiometry import Nominal, Powers, Receiver, as_corrected, at_pulse, subtract_noise
+from hy2jax.model.radiometry import Nominal
+from hy2jax.model.receiver import Powers, Receiver, as_corrected, at_pulse, subtract_noise
 from hy2jax.model.slices import band_patch, measured_patch, slice_backscatter
 from hy2jax.model.track import Track
 from hy2jax.model.vector import Vector

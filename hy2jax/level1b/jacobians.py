@@ -21,7 +21,8 @@ from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.history import ANGLES, history_at
 from hy2jax.model.labels import Selection, select, with_room_for
 from hy2jax.model.parameters import PER_DB
-from hy2jax.model.radiometry import Nominal, Powers, backscatter, offset_of, recalibrated
+from hy2jax.model.radiometry import Nominal, backscatter, offset_of, recalibrated
+from hy2jax.model.receiver import Powers
 from hy2jax.model.rows import map_rows
 
 _STEP = 2048
@@ -54,12 +55,14 @@ def labels_of(stated: Uncertainty) -> list[str]:
 def history_errors(granule: Granule, pulses: slice, chosen: Selection, stated: Uncertainty) -> dict[int, np.ndarray]:
     """Return each pulse's deviation of the attitude history, for each angle, by its place among the `chosen`.
 
-    A pulse away from the history's times has the whole of the attitude's wander as its error.
+    A pulse away from the history's times has the whole of the attitude's wander as its error: as the file states it,
+    and at least what the history shows.
     """
     if stated.history is None:
         return {}
     fitted, errors = granule.corrections.attitude_history, stated.history.angles_deg
     wander = np.sqrt(np.mean(errors**2, axis=0) + (0 if fitted is None else np.mean(fitted.angles_deg**2, axis=0)))
+    wander = np.maximum(wander, 0 if stated.elsewhere_deg is None else stated.elsewhere_deg)
     deviations = wander + history_at(
         stated.history._replace(angles_deg=errors - wander), *granule.attitude_clock(pulses), np
     )

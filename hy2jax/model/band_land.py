@@ -25,13 +25,21 @@ _GRAM = np.exp(-((np.subtract.outer(_NODES, _NODES) * _STEP) ** 2) / 4) * _STEP 
 _FAINTEST = 0.02  # of the echo, in a band
 
 
+def band_ends(
+    instrument: Instrument, cell: Cell, pulse: Pulse, band: tuple[Value, Value], sigma0_slope: Value
+) -> Array:
+    """Return where a band's first slice starts and its last ends, in standard deviations of the footprint."""
+    strips = strips_of(instrument, cell, pulse, "full", sigma0_slope)
+    return jnp.stack([strips.position_of(slice_edge(radar_of(instrument), edge)) for edge in band])
+
+
 def band_excess(
     land: LandMap,
     instrument: Instrument,
     cell: Cell,
     pulse: Pulse,
     footprint: Ellipse,
-    band: tuple[Value, Value],
+    ends: Array,
     sigma0_slope: Value,
     extra_blur: Value,
 ) -> Array:
@@ -43,12 +51,11 @@ def band_excess(
         cell: The pulse's cell.
         pulse: The pulse.
         footprint: The whole footprint's ellipse, for the same slope. The band moves and blurs with it.
-        band: The first slice, and the one past the last.
+        ends: The band's, from `band_ends`.
         sigma0_slope: d ln(sigma0) / d incidence, per radian.
         extra_blur: The standard deviation, in metres, of a further Gaussian blur.
     """
-    strips = strips_of(instrument, cell, pulse, "full", sigma0_slope)
-    low, high = (strips.position_of(slice_edge(radar_of(instrument), edge)) for edge in band)
+    strips, (low, high) = strips_of(instrument, cell, pulse, "full", sigma0_slope), ends
     across, along = (ground_step(cell, strips.footprint, axis) for axis in (strips.across, strips.along))
     deviation = safe_sqrt(across.dot(across))
     step = jnp.maximum(_STEP * land.blur / deviation, _LEAST_STEP)

@@ -1,8 +1,10 @@
 """Faults that the fit is not told of. Each is put into a sound granule by hand, so the simulator has no part in it."""
 
+import re
 import shlex
 import tomllib
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +12,11 @@ import xarray as xr
 from support import HIDDEN, distance, errors_of, located, run, shared
 
 import hy2jax
+from hy2jax.fit.conventions import by_land
+from hy2jax.fit.gather import gather
 from hy2jax.fit.receiver import Internal, internal_of
+from hy2jax.fit.request import request_of
+from hy2jax.fit.run import problem_of
 
 SLICES = np.linspace(-0.5, 0.5, 8) - 0.9 * np.linspace(-1, 1, 8) ** 4
 PLACES = ["latitude", "longitude"]
@@ -63,6 +69,46 @@ def test_a_wander_is_named_and_a_history_mends_it(coastal_pass, left, capsys, tm
     again = fitted("pass.nc", corrections="refit.toml")  # which keeps the history, and finds nothing more
     assert again.quality.consistent
     assert again.location_shift_m < saved["fit"]["location_error_m"]
+
+
+@pytest.mark.slow
+def test_knots_too_far_apart_are_named_and_auto_draws_them_closer(coastal_pass, left):
+    granule = wandering(coastal_pass)
+    fit = fitted(granule, attitude_history=300, free="auto")
+    assert "changes between knots 300 s apart" in fit.notes[0]
+    assert np.diff(fit.corrections.attitude_history.seconds)[0] == 60
+    assert left(granule, fit.corrections) < 2 * fit.location_error_m
+
+
+@pytest.mark.slow
+def test_auto_drops_a_history_that_finds_nothing(coastal_pass, monkeypatch):
+    for name, value in (("_WEATHER_ODDS", -np.inf), ("_WANDER_M", 0), ("is_unsteady", lambda *_: True)):
+        monkeypatch.setattr(f"hy2jax.fit.wandering.{name}", value)  # a false alarm, as a front can raise
+    fit = hy2jax.fit_pointing(coastal_pass, free="auto")
+    assert fit.notes[0].startswith("An attitude history was tried, and not kept")
+    assert (fit.corrections.attitude_history, fit.quality.consistent) == (None, True)
+
+
+@pytest.mark.slow
+def test_a_short_history_states_the_error_of_other_times(coastal_pass, tmp_path):
+    """Roll jumps between the two stretches, and the first one's mean has gone into the constants."""
+    granule = wandering(coastal_pass, 0.06)
+    early, late = (granule.isel(pulse=slice(181 * start, 181 * stop)) for start, stop in ((130, 240), (300, 420)))
+    fitted(early, attitude_history=30).save(path := tmp_path / "fit.toml")
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="history"):
+        product = hy2jax.process(late, corrections=path, uncertainty=path)
+    true = hy2jax.process(coastal_pass.isel(pulse=slice(181 * 300, 181 * 420)), corrections=HIDDEN)
+    stated = float(np.sqrt((product.position_uncertainty**2).mean()))
+    assert 0.3 < hy2jax.location_difference(product, true) / stated < 2  # it is one draw of such an error
+
+
+def test_land_and_sea_give_the_azimuths_zero(coastal_pass):
+    request = request_of(False, None, None, None, {}, method="echo")
+    gathered = gather(coastal_pass, request, None, None, None)
+    problem, (swath, pulses) = problem_of(gathered, request, ()), (gathered.swath, gathered.swath.pulses)
+    assert by_land(problem, swath) is None
+    found = by_land(problem, replace(swath, pulses=pulses._replace(azimuth=pulses.azimuth - np.radians(37))))
+    assert int(re.search(r"wrong zero, by about (\d+) degrees", found.fault)[1]) == pytest.approx(37, abs=1)
 
 
 @pytest.mark.slow
@@ -137,6 +183,7 @@ def test_auto_finds_a_clock_that_is_ahead(coastal_pass, left):
         ("slice_power", lambda values: values[:, ::-1], "slices are in reverse order"),
         ("doppler_command", np.negative, "Doppler command has the wrong sign"),
         ("antenna_azimuth", lambda values: -values % 360, "azimuth runs in the wrong sense"),
+        ("antenna_azimuth", lambda values: (180 - values) % 360, "`zero_deg` to 180 minus its present value"),
         ("platform_pitch", np.negative, "pitch has the wrong sign"),
         ("beam", lambda values: 1 - values, "beams are swapped"),
     ],
@@ -147,3 +194,24 @@ def test_a_wrong_convention_is_the_first_finding(coastal_pass, left, name, wrong
     assert words in fit.quality.findings[0]
     assert not fit.quality.advice
     assert 0.5 < fit.location_error_m / left(granule, fit.corrections) < 2
+
+
+@pytest.mark.slow
+def test_coasts_leave_the_range_to_the_echo(coastal_pass):
+    """They see the slices' ends faintly, and the noise's leak at a coast looks the same."""
+    fit = fitted(coastal_pass, method="coast", free="roll_deg,pitch_deg,look_deg,azimuth_deg,reference_range_m")
+    assert fit.inseparable == ["reference_range_m[0]", "reference_range_m[1]"]
+    assert fit.deviations[-2:] == pytest.approx(3000, rel=0.01)  # the prior's
+
+
+@pytest.mark.slow
+def test_auto_finds_the_pitch_of_real_smmr_and_constants_own_up_to_it():
+    names = "36131165", "36231179", "36331193", "36331205"
+    *passes, left_out = (hy2jax.import_granule(shared(f"real/smmr/gsx_84.{name}.nc"), "smmr") for name in names)
+    fit = fitted(passes, free="auto")
+    assert fit.notes[0].startswith("Step 1 freed pitch_cos_deg, pitch_sin_deg.")
+    assert hy2jax.coast_check(hy2jax.process(left_out, corrections=fit.corrections)).systematic_m < 4000
+    blind = fitted([*passes[:2], left_out])  # no key explains these three, for only the other shows the error clearly
+    products = [hy2jax.process(passes[1], corrections=own.corrections) for own in (blind, fit)]
+    assert any("displaced from place to place" in note for note in blind.notes)
+    assert 0.5 < blind.location_error_m / hy2jax.location_difference(*products) < 2

@@ -51,6 +51,12 @@ def test_one_pass_over_each_rainforest(forests):
     assert (2 * fit.deviations[:2] > 0.25).all()  # the references' own 0.3 dB, of which half the variance is common
 
 
+def test_an_offset_within_the_references_error_is_no_pattern(forests):
+    fit = hy2jax.fit_gain(forests, corrections=ROTARY | {"gain_db": [0.45, -0.25]})
+    assert fit.values == pytest.approx([0.5, -0.3], abs=0.015)
+    assert fit.quality.consistent
+
+
 @pytest.mark.slow
 def test_lbfgs_ends_where_gauss_newton_does(forests):
     first, second = (hy2jax.fit_gain(forests, corrections=ROTARY, optimizer=name) for name in ("gauss-newton", "lbfgs"))

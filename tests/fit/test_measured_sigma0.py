@@ -13,7 +13,7 @@ from support import HIDDEN, decibels, errors_of, quiet_pass, run
 import hy2jax
 from hy2jax import model
 from hy2jax.fit import readings
-from hy2jax.model.band_land import band_excess
+from hy2jax.model.band_land import band_ends, band_excess
 from hy2jax.model.ellipsoid import latitude_longitude
 
 MISPOINTED = {"roll_deg": 0.2, "look_deg": [0.1, -0.2]}
@@ -80,7 +80,9 @@ def test_the_land_under_a_band_is_that_of_plain_quadrature(steady, x64):
             model.locate(granule.instrument, granule.corrections, granule.track, pulse),
         )
         whole = model.ground_ellipse(instrument, cell, pulse)
-        excess = band_excess(land, instrument, cell, pulse, whole, (3.0, 6.0), 0.0, 0.0)
+        excess = band_excess(
+            land, instrument, cell, pulse, whole, band_ends(instrument, cell, pulse, (3.0, 6.0), 0.0), 0.0, 0.0
+        )
         total, wet = (
             model.integrate(instrument, cell, pulse, nodes=model.Nodes(121, 61), sigma0=scene)
             for scene in (None, on_land)

@@ -150,3 +150,7 @@ def test_sensitivity_and_uncertainty_follow_the_new_keys(tmp_path):
     own = np.interp((steady.time.values - EPOCH) / np.timedelta64(1, "s"), SECONDS, errors)
     per_degree = np.hypot(found.east_jacobian, found.north_jacobian).sel(parameter="roll_deg")
     np.testing.assert_allclose(product.position_uncertainty, per_degree * np.hypot(own, 0.01), 0.01)
+    for tolerances, constant in ((uncertainty, 0.01), ({"attitude_history": uncertainty["attitude_history"]}, 0)):
+        path.write_text(tomli_w.dumps({"attitude_history": history, "uncertainty": tolerances}))  # as written by hand
+        product = hy2jax.process(steady, corrections=path, uncertainty=path)
+        np.testing.assert_allclose(product.position_uncertainty, per_degree * np.hypot(own, constant), 0.01)

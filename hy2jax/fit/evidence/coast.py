@@ -38,6 +38,7 @@ from hy2jax.model.parameters import PER_DB
 POLAR = 60.0  # degrees of latitude, beyond which sea ice hides the coast
 _TERRAIN_ERROR = 100.0  # m; assumed: how far the shore's height moves all coasts along the look, without a surface
 _CUT_ERROR = 0.05  # assumed: of what the slices' ends do to a reading, for the antenna pattern's shape out there
+_LEAK_ERROR = 0.5  # assumed: of that effect's shape. A coast's lopsided echo leaks into the slices that give the noise
 _LAND_HEIGHT = 500.0  # m of range; assumed: how much nearer the land behind a coast is than its shore
 _ROTARY_ERROR = 0.2 * PER_DB  # assumed: how much the gain varies round the scan
 _DATUM_ERROR, _DATUM_DEG = 150.0, 20.0  # m, degrees; assumed: how far the charts behind a mask are off, over how wide
@@ -113,6 +114,9 @@ def arrange(problem: Problem, sample: Sample) -> Arranged:
         # A coarse surface does not know a steep shore's height any better than by how the ground rises beside it.
         "relief": columns["relief"] if problem.has_surface else np.full(len(sample), _TERRAIN_ERROR),
     }
+    # The sea's echo says where the slices end. Coasts would take the noise's leak for a sign of that.
+    if "echo" in columns:
+        further["ends"] = np.full((len(sample), 2), np.nan, np.float32)
     footprint, probes = np.sqrt(np.prod(problem.size)), np.linspace(0, len(sample) - 1, _PROBES).astype(np.int32)
     # A producer's "whole footprint" may be that, or no more than all of the slices. The coasts can tell.
     cut_error = np.float64(1 if "nominal" in columns and reading_of(problem.start) == FOOTPRINT else _CUT_ERROR)
@@ -175,6 +179,7 @@ def _shared_errors(data: Data, predicted: Predicted, brightness: Array) -> dict[
     errors = {
         "shore's blur": (by.longer + by.wider) * _SHARPNESS_ERROR,
         "cut": predicted.aux.cut * constants.cut_error,
+        "cut's shape": (predicted.aux.cut - by.ahead * predicted.aux.cut_shift) * _LEAK_ERROR,
         "shore's height": by.ahead * data.columns["relief"],
     }
     if "nominal" in data.columns:  # higher ground is nearer, so the slices hold another share of its echo
@@ -224,6 +229,7 @@ EVIDENCE = Evidence(
     diagnose=diagnose,
     trial=partial(some_patches, most=_TRIAL_PATCHES),
     perturbation=Perturbation(),
+    held=lambda predicted: {} if predicted.aux.ends is None else {"ends": predicted.aux.ends},
     robust=True,
     sees_azimuth=True,
     measures=("beamwidth_elevation_deg", "beamwidth_azimuth_deg"),

@@ -85,15 +85,15 @@ def choose(request: Request, survey: Survey) -> Sample | None:
         return None
     most = survey.most(_PER_ORBIT) if data.slice_count > 1 else 0
     if request.attitude_history and most:
-        return echoes_each_minute(survey, survey.open_sea, survey.cells["open_sea"])
+        return echoes_each_minute(survey, survey.open_sea, survey.cells["open_sea"], _PER_MINUTE)
     index = thinned(survey.open_sea, 2 * most)
     sample = _clear_echoes(survey, index, survey.cells["open_sea"], np.zeros((len(index), 2), np.float32))
     return sample[thinned(np.arange(len(sample)), most)]
 
 
-def echoes_each_minute(survey: Survey, index: np.ndarray, at_sea: np.ndarray) -> Sample:
-    """Return as many clear echoes from each minute of these pulses as a history can use. `at_sea` is for all pulses."""
-    most = min(survey.most(_PER_MINUTE), _PER_MINUTE)
+def echoes_each_minute(survey: Survey, index: np.ndarray, at_sea: np.ndarray, most: int) -> Sample:
+    """Return at `most` so many clear echoes from each minute of these pulses. `at_sea` is for all pulses."""
+    most = min(survey.most(most), most)
     some = first_of_each(numbered(survey.granule.seconds[index] // 60), 5 * most)
     sample = _clear_echoes(survey, index[some], at_sea, gradients_at(survey, index)[some])
     return sample[first_of_each(numbered(sample.columns["time"] // (60 * SECOND)), most)]
@@ -169,6 +169,11 @@ def lean_of(data: Data, predicted: Predicted) -> Array:
     return jnp.where(predicted.valid, predicted.by_perturbation.slope[:, 0] * slope, 0)
 
 
+def edge_of(predicted: Predicted) -> Array:
+    """Return the error that the band's edge may bring to each echo's centre, or to the log of its width."""
+    return _EDGE * (predicted.value[:, 0] - predicted.aux.shares.shape[1] / 2)
+
+
 def moments_of(data: Data, predicted: Predicted) -> Moments:
     """Return how far each echo's centre and width lie from the predicted ones, less its `lean_of`."""
     shape: EchoShape = predicted.aux
@@ -197,7 +202,7 @@ def observe(data: Data, predicted: Predicted) -> Observed:
     floor = [GroupError(part / jnp.sqrt(columns["noise_pulses"]), columns["spell"]) for part in moments.by_noise.T]
     gusts = GroupError(jnp.full(len(valid), _WIDTH_WEATHER), columns["weather"][_WEATHER_DEG])
     beams = [data.pulses.beam == index for index in range(len(constants.slope))]
-    edge = _EDGE * (predicted.value[:, 0] - shape.shares.shape[1] / 2)
+    edge = edge_of(predicted)
     slopes = {f"sea slope {n}": by_slope * constants.slope_error[n] * own for n, own in enumerate(beams)}
     patterns = {f"pattern {n}": _PATTERN * own for n, own in enumerate(beams)}
     measured = predicted.value + residual

@@ -9,7 +9,7 @@ from jax import Array
 from hy2jax.fit.evidence.measured import summed_band
 from hy2jax.fit.evidence.slopes import LAND_SLOPE
 from hy2jax.fit.forward import Given, Prediction, State, gains_of
-from hy2jax.model.band_land import band_excess
+from hy2jax.model.band_land import band_ends, band_excess
 from hy2jax.model.ellipse import ground_ellipse
 from hy2jax.model.ellipsoid import east_north
 from hy2jax.model.footprint import slice_integrals
@@ -33,7 +33,9 @@ class Coastal(NamedTuple):
     """What else is known of a coastal pulse once it is located."""
 
     measured: Value  # sigma0, or whatever the granule holds
+    ends: Value  # of telemetry's slices on the footprint
     cut: Value  # what the ends of the slices have added to the share of land
+    cut_shift: Value  # m along the look, by which they have moved the weight's mean
     sea_shift: Array  # m along the look. The sea is brighter at the near end, so its part of the weight lies nearer
     position: Array  # Earth-fixed, m
     look: Array  # the unit look direction, east and north
@@ -45,6 +47,7 @@ def land_share(state: State, given: Given) -> Prediction:
     """Predict the share of land that a pulse should read, with its footprint blurred by `given.learnt.blur`.
 
     For a radar's measured sigma0, a second output is the logarithm of the factor by which summed slices read too high.
+    With a column `ends`, the slices' ends stay where they are on the footprint: NaN takes them from the present model.
     """
     columns, constants, change = given.columns, given.constants, given.perturbation
     instrument, corrections, track, pulse, cell, _ = state
@@ -72,11 +75,24 @@ def land_share(state: State, given: Given) -> Prediction:
     )
     land, blur = constants.land, given.learnt.blur
     fraction = land_fraction(land, whole, extra_blur=blur)
-    cut = 0.0 if band is None else is_cut * band_excess(land, instrument, cell, pulse, whole, band, LAND_SLOPE, blur)
+    ends = None if band is None else band_ends(instrument, cell, pulse, band, LAND_SLOPE)
+    if ends is not None and "ends" in columns:
+        ends = jnp.where(jnp.isnan(columns["ends"]), jax.lax.stop_gradient(ends), columns["ends"])
+    cut = 0.0 if ends is None else is_cut * band_excess(land, instrument, cell, pulse, whole, ends, LAND_SLOPE, blur)
     slopes = jnp.stack([LAND_SLOPE, constants.sea_slope[pulse.beam]])
     on_land, at_sea = jax.vmap(
         lambda slope: (ground_ellipse(instrument, cell, pulse, band, slope).centre - cell.point).dot(ahead)
     )(slopes)
     look, degrees = jnp.stack(east_north(cell.normal, ahead)), map(jnp.degrees, (cell.latitude, cell.longitude))
-    aux = Coastal(measured, cut, at_sea - on_land, cell.point.stacked(), look, *degrees)
+    cut_shift = is_cut * (on_land - (whole.centre - cell.point).dot(ahead))
+    aux = Coastal(
+        measured,
+        ends if "ends" in columns else None,
+        cut,
+        cut_shift,
+        at_sea - on_land,
+        cell.point.stacked(),
+        look,
+        *degrees,
+    )
     return Prediction(jnp.stack([fraction + cut, *map(jnp.log, factors)]), aux)

@@ -14,7 +14,7 @@ from hy2jax.errors import InputError
 from hy2jax.fit.evidence import echo
 from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observed, by_scatter
 from hy2jax.fit.evidence.slopes import LAND_SLOPE, LAND_SLOPE_ERROR
-from hy2jax.fit.forward import Predicted
+from hy2jax.fit.forward import Given, Predicted, Prediction, State
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import GroupError, Observations, robust_deviation
@@ -22,7 +22,7 @@ from hy2jax.fit.sample import ICE_FREE, Sample, Survey, thinned
 from hy2jax.level1b.surface import surface_for
 from hy2jax.model.grid import Raster
 
-_TRIAL = 4096  # pulses
+_PER_MINUTE, _TRIAL = 200, 4096  # pulses
 _INLAND = 0.93  # the share of land around a pulse
 # Assumed: the error of the terrain over areas of `echo`'s three sizes: metres, and a share of the height.
 _HEIGHT_ERRORS = ((40.0, 0.05), (25.0, 0.03), (20.0, 0.02))
@@ -38,7 +38,7 @@ def choose(request: Request, survey: Survey) -> Sample | None:
     cells = survey.cells
     polar = cells["open_sea"] & (np.abs(cells["latitude"]) >= ICE_FREE)
     index = np.flatnonzero(cells["usable"] & (polar | (cells["wide_land"] > _INLAND)))
-    return echo.echoes_each_minute(survey, index, polar)
+    return echo.echoes_each_minute(survey, index, polar, _PER_MINUTE)
 
 
 def arrange(problem: Problem, sample: Sample) -> Arranged:
@@ -58,6 +58,12 @@ def arrange(problem: Problem, sample: Sample) -> Arranged:
 
 def _heights(heights: Raster, places: tuple[Array, Array]) -> Array:
     return heights.at(*places)
+
+
+def centre(state: State, given: Given) -> Prediction:
+    """Predict an echo's centre, in slices. Its width says too little here to be worth a Jacobian."""
+    both = echo.centre_and_width(state, given)
+    return both._replace(value=both.value[:1])
 
 
 def observe(data: Data, predicted: Predicted) -> Observed:
@@ -84,6 +90,7 @@ def observe(data: Data, predicted: Predicted) -> Observed:
     shared = {
         "terrain": terrain,
         "lean": echo.LEAN * echo.lean_of(data, predicted),
+        "edge's pull on land": echo.edge_of(predicted),
         "open water": by_slope * tables["wetter"],
     }
     for beam in range(len(data.constants.slope)):
@@ -98,7 +105,7 @@ def diagnose(problem: Problem, sample: Sample, predicted: Predicted, observed: O
 
 EVIDENCE = Evidence(
     choose,
-    echo.centre_and_width,
+    centre,
     observe,
     lambda problem, sample: [],  # a pass may well see no land
     fewest=200,

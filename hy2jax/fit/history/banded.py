@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, sparse
 
 from hy2jax.fit.history.knots import Knots
-from hy2jax.fit.history.wander import Wander
+from hy2jax.fit.history.wander import History, Wander
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,21 @@ class Elimination:
             corner[0, 1:] = corner[1:, 0] = -corner[1:, 1:] @ column
             variances[index] = corner[0, 0] = pivot**-2 - corner[0, 1:] @ column
         return variances
+
+
+class Profile(NamedTuple):
+    """The best history, as a function of the step that the other unknowns take from where all were linearised."""
+
+    elimination: Elimination
+    step: np.ndarray  # at which that was made
+    start: np.ndarray  # the history's angles where all were linearised
+
+    def after(self, step: np.ndarray) -> History:
+        """Return the best history for this step."""
+        angles, equations = self.elimination.after(step - self.step), self.elimination.equations
+        change = angles - self.start
+        moved = np.sqrt(change @ equations.times(change) / max(np.count_nonzero(equations.band[0]), 1))
+        return History(equations.knots, angles, self.elimination.wander, float(moved))
 
 
 def learnt(equations: Equations, wander: Wander) -> Elimination:

@@ -15,7 +15,7 @@ from hy2jax.fit.sample import Sample
 from hy2jax.model.history import AttitudeHistory, history_of, weights_at
 from hy2jax.model.track import clock_at
 
-BATCH = 16  # columns of a Jacobian that are whitened at a time, so that any number of unknowns share one program
+BATCH = 8  # columns of a Jacobian that are whitened at a time, so that any number of unknowns share one program
 _WINDOW_S = 900.0  # at least: some times what a swath takes to pass, and a patch to be seen from ahead and behind
 _BRIDGED_S, _BRIDGED_STEPS = 3600.0, 20  # knots run on through a gap in the data that is under either
 
@@ -37,6 +37,10 @@ class Knots:
         """The first knot of each window."""
         return np.flatnonzero((self.place % (self.size - 1) == 0) & (np.append(self.place[1:], 0) > 0))
 
+    def window_of(self, knot: np.ndarray) -> np.ndarray:
+        """Return the window in which each of these knots starts a step, or ends a run."""
+        return np.searchsorted(self.first, knot, side="right") - 1
+
     def history(self, angles_deg: np.ndarray) -> AttitudeHistory:
         """Return the history that has these (knot, 3) angles."""
         return history_of(self.time, angles_deg)
@@ -45,13 +49,17 @@ class Knots:
         """Return the sample with each pulse's `window`, and its `knot`: where it lies in that window, in steps."""
         clock = clock_at(sample.track, sample.pulses.knot, sample.pulses.offset + time_s, np)
         index, _, after = weights_at(self.history(np.zeros((len(self), 3))), *clock, np)
-        window = np.searchsorted(self.first, index, side="right") - 1
+        window = self.window_of(np.asarray(index))
         return sample.with_columns({"window": window, "knot": index - self.first[window] + after})
 
-    def shares(self, sample: Sample) -> np.ndarray:
-        """Return the share of a cut sample's pulses that is nearest to each knot."""
-        nearest = self.first[sample.columns["window"]] + np.rint(sample.columns["knot"]).astype(int)
-        return np.bincount(nearest, minlength=len(self)) / len(sample)
+    def places(self, sample: Sample, time_s: float) -> np.ndarray:
+        """Return where each pulse lies among all the knots, in steps."""
+        columns = self.cut(sample, time_s).columns
+        return self.first[columns["window"]] + columns["knot"]
+
+    def shares(self, sample: Sample, time_s: float) -> np.ndarray:
+        """Return the share of a sample's pulses that is nearest to each knot."""
+        return np.bincount(np.rint(self.places(sample, time_s)).astype(int), minlength=len(self)) / len(sample)
 
 
 def knots_over(source: str, spans: np.ndarray, step_s: float) -> Knots:

@@ -18,7 +18,7 @@ from hy2jax.fit.request import GAUSS_NEWTON, Progress
 from hy2jax.fit.sample import Sample
 from hy2jax.fit.solve.history import HistorySystem
 from hy2jax.fit.solve.system import Quadratic, System, shared_names
-from hy2jax.fit.solve.terms import Linearisation, Term
+from hy2jax.fit.solve.terms import Linearisation, Term, blocks_of
 from hy2jax.fit.solve.unknowns import Unknowns
 from hy2jax.model.corrections import KEYS, Corrections
 
@@ -61,7 +61,8 @@ class Solution:
     @property
     def shared_errors(self) -> dict[str, float]:
         """The size that each shared error has been found to have, in its standard deviations."""
-        return dict(zip(shared_names(self.linearised), self.last_step[len(self.x_scaled) :], strict=True))
+        names = shared_names(part.shared_errors for own in self.linearised.values() for part in own.observed.outputs)
+        return dict(zip(names, self.last_step[len(self.x_scaled) :], strict=True))
 
 
 class Solver:
@@ -103,12 +104,13 @@ class Solver:
         self.linearised = {}  # the last ones are let go first, for they are large
         release_freed_memory()
         self.linearised = self._for_each(lambda kind: self.terms[kind].linearise(corrections, self._learnt[kind]))
+        release_freed_memory()
         self._learnt = {kind: each.observed.learnt for kind, each in self.linearised.items()}
         self.settled = all(jax.device_get([each.observed.settled for each in self.linearised.values()]))
 
         solver = self._gauss_newton_step if self.problem.request.optimizer == GAUSS_NEWTON else self._optax_step
         full_step, there, history = solver(self._system(self.linearised, learns=True))
-        _, score, information = there.marginal(count)
+        _, score, information, _ = there.marginal(count)
         step, self._shared = np.maximum(full_step[:count], self._lowest - self.x_scaled), full_step[count:]
         size = float(np.sqrt((step @ information @ step + score @ np.linalg.solve(information, score)) / count))
         if self.settled and step @ information @ self._taken < -0.5 * self._taken @ information @ self._taken:
@@ -121,6 +123,8 @@ class Solver:
             self._earlier, self._history = self._history, history._replace(angles=self._history.angles + change)
             size = max(size, history.moved / 2)  # it is nearly linear, so its next step will be shorter still
         self.settled &= bool(history) == bool(self._history)
+        # The verdict reads the residuals from before the last step, so the first is never the last.
+        self.settled &= bool(self.iterations)
         values = self.unknowns.free.values(self.problem.instrument, self.corrections)
         self.iterations.append(Iteration(values, size))
         return size
@@ -157,14 +161,14 @@ class Solver:
         return replace(corrections, attitude_history=self._history.applied) if self._history else corrections
 
     def _system(self, linearised: dict[str, Linearisation], learns: bool = False) -> System:
-        given = self.terms, linearised, self.unknowns.columns, self.unknowns.priors
-        if self._history is None or len(self.iterations) < _PLAIN_STEPS:
-            return System(*given)
-        return HistorySystem(*given, self._history, learns=learns)
+        history, columns = self._history if len(self.iterations) >= _PLAIN_STEPS else None, self.unknowns.columns
+        blocks = blocks_of(self.terms, linearised, columns, self.unknowns.priors, history.knots.size if history else 0)
+        given = self.runtime, blocks, len(columns)
+        return HistorySystem(*given, history, learns=learns) if history else System(*given)
 
     def _gauss_newton_step(self, system: System) -> _Step:
         step, there = system.gauss_newton_step(self.x_scaled)
-        return _Step(step, there, system.after(step))
+        return _Step(step, there, there.history_after(step))
 
     def _optax_step(self, system: System) -> _Step:
         """Return the step that the optimiser finds under the present weights.
@@ -182,7 +186,8 @@ class Solver:
                 moved = self._for_each(lambda kind: self.terms[kind].moved(self.linearised[kind], corrections))
                 here = self._system(moved)
             step, there = here.gauss_newton_step(allowed, held=count)
-            if (history := here.after(step)) and self._history:  # the prior that the first point has learnt is held
+            history = there.history_after(step)
+            if history and self._history:  # the prior that the first point has learnt is held
                 self._history = self._history._replace(wander=history.wander)
             seen[x_scaled.tobytes()] = _Step(np.r_[x_scaled - self.x_scaled, step[count:]], there, history)
             return there.marginal(count)

@@ -1,5 +1,6 @@
 """One kind of evidence as a term of the loss: its sample on the device, and the compiled steps from there to rows."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -28,17 +29,26 @@ class Linearisation(NamedTuple):
     learnt: Any  # that the predictions were made with
 
 
-class Rows(NamedTuple):
-    """One output's whitened residuals, on the device. Those of pulses that do not count are zero."""
+class Block(NamedTuple):
+    """One output's whitened rows, on the device. Those of pulses that do not count are zero.
 
+    The Jacobian says how much of each residual is explained by a degree at each knot of the pulse's window, if there is
+    a history; then by one prior of each parameter; then by one deviation of each `shared` error.
+    """
+
+    kind: str
+    sample: Sample
+    shared: list[str]
     residual: Array  # (pulse,)
-    by_parameter: tuple[Array, ...]  # (pulse, `BATCH`) each: how much of it one prior of each unknown explains
-    by_shared: Array  # (pulse, error): the same for one deviation of each shared error, in the order of their names
+    jacobian: tuple[Array, ...]  # (pulse, `BATCH`) each, in float32
 
-    @property
-    def width(self) -> int:
-        """The number of columns of the Jacobian."""
-        return sum(part.shape[1] for part in (*self.by_parameter, self.by_shared))
+
+class _Columns(NamedTuple):
+    """`BATCH` columns to whiten."""
+
+    source: Array  # in the model's Jacobian; or, past its end, among the shared errors
+    unit: Array
+    knot: Array  # of the window, whose triangle the column is multiplied by; -1 for none
 
 
 class Term:
@@ -72,40 +82,30 @@ class Term:
         with self.runtime.scope():
             return earlier._replace(predicted=_or_earlier(predicted, earlier.predicted))
 
-    def rows(self, linearisation: Linearisation, columns: np.ndarray, priors: np.ndarray) -> list[Rows]:
-        """Return each output's rows, for the parameters at these `columns` of the Jacobian, in units of `priors`."""
-        predicted, outputs = linearisation.predicted, linearisation.observed.outputs
-        columns, priors = (np.pad(part, (0, -len(part) % BATCH)).reshape(-1, BATCH) for part in (columns, priors))
-        whiten = self.runtime.compile(_whitened)
-        with self.runtime.scope():
-            groups = [
-                whiten(outputs, predicted.value, predicted.jacobian, *jax.device_put(group))
-                for group in zip(columns, priors, strict=True)
-            ]
-        return [
-            own[0]._replace(by_parameter=sum((r.by_parameter for r in own), ())) for own in zip(*groups, strict=True)
-        ]
+    def blocks(self, linearisation: Linearisation, columns: np.ndarray, priors: np.ndarray, knots: int) -> list[Block]:
+        """Return each output's rows, for the parameters at these `columns` of the Jacobian, in units of `priors`.
 
-    def by_knot(self, linearisation: Linearisation, size: int) -> list[tuple[Array, ...]]:
-        """Return each output's whitened derivatives by a history, per degree, in batches of columns.
-
-        The columns run through roll, pitch and yaw, and within each through the `size` knots of the pulse's own window.
+        `knots` is the number in a history's window, or 0. They run through roll, then pitch, then yaw.
         """
-        predicted, outputs = linearisation.predicted, linearisation.observed.outputs
-        whiten, items = self.runtime.compile(_whitened_by_knot), self.forward.problem.every.items
-        with self.runtime.scope():
-            batches = [
-                whiten(
-                    outputs, predicted.value, predicted.jacobian, self._knot, jax.device_put(np.array([column, first]))
-                )
-                for column in [items.index((key, None)) for key in ANGLES]
-                for first in range(0, size, BATCH)
-            ]
-        return list(zip(*batches, strict=True))
+        (value, _, _, jacobian, _), whiten = linearisation.predicted, self.runtime.compile(_whitened)
+        angles = [self.forward.problem.every.items.index((key, None)) for key in ANGLES]
+        wanted = [(angle, 1.0, knot) for angle in angles for knot in range(knots)]
+        wanted += [(column, priors[column], -1) for column in columns]
+        found = []
+        for observed in linearisation.observed.outputs:
+            own = wanted + [(jacobian.shape[-1] + number, 1.0, -1) for number in range(len(observed.shared_errors))]
+            own, parts = own + [(0, 0.0, -1)] * (-len(own) % BATCH), []
+            for first in range(0, len(own), BATCH):
+                with self.runtime.scope():
+                    batch = jax.device_put(_Columns._make(map(np.array, zip(*own[first : first + BATCH], strict=True))))
+                    residual, part = jax.block_until_ready(whiten(observed, value, jacobian, self._knot, batch))
+                parts.append(part)
+            found.append(Block(self.kind, self.sample, sorted(observed.shared_errors), residual, tuple(parts)))
+        return found
 
     @cached_property
     def _knot(self) -> Array:
-        return jax.device_put(self.forward.padded(self.sample.columns["knot"]))
+        return jax.device_put(self.forward.padded(self.sample.columns.get("knot", np.zeros(len(self.sample)))))
 
     def diagnose(self, linearisation: Linearisation) -> Diagnosis:
         """Bring the last linearisation to the host, and return the evidence's account of it."""
@@ -113,6 +113,19 @@ class Term:
         light = observed._replace(outputs=[part._replace(patches=None, projections=[]) for part in observed.outputs])
         found = self.forward.on_host((linearisation.predicted._replace(jacobian=None), light))
         return self.evidence.diagnose(self.forward.problem, self.sample, *found)
+
+
+def blocks_of(
+    terms: Mapping[str, Term],
+    linearised: Mapping[str, Linearisation],
+    columns: np.ndarray,
+    priors: np.ndarray,
+    knots: int = 0,
+) -> list[Block]:
+    """Return `Term.blocks` of every kind of evidence, which are worked out side by side."""
+    runtime = next(iter(terms.values())).runtime
+    each = runtime.stream(lambda kind: terms[kind].blocks(linearised[kind], columns, priors, knots), terms)
+    return [block for own in each for block in own]
 
 
 def _observed(data: Data, predicted: Predicted, kind: str) -> Observed:
@@ -127,24 +140,14 @@ def _observed(data: Data, predicted: Predicted, kind: str) -> Observed:
     return observed._replace(outputs=[weighted(part) for part in counted])
 
 
-def _whitened(outputs: list[Weighted], value: Array, jacobian: Array, columns: Array, priors: Array) -> list[Rows]:
+def _whitened(observed: Weighted, value: Array, jacobian: Array, knot: Array, batch: _Columns) -> tuple[Array, Array]:
     """The residual function is linear in the prediction, so it carries the model's derivatives along as tangents."""
-    rows = []
-    for observed in outputs:
-        shared = [observed.shared_errors[name][:, None] for name in sorted(observed.shared_errors)]
-        tangents = jnp.hstack([observed.of(jacobian[..., columns]) * priors, *shared])
-        residual, explained = whitened_residuals(observed, value, tangents)
-        rows.append(Rows(residual, (explained[:, :BATCH],), explained[:, BATCH:]))
-    return rows
-
-
-def _whitened_by_knot(outputs: list[Weighted], value: Array, jacobian: Array, knot: Array, batch: Array) -> list[Array]:
-    """`batch` is an angle's column in the Jacobian, and the first of the knots, each of which acts as a triangle."""
-    triangles = jnp.maximum(1 - abs(knot[:, None] - (batch[1] + jnp.arange(BATCH))), 0)
-    return [
-        whitened_residuals(own, value, own.of(jacobian[..., batch[0]])[:, None] * triangles)[1].astype(jnp.float32)
-        for own in outputs
-    ]
+    tangents = observed.of(jacobian.take(batch.source, axis=2, mode="clip"))
+    for number, name in enumerate(sorted(observed.shared_errors), jacobian.shape[2]):
+        tangents = jnp.where(batch.source == number, observed.shared_errors[name][:, None], tangents)
+    triangles = jnp.where(batch.knot < 0, 1, jnp.maximum(1 - abs(knot[:, None] - batch.knot), 0))
+    residual, explained = whitened_residuals(observed, value, tangents * triangles * batch.unit)
+    return residual, explained.astype(jnp.float32)
 
 
 @jax.jit

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import spsolve_triangular
 
 from hy2jax.fit.history.banded import Elimination
 from hy2jax.fit.problem import Problem
@@ -20,6 +21,7 @@ class Centred(NamedTuple):
     corrections: Corrections
     covariance: np.ndarray  # of the unknowns, in priors
     errors_deg: np.ndarray  # (knot, 3): of the history, beyond those of the constants
+    elsewhere_deg: np.ndarray  # of each angle at other times, which the constants carry this span's mean to
 
 
 def centred(
@@ -51,10 +53,12 @@ def centred(
     left = response - np.tile(mean @ response, (len(shares), 1))
     own = found.variances() - 2 * with_mean[np.arange(len(left)), np.arange(len(left)) % 3]
     variances = (own + np.sum(left @ whole * left, axis=1)).reshape(-1, 3) + np.diag(mean @ with_mean)
+    of_mean = np.linalg.norm(spsolve_triangular(found.innovations.T.tocsr(), mean.T, lower=False), axis=0)
     return Centred(
         replace(shifted, attitude_history=history),
         carried @ whole @ carried.T + moves @ mean @ with_mean @ moves.T,
         np.sqrt(np.maximum(variances, 0)).round(_DECIMALS),
+        np.hypot(found.wander.sizes_deg, of_mean).round(_DECIMALS),
     )
 
 

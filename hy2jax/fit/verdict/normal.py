@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hy2jax.fit.evidence import KINDS
+from hy2jax.fit.history.banded import Profile
 from hy2jax.fit.residuals import robust_weight
-from hy2jax.fit.solve.history import HistorySystem
 from hy2jax.fit.solve.system import HostRows, System
 
 
@@ -32,16 +33,19 @@ class NormalEquations(NamedTuple):
         return np.linalg.solve(hessian, self.scores.sum(axis=0) - self.x_scaled)[: self.parameters]
 
 
-def normal_equations(system: System, step: np.ndarray, x_scaled: np.ndarray) -> NormalEquations:
-    """Return the normal equations after `step`, which ends at `x_scaled`."""
+def normal_equations(
+    system: System, step: np.ndarray, x_scaled: np.ndarray, profile: Profile | None = None
+) -> NormalEquations:
+    """Return the normal equations after `step`, which ends at `x_scaled`. A history's system needs its `profile`."""
     found = []
-    for term in dict.fromkeys(block.term for block in system.blocks):
-        blocks = (system.on_host(number, step) for number, block in enumerate(system.blocks) if block.term is term)
-        region = term.sample.groups(term.sample.columns["region"])
-        found.append(_by_region(term.kind, blocks, term.evidence.robust, region, system.width))
-    if isinstance(system, HistorySystem):  # its prior is evidence too, with a region for each window
-        rows, window = system.prior_rows(step)
-        found.append(_by_region("prior", [rows], False, window, system.width))
+    for kind, sample in {block.kind: block.sample for block in system.blocks}.items():
+        rows = (system.on_host(n, step, profile) for n, block in enumerate(system.blocks) if block.kind == kind)
+        found.append(_by_region(kind, rows, KINDS[kind].robust, sample.groups(sample.columns["region"]), system.width))
+    if profile:  # the history's prior is evidence too: its innovations are rows, with a region for each window
+        (knots, angles, _, _), elimination = profile.after(step), profile.elimination
+        residual, jacobian = (-elimination.innovations @ own for own in (angles, elimination.response))
+        prior = HostRows(residual, np.ones(len(angles), bool), jacobian.__getitem__)
+        found.append(_by_region("prior", [prior], False, knots.window_of(np.arange(len(angles)) // 3), system.width))
     kinds, scores, information = map(np.concatenate, zip(*found, strict=True))
     return NormalEquations(kinds, scores, information, x_scaled, system.width - len(system.shared))
 

@@ -19,7 +19,7 @@ from hy2jax.model.history import ANGLES
 
 _MATTERS = {"m": 100.0, "dB": 0.04}  # the least rms effect that is worth an alarm
 _MEASURED = 0.2  # of its prior: a direction whose deviation is below this
-_SCATTER = 2.5  # times the usual
+MOST_SCATTER = 2.5  # times the usual
 _WIDESPREAD = 8  # regions; in fewer, showers over a calm sea or one icy coast can raise the scatter by themselves
 _REFERENCES_DB = 0.2  # a difference that is reported even when the references' stated errors would allow it
 
@@ -158,7 +158,7 @@ def _patterns(diagnostics: Diagnostics) -> Iterator[Finding]:
 def _scatter(diagnostics: Diagnostics) -> Iterator[Finding]:
     for kind, each in diagnostics.diagnoses.items():
         widespread = KINDS[kind].calibrates or np.count_nonzero(diagnostics.normal.kind == kind) >= _WIDESPREAD
-        if each.scatter > _SCATTER and widespread:
+        if each.scatter > MOST_SCATTER and widespread:
             yield Finding(f"The residuals ({kind}) scatter {each.scatter:.1f} times as much as is usual.", kind=kind)
 
 

@@ -12,7 +12,7 @@ from hy2jax import limits
 from hy2jax.errors import InputError, suggest, warn
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.config.combining import combined
-from hy2jax.io.config.history import AngleLists, HistoryTable, history_table
+from hy2jax.io.config.history import HistoryErrors, HistoryTable, history_table
 from hy2jax.io.paths import local
 from hy2jax.io.text.settings import Number, Numbers, Schema, listed, read_toml, validated
 from hy2jax.model.corrections import KEYS, READINGS, Corrections, Key, is_cut, keys, reading_of, with_reading
@@ -28,6 +28,7 @@ class CorrectionsFile(NamedTuple):
     covariance: "_Covariance | None" = None
     contents: tuple[tuple[str, Mapping[str, Any]], ...] = ()  # the name and the content of each file that went into it
     history_errors: np.ndarray | None = None  # (time, 3): the deviations of the attitude history
+    elsewhere_deg: np.ndarray | None = None  # those of roll, pitch and yaw away from its times
 
 
 CorrectionsLike = CorrectionsFile | Corrections | Mapping[str, Any] | PathLike | Sequence[Any] | None
@@ -50,7 +51,7 @@ class _Deviations(Schema):
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Numbers]
-    attitude_history: AngleLists | None = None
+    attitude_history: HistoryErrors | None = None
 
 
 class _Tables(Schema):
@@ -101,14 +102,18 @@ def read_corrections(source: CorrectionsLike) -> CorrectionsFile:
     history = file.attitude_history and file.attitude_history.history
     corrections = Corrections(**values, drift_epoch_day=_day(file.drift_epoch), attitude_history=history)
     corrections = with_reading(corrections, reading_named(name, file.sigma0_from), file.footprint_is_cut)
-    return CorrectionsFile(name, corrections, file.covariance, ((str(name), content),), _history_errors(name, file))
+    return CorrectionsFile(name, corrections, file.covariance, ((str(name), content),), *_history_errors(name, file))
 
 
-def _history_errors(name: object, file: _Tables) -> np.ndarray | None:
-    if file.uncertainty is None or file.uncertainty.attitude_history is None or file.attitude_history is None:
-        return None
+def _history_errors(name: object, file: _Tables) -> tuple[np.ndarray, ...]:
+    if (
+        file.uncertainty is None
+        or (errors := file.uncertainty.attitude_history) is None
+        or file.attitude_history is None
+    ):
+        return ()
     try:
-        return np.abs(file.uncertainty.attitude_history.stacked(len(file.attitude_history.time)))
+        return np.abs(errors.stacked(len(file.attitude_history.time))), np.array(errors.elsewhere_deg)
     except ValueError as error:
         raise InputError(name, f"'uncertainty.attitude_history': {error}") from error
 

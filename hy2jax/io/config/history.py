@@ -49,6 +49,12 @@ class AngleLists(Schema):
         return np.column_stack([lists.get(key, np.zeros(count)) for key in ANGLES])
 
 
+class HistoryErrors(AngleLists):
+    """The table `[uncertainty.attitude_history]`."""
+
+    elsewhere_deg: Annotated[list[Annotated[Number, Field(ge=0)]], Field(min_length=3, max_length=3)] = [0.0] * 3
+
+
 class HistoryTable(AngleLists):
     """The table as it is written."""
 

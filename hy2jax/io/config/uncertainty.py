@@ -9,7 +9,7 @@ from pydantic import RootModel
 from scipy.linalg import block_diag
 
 from hy2jax.errors import InputError, warn
-from hy2jax.io.config.corrections import read_corrections
+from hy2jax.io.config.corrections import CorrectionsFile, read_corrections
 from hy2jax.io.config.history import angle_lists
 from hy2jax.io.config.identity import Identity, check_fits
 from hy2jax.io.text.settings import Number, read_toml, validated
@@ -29,13 +29,15 @@ class Uncertainty(Extended, _Covariance):  # type: ignore[misc]
     """The `covariance` of the parameters with these `labels`; and beside the tuple, that of an attitude history."""
 
     history: AttitudeHistory | None = None  # whose angles are the standard deviations at each time
+    elsewhere_deg: np.ndarray | None = None  # the least deviations of roll, pitch and yaw away from those times
 
     def updated(self, newer: "Uncertainty") -> "Uncertainty":
         """`newer`, and independently of it the parameters that only this one has."""
         kept = [index for index, label in enumerate(self.labels) if label not in newer.labels]
         labels = (*newer.labels, *(self.labels[index] for index in kept))
         whole = Uncertainty(labels, block_diag(newer.covariance, self.covariance[np.ix_(kept, kept)]))
-        return whole._replace(history=newer.history or self.history)
+        latest = newer if newer.history else self
+        return whole._replace(history=latest.history, elsewhere_deg=latest.elsewhere_deg)
 
 
 class _Tolerances(RootModel[dict[str, list[Number]]]):
@@ -51,9 +53,13 @@ def stated_uncertainty(source: Any) -> Uncertainty | None:
     correlation = matrix / np.outer(scale, scale)
     if not np.allclose(correlation, correlation.T, atol=1e-4) or np.linalg.eigvalsh(correlation).min(initial=0) < -1e-4:
         raise InputError(file.name, "[covariance] is not symmetric and positive")
-    history = None if file.history_errors is None else file.corrections.attitude_history
-    errors = history and history._replace(angles_deg=file.history_errors)
-    return Uncertainty(tuple(stated.parameters), matrix)._replace(history=errors)
+    return _with_history(Uncertainty(tuple(stated.parameters), matrix), file)
+
+
+def _with_history(stated: Uncertainty, file: CorrectionsFile) -> Uncertainty:
+    if file.history_errors is None or (history := file.corrections.attitude_history) is None:
+        return stated
+    return stated._replace(history=history._replace(angles_deg=file.history_errors), elsewhere_deg=file.elsewhere_deg)
 
 
 def load_uncertainty(
@@ -77,7 +83,10 @@ def load_uncertainty(
     table = content.get("uncertainty", content)
     if not isinstance(table, Mapping):
         raise InputError(name, "'uncertainty' must be a table of keys and deviations")
-    lists = {key: np.asarray(value, object).ravel().tolist() for key, value in table.items()}
+    file = read_corrections(source) if "attitude_history" in table else None
+    if file and file.history_errors is None:
+        raise InputError(name, "a history's errors need both [attitude_history] and [uncertainty.attitude_history]")
+    lists = {key: np.asarray(own, object).ravel().tolist() for key, own in table.items() if key != "attitude_history"}
     deviations: dict[str, float] = {}
     for key, values in validated(_Tolerances, lists, name).root.items():
         held = with_room_for(corrections, [key, f"{key}[{len(values) - 1}]"], instrument)
@@ -87,9 +96,10 @@ def load_uncertainty(
         if len(values) not in (1, len(labels)) or min(values) < 0:
             raise InputError(name, f"'{key}' needs one deviation, or {len(labels)}, and none negative")
         deviations |= zip(labels, np.broadcast_to(values, len(labels)), strict=True)
-    if not deviations:
+    if not deviations and not file:
         raise InputError(name, "states no uncertainty")
-    return Uncertainty(tuple(deviations), np.diag(np.square(list(deviations.values()))))
+    stated = Uncertainty(tuple(deviations), np.diag(np.square(list(deviations.values()))))
+    return _with_history(stated, file) if file else stated
 
 
 def uncertainty_tables(uncertainty: Uncertainty, corrections: Corrections) -> dict[str, Any]:
@@ -99,6 +109,8 @@ def uncertainty_tables(uncertainty: Uncertainty, corrections: Corrections) -> di
         key, *index = re.findall(r"\w+", label)
         table.setdefault(key, np.zeros(np.shape(getattr(corrections, key))))[tuple(map(int, index))] = np.sqrt(variance)
     history = {"attitude_history": angle_lists(uncertainty.history.angles_deg)} if uncertainty.history else {}
+    if history and uncertainty.elsewhere_deg is not None:
+        history["attitude_history"]["elsewhere_deg"] = uncertainty.elsewhere_deg.tolist()
     return {
         "uncertainty": {key: values.tolist() for key, values in table.items()} | history,
         "covariance": {"parameters": list(uncertainty.labels), "matrix": uncertainty.covariance.tolist()},
