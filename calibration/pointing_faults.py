@@ -59,6 +59,10 @@ CASES: dict[str, tuple[Fault, dict]] = {
     "Doppler negated": (changed("doppler_command", lambda own: -own.doppler_command), {}),
     "azimuth reversed": (changed("antenna_azimuth", lambda own: -own.antenna_azimuth % 360), {}),
     "roll negated": (changed("platform_roll", lambda own: -own.platform_roll), {}),
+    "roll negated, with a history": (
+        changed("platform_roll", lambda own: -own.platform_roll),
+        {"attitude_history": 60},
+    ),
     "pitch negated": (changed("platform_pitch", lambda own: -own.platform_pitch), {}),
     "yaw negated": (changed("platform_yaw", lambda own: -own.platform_yaw), {}),
     "beams swapped": (changed("beam", lambda own: 1 - own.beam), {}),

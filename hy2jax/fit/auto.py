@@ -6,8 +6,9 @@ from typing import Any
 
 from hy2jax.errors import InputError
 from hy2jax.fit.causes import hint_for, with_causes
+from hy2jax.fit.examine import examined
 from hy2jax.fit.gather import Gathered
-from hy2jax.fit.judge import examined, judged
+from hy2jax.fit.judge import judged
 from hy2jax.fit.request import HISTORY, HISTORY_STEP_S, Progress, Request
 from hy2jax.fit.result import Fit
 from hy2jax.fit.run import problem_of, solved

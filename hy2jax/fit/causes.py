@@ -10,8 +10,8 @@ import numpy as np
 
 from hy2jax.errors import InputError
 from hy2jax.fit import conventions
+from hy2jax.fit.examine import Examined, examined
 from hy2jax.fit.gather import Gathered
-from hy2jax.fit.judge import Examined, examined
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.run import Solved, solved
 from hy2jax.fit.sample import thinned
@@ -41,6 +41,7 @@ def with_causes(gathered: Gathered, done: Solved, found: Examined, is_steady: bo
     if named is None:
         found = _with_hidden_key(gathered, done, found)
         found, history = (found, None) if is_steady else with_wander(gathered, done, found)
+        history = history or found.elimination
         suspects = conventions.by_history(done.problem, gathered.swath, history) if history else ()
         named = next(filter(None, (_confirmed(gathered, done, found, choice) for choice in suspects)), None)
     if named is None:
@@ -109,9 +110,11 @@ def _confirmed(gathered: Gathered, done: Solved, found: Examined, choice: conven
         return None
     verdict, ours, theirs = with_wander(mended, again, examined(mended, again))[0], done.solution, again.solution
     apart = distance_between(problem, gathered.swath, ours.corrections, mended.swath, theirs.corrections)
-    if verdict.findings and verdict.location_error_m > min(apart, 2 * found.location_error_m) / 3:
+    is_far_better = verdict.location_error_m <= min(apart, 2 * found.location_error_m) / 3
+    if verdict.findings and (not is_far_better or any(own.scatter > MOST_SCATTER for own in again.diagnoses.values())):
         return None
-    if any(own.scatter > MOST_SCATTER for own in again.diagnoses.values()) and verdict.findings:
+    # A history mends either sign of an angle. The right one leaves it far less to do.
+    if problem.knots and choice in conventions.SIGNS and verdict.history_log_odds > found.history_log_odds / 2:
         return None
     return _named(choice, apart, _change(done, again))
 

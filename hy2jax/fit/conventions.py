@@ -133,8 +133,9 @@ def by_land(problem: Problem, swath: Sample) -> Convention | None:
         turned = _turned(senses, degrees, swath[index.repeat(len(turns))])
         return turns[misfits(turned, rank[index], len(turns)).sum(axis=1).argmin()]
 
-    choices = [choice for choice in possible(problem, swath) if choice not in (SLICES, DOPPLER, AZIMUTH)]
-    if AZIMUTH in possible(problem, swath):
+    choices = [choice for choice in possible(problem, swath) if choice not in (SLICES, DOPPLER)]
+    if AZIMUTH in choices:
+        choices.remove(AZIMUTH)
         every = np.arange(len(swath))
         sense, turn = best_of(list(product((1, -1), range(0, 360, _TURN_STEP))), thinned(every, _TURNED))
         turn = best_of([(sense, turn + more) for more in range(-_TURN_STEP, _TURN_STEP + 1)], every)[1]

@@ -34,6 +34,11 @@ class Solved:
     cautions: list[str]  # on the evidence that is lacking
     choice: Choice | None  # between the readings of a measured sigma0, if one had to be made
 
+    @property
+    def times(self) -> np.ndarray:
+        """Those of all the pulses that were fitted."""
+        return np.concatenate([sample.columns["time"] for sample in self.samples.values()])
+
 
 @one_blas_thread()
 def solved(gathered: Gathered, request: Request, progress: Progress | None = None) -> Solved:

@@ -6,11 +6,11 @@ import numpy as np
 
 from hy2jax import limits
 from hy2jax.execution.memory import release_freed_memory
+from hy2jax.fit.examine import Examined
 from hy2jax.fit.gather import Gathered
 from hy2jax.fit.history.banded import Elimination
 from hy2jax.fit.history.knots import Knots, knots_over
 from hy2jax.fit.history.wander import History
-from hy2jax.fit.judge import Examined
 from hy2jax.fit.request import HISTORY, HISTORY_STEP_S
 from hy2jax.fit.run import Solved
 from hy2jax.fit.solve.history import HistorySystem

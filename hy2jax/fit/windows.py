@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from hy2jax.errors import InputError
+from hy2jax.fit.examine import examined
 from hy2jax.fit.gather import Gathered
-from hy2jax.fit.judge import examined, judged
+from hy2jax.fit.judge import judged
 from hy2jax.fit.request import Progress, Request
 from hy2jax.fit.result import Fit
 from hy2jax.fit.run import solved

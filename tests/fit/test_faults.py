@@ -197,6 +197,12 @@ def test_a_wrong_convention_is_the_first_finding(coastal_pass, left, name, wrong
 
 
 @pytest.mark.slow
+def test_a_history_does_not_hide_a_wrong_sign(coastal_pass):
+    fit = fitted(coastal_pass.assign(platform_pitch=-coastal_pass.platform_pitch), attitude_history=30)
+    assert "pitch has the wrong sign" in fit.quality.findings[0]
+
+
+@pytest.mark.slow
 def test_coasts_leave_the_range_to_the_echo(coastal_pass):
     """They see the slices' ends faintly, and the noise's leak at a coast looks the same."""
     fit = fitted(coastal_pass, method="coast", free="roll_deg,pitch_deg,look_deg,azimuth_deg,reference_range_m")
