@@ -198,7 +198,12 @@ def test_a_wrong_convention_is_the_first_finding(coastal_pass, left, name, wrong
 
 @pytest.mark.slow
 def test_a_history_does_not_hide_a_wrong_sign(coastal_pass):
-    fit = fitted(coastal_pass.assign(platform_pitch=-coastal_pass.platform_pitch), attitude_history=30)
+    """The satellite nods, and reports that faithfully but for the sign."""
+    time = coastal_pass.attitude_time.values
+    nod = 0.04 * np.sin((time - time[0]) / np.timedelta64(25, "s"))
+    truth = HIDDEN | {"attitude_history": {"time": time, "pitch_deg": nod}}
+    granule = hy2jax.simulate("HY-2A", truth, duration_s=420, over=(10, 112), seed=5)
+    fit = fitted(granule.assign(platform_pitch=-(granule.platform_pitch + nod)), attitude_history=30)
     assert "pitch has the wrong sign" in fit.quality.findings[0]
 
 
