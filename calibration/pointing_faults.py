@@ -39,6 +39,7 @@ def gained(decibels: Callable[[xr.Dataset], np.ndarray]) -> Fault:
 
 
 CLOCK = changed("time", lambda own: own.time + np.timedelta64(400, "ms"))
+GPS = changed("time", lambda own: own.time + np.timedelta64(18, "s"))
 AGC = gained(lambda own: 0.02 * own.agc_gain.values[:, None])
 CASES: dict[str, tuple[Fault, dict]] = {
     "no fault": (lambda own: own, {}),
@@ -54,6 +55,8 @@ CASES: dict[str, tuple[Fault, dict]] = {
     "slice gains": (gained(lambda own: SLICES), {}),
     "clock": (CLOCK, {}),
     "clock, auto": (CLOCK, {"free": "auto"}),
+    "GPS time": (GPS, {}),
+    "GPS time, auto": (GPS, {"free": "auto"}),
     "AGC, auto": (AGC, {"free": "auto"}),
     "slices reversed": (changed("slice_power", lambda own: own.slice_power[:, ::-1]), {}),
     "Doppler negated": (changed("doppler_command", lambda own: -own.doppler_command), {}),

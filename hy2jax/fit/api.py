@@ -9,7 +9,7 @@ from hy2jax.errors import warn
 from hy2jax.execution.memory import release_freed_memory
 from hy2jax.fit.auto import fitted
 from hy2jax.fit.gather import gather
-from hy2jax.fit.request import GAUSS_NEWTON, Progress, Request, request_of
+from hy2jax.fit.request import GAUSS_NEWTON, Progress, Request, request_of, rereadable
 from hy2jax.fit.result import Fit
 from hy2jax.fit.windows import check_window, with_windows
 from hy2jax.io.arrays import netcdf
@@ -128,6 +128,7 @@ def _fit(
     progress: Progress | None,
 ) -> Fit:
     check_window(window)
+    granules = rereadable(granules)
     given = granules if isinstance(granules, list | tuple) else [granules]
     named = [str(item) for item in given] if all(isinstance(item, str | os.PathLike) for item in given) else ["L1A..."]
     read = partial(gather, granules, workers=workers, scheduler=scheduler, progress=progress)

@@ -9,7 +9,7 @@ from hy2jax.fit.causes import hint_for, with_causes
 from hy2jax.fit.examine import examined
 from hy2jax.fit.gather import Gathered
 from hy2jax.fit.judge import judged
-from hy2jax.fit.request import HISTORY, HISTORY_STEP_S, Progress, Request
+from hy2jax.fit.request import HISTORY, Progress, Request
 from hy2jax.fit.result import Fit
 from hy2jax.fit.run import problem_of, solved
 
@@ -36,23 +36,24 @@ def fitted(
         if not request.auto or not advice or len(steps) == _MOST_STEPS:
             break
         keys = [key for key in advice if key != HISTORY]  # the simpler cause comes first
-        earlier, freed = request, ", ".join(keys) or f"an attitude history with knots {HISTORY_STEP_S:g} s apart"
-        request = replace(
-            request, free=(*names, *keys), attitude_history=request.attitude_history if keys else HISTORY_STEP_S
-        )
+        earlier, step_s = request, gathered.history_step_s
+        freed = ", ".join(keys) or f"an attitude history with knots {step_s:g} s apart"
+        request = replace(request, free=(*names, *keys), attitude_history=request.attitude_history if keys else step_s)
         why = " ".join(
             finding for finding in fit.quality.findings if any(key in finding for key in keys or ["history"])
         )
         steps.append(f"Step {len(steps) + 1} freed {freed}. Why: {why}")
-        if len({(own.points, own.frees("agc_slope"), own.attitude_history) for own in (earlier, request)}) > 1:
+        is_alike = (earlier.points, earlier.attitude_history) == (request.points, request.attitude_history)
+        if not is_alike or {"agc_slope", "time_s"} & set(keys):
             gathered = gather(request)  # for other pulses are needed
     if request.auto:
         end = "the fit is consistent" if fit.quality.consistent else "no key is left that would explain the findings"
         end = f"it takes at most {_MOST_STEPS} steps" if advice else end
         steps.append(f"Nothing more was freed: {end}.")
-        details = replace(fit._details, remarks=[*steps, *fit._details.remarks])
-        fit = replace(fit, notes=[*steps, *fit.notes], _details=details)
-    return fit, cautions, gathered, request
+    if (time_s := float(gathered.corrections.time_s)) != float(request.start.corrections.time_s):
+        steps.append(f"Land and sea put time_s near {time_s:g}. The fit, and its shift, start from there.")
+    details = replace(fit._details, remarks=[*steps, *fit._details.remarks])
+    return replace(fit, notes=[*steps, *fit.notes], _details=details), cautions, gathered, request
 
 
 def _once(

@@ -13,6 +13,8 @@ from hy2jax.fit import conventions
 from hy2jax.fit.examine import Examined, examined
 from hy2jax.fit.gather import Gathered
 from hy2jax.fit.problem import Problem
+from hy2jax.fit.receiver import wrong_agc_units
+from hy2jax.fit.request import HISTORY
 from hy2jax.fit.run import Solved, solved
 from hy2jax.fit.sample import thinned
 from hy2jax.fit.verdict.effects import distance_between
@@ -24,29 +26,35 @@ from hy2jax.threads import one_blas_thread
 
 _WORTH_A_FIT = 0.2  # the chance of a key's score, under weights that hide it
 _ELSEWHERE_M = 30e3  # a choice that puts the cells so far from the start and the fit has had the wrong pulses chosen
+_STEADIER = 0.7  # of the wander of an angle
 _ECHOES = 4096
 _MOST_TRIED = 2
 
 
 @one_blas_thread()
 def with_causes(gathered: Gathered, done: Solved, found: Examined, is_steady: bool) -> Examined:
-    """Return the verdict of a pointing fit with the cause of its findings first, if that is one of these.
+    """Return the verdict with the cause of its findings first, if that is one of these.
 
     `is_steady` says that a whole fit has already ruled out a history.
     """
+    slope = gathered.internal.agc_slope(float(gathered.corrections.agc_slope)).value if gathered.internal else 0
+    if cause := wrong_agc_units(slope):
+        return _led_by(Finding(f"{cause}.", found.unexplained_m), found)
     if done.problem.request.calibrates:
         return found
     lost = "coast" in gathered.telling and "coast" not in done.samples
-    named = _wrong_convention(gathered, done, found) if found.findings or lost else None
+    named = _wrong_convention(gathered, done, found) if found.findings or found.absorbed_m or lost else None
     if named is None:
         found = _with_hidden_key(gathered, done, found)
         found, history = (found, None) if is_steady else with_wander(gathered, done, found)
         history = history or found.elimination
         suspects = conventions.by_history(done.problem, gathered.swath, history) if history else ()
         named = next(filter(None, (_confirmed(gathered, done, found, choice) for choice in suspects)), None)
-    if named is None:
-        return found
-    # Whatever else was advised would only hide it.
+    return found if named is None else _led_by(named, found)
+
+
+def _led_by(named: Finding, found: Examined) -> Examined:
+    """Return the verdict with its cause first. Whatever else was advised would only hide that."""
     rest = [finding._replace(systematic_error=0.0, change=None) for finding in found.findings if not finding.advice]
     return replace(found, findings=[named, *rest])
 
@@ -94,6 +102,8 @@ def _wrong_convention(gathered: Gathered, done: Solved, found: Examined) -> Find
             distance_between(problem, swath, own, other, problem.start)
             for own in (problem.start, done.solution.corrections)
         )
+        if choice.time_s:
+            return _named(choice, after)._replace(advice=() if problem.request.frees("time_s") else ("time_s",))
         if min(before, after) < _ELSEWHERE_M and (named := _confirmed(gathered, done, found, choice)):
             return named
         if before >= _ELSEWHERE_M and choice is by_land:
@@ -111,11 +121,15 @@ def _confirmed(gathered: Gathered, done: Solved, found: Examined, choice: conven
     verdict, ours, theirs = with_wander(mended, again, examined(mended, again))[0], done.solution, again.solution
     apart = distance_between(problem, gathered.swath, ours.corrections, mended.swath, theirs.corrections)
     is_far_better = verdict.location_error_m <= min(apart, 2 * found.location_error_m) / 3
+    if choice not in conventions.SIGNS and [HISTORY in own.advice for own in verdict.findings] == [True]:
+        is_far_better |= verdict.location_error_m < found.location_error_m / 3  # a wander is a fault of its own
     if verdict.findings and (not is_far_better or any(own.scatter > MOST_SCATTER for own in again.diagnoses.values())):
         return None
     # A history mends either sign of an angle. The right one leaves it far less to do.
-    if problem.knots and choice in conventions.SIGNS and verdict.history_log_odds > found.history_log_odds / 2:
-        return None
+    if found.elimination and verdict.elimination and choice in conventions.SIGNS:
+        axis = conventions.SIGNS.index(choice)
+        if verdict.elimination.wander.sizes_deg[axis] > _STEADIER * found.elimination.wander.sizes_deg[axis]:
+            return None
     return _named(choice, apart, _change(done, again))
 
 

@@ -7,6 +7,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from hy2jax.fit.evidence import echo
 from hy2jax.fit.forward import predict_once
@@ -25,6 +26,8 @@ _FEWEST = 30  # pulses that can tell two choices apart
 _TURN_STEP, _NEAR_TURN = 10, 3  # degrees: of the first search for the azimuth's zero; and what counts as a right angle
 _LEAST_TURN = 20  # degrees. With land on one side of the swath, a late clock can pass for a smaller turn
 _TURNED = 1024  # pulses in that search
+_CLOCK_STEP_S, _MOST_CLOCK_S = 6, 120  # of the first search for the clock
+_LEAST_CLOCK_S = 5  # a fit finds a smaller error by itself
 _NEGATED = -1.2  # the multiple of the reported angle in a history, beyond which a wrong sign is suspected
 
 
@@ -34,6 +37,7 @@ class Convention(NamedTuple):
     fault: str  # what is wrong if it is needed
     remedy: str
     applied: Callable[[Sample, int], Sample]  # to a sample, of an instrument with so many beams
+    time_s: int = 0  # what it adds to that correction, if it is the clock
 
 
 def _slices_reversed(sample: Sample, beams: int) -> Sample:
@@ -65,6 +69,31 @@ def _azimuth(sense: int, turn_deg: int) -> Convention:
     return Convention(fault, remedy, partial(_turned, sense, turn_deg))
 
 
+def _flown(state: np.ndarray, seconds: float) -> Rotation:
+    """Return the turns about the Earth's centre that carry satellites in these states on for so long."""
+    position, velocity = state[:, 0, :3], state[:, 0, 3:6]
+    return Rotation.from_rotvec(np.cross(position, velocity) * seconds / (np.sum(position**2, 1, keepdims=True) + 1))
+
+
+def _later(seconds: int, sample: Sample, beams: int) -> Sample:
+    """A sample's track is too short to follow so far, so it is turned round the orbit."""
+    state = np.array(sample.track.state)
+    turn = _flown(state, seconds).as_matrix()
+    for vector in (slice(0, 3), slice(3, 6)):
+        state[..., vector] = state[..., vector] @ turn.swapaxes(1, 2)
+    return replace(sample, track=sample.track._replace(state=state))
+
+
+def _clock(seconds: int) -> Convention:
+    """Return the choice by which the true time is `seconds` after the pulses' own."""
+    return Convention(
+        f"The pulses' clock is about {abs(seconds)} s {'behind' if seconds > 0 else 'ahead of'} the orbit's",
+        "state the `time_scale` of any times that are GPS or TAI (18 and 37 s ahead of UTC since 2017), or free time_s",
+        partial(_later, seconds),
+        seconds,
+    )
+
+
 def _attitude_negated(axis: int, sample: Sample, beams: int) -> Sample:
     state = sample.track.state * np.where(np.arange(9) == 6 + axis, -1, 1)
     return replace(sample, track=sample.track._replace(state=state))
@@ -75,11 +104,13 @@ def _beams_swapped(sample: Sample, beams: int) -> Sample:
 
 
 SLICES = Convention(
-    "The slices are in reverse order", "set `reversed = true` under [slice_power] in the mapping", _slices_reversed
+    "The slices are in reverse order",
+    "set `reversed = true` under [slice_power] in the mapping, or remove that if it is there",
+    _slices_reversed,
 )
 DOPPLER = Convention(
     "The Doppler command has the wrong sign",
-    "set `negate = true` under [doppler_command] in the mapping",
+    "set `negate = true` under [doppler_command] in the mapping, or remove that if it is there",
     _doppler_negated,
 )
 AZIMUTH = _azimuth(-1, 0)
@@ -91,7 +122,8 @@ BEAMS = Convention(
 SIGNS = [
     Convention(
         f"The reported {angle} has the wrong sign",
-        f"set `negate = true` under [attitude.{angle}] in the mapping, or negate the column of an attitude file",
+        f"set `negate = true` under [attitude.{angle}] in the mapping, or remove that if it is there; or negate the "
+        "column of an attitude file",
         partial(_attitude_negated, axis),
     )
     for axis, angle in enumerate(key.removesuffix("_deg") for key in ANGLES)
@@ -112,7 +144,8 @@ def possible(problem: Problem, swath: Sample) -> list[Convention]:
 def by_land(problem: Problem, swath: Sample) -> Convention | None:
     """Return the choice under which land and sea clearly sort best by brightness, if that is not the given one.
 
-    It sees a choice that moves the cells by some footprints or more. The azimuth tries each sense and every zero.
+    It sees a choice that moves the cells by some footprints or more. The azimuth tries each sense and every zero,
+    and the clock two minutes either way.
     """
     beams, columns = problem.instrument.beam_count, swath.columns
     level = columns["echo"].sum(axis=1) if "echo" in columns else columns["measured"]
@@ -120,9 +153,12 @@ def by_land(problem: Problem, swath: Sample) -> Convention | None:
     for own in (swath.pulses.beam == beam for beam in range(beams)):
         rank[own] = (level[own].argsort().argsort() + 0.5) / max(own.sum(), 1) - 0.5
 
-    def misfits(sample: Sample, rank: np.ndarray, copies: int = 1) -> np.ndarray:
-        """As (copy, pulse), for a sample that has each pulse so many times running."""
-        x, y, z = positions(problem, sample, problem.start).value.T
+    def cells_of(sample: Sample) -> np.ndarray:
+        return np.array(positions(problem, sample, problem.start).value)
+
+    def misfits(cells: np.ndarray, rank: np.ndarray, copies: int = 1) -> np.ndarray:
+        """As (copy, pulse), for cells that have each pulse so many times running."""
+        x, y, z = cells.T
         with problem.request.settings.runtime.scope():
             land = np.asarray(problem.land.raster.at(np.arctan2(z, np.hypot(x, y) * 0.99331), np.arctan2(y, x))) / 255
         designs = (np.column_stack([np.ones(len(own)), own]) for own in land.reshape(-1, copies).T)
@@ -131,8 +167,13 @@ def by_land(problem: Problem, swath: Sample) -> Convention | None:
     def best_of(turns: list[tuple[int, int]], index: np.ndarray) -> tuple[int, int]:
         senses, degrees = np.tile(np.transpose(turns), len(index))
         turned = _turned(senses, degrees, swath[index.repeat(len(turns))])
-        return turns[misfits(turned, rank[index], len(turns)).sum(axis=1).argmin()]
+        return turns[misfits(cells_of(turned), rank[index], len(turns)).sum(axis=1).argmin()]
 
+    def best_time(times: range) -> int:
+        moved = np.stack([_flown(swath.track.state[swath.pulses.knot], own).apply(cells) for own in times], axis=1)
+        return times[misfits(moved.reshape(-1, 3), rank, len(times)).sum(axis=1).argmin()]
+
+    cells = cells_of(swath)
     choices = [choice for choice in possible(problem, swath) if choice not in (SLICES, DOPPLER)]
     if AZIMUTH in choices:
         choices.remove(AZIMUTH)
@@ -141,9 +182,12 @@ def by_land(problem: Problem, swath: Sample) -> Convention | None:
         turn = best_of([(sense, turn + more) for more in range(-_TURN_STEP, _TURN_STEP + 1)], every)[1]
         turn = (quarter if abs(turn - (quarter := 90 * round(turn / 90))) <= _NEAR_TURN else turn) % 360
         choices += [_azimuth(sense, turn)] if sense < 0 or _LEAST_TURN <= turn <= 360 - _LEAST_TURN else []
-    given, scores = misfits(swath, rank), {}
+        late = best_time(range(-_MOST_CLOCK_S, _MOST_CLOCK_S + 1, _CLOCK_STEP_S))
+        late = best_time(range(late - _CLOCK_STEP_S, late + _CLOCK_STEP_S + 1))
+        choices += [_clock(late)] if abs(late) >= _LEAST_CLOCK_S else []
+    given, scores = misfits(cells, rank), {}
     for choice in choices:
-        gained = given - misfits(choice.applied(swath, beams), rank)
+        gained = given - misfits(cells_of(choice.applied(swath, beams)), rank)
         score = gained.sum() / (np.linalg.norm(gained - gained.mean()) + 0.05)
         scores[choice] = gained.sum() if score > _CLEARER else 0
     return max(scores, key=scores.__getitem__) if any(scores.values()) else None

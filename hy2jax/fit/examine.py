@@ -7,20 +7,24 @@ import numpy as np
 from hy2jax.execution.memory import release_freed_memory
 from hy2jax.fit.gather import Gathered
 from hy2jax.fit.history.banded import Elimination
+from hy2jax.fit.problem import Problem
 from hy2jax.fit.readings import recorded
 from hy2jax.fit.run import Solved
+from hy2jax.fit.sample import Sample
 from hy2jax.fit.solve.history import HistorySystem
 from hy2jax.fit.solve.solver import MOST_ITERATIONS
 from hy2jax.fit.solve.system import System
 from hy2jax.fit.solve.terms import blocks_of
 from hy2jax.fit.solve.unknowns import candidates_of
 from hy2jax.fit.verdict.covariance import covariance_of
-from hy2jax.fit.verdict.effects import effects_of
+from hy2jax.fit.verdict.effects import Effects, effects_of
 from hy2jax.fit.verdict.history import Centred, centred
 from hy2jax.fit.verdict.normal import NormalEquations, normal_equations
 from hy2jax.fit.verdict.patterns import curves_of, levels_of
 from hy2jax.fit.verdict.quality import Diagnostics, Finding, findings_of
+from hy2jax.io.config.uncertainty import stated_uncertainty
 from hy2jax.model.corrections import Corrections
+from hy2jax.model.history import history_at
 from hy2jax.threads import one_blas_thread
 
 _MASK_M = 1500.0  # east and north: three times what a land mask's own errors give
@@ -76,7 +80,8 @@ def examined(gathered: Gathered, done: Solved) -> Examined:
     covariance = covariance_of(diagnostics.normal.only(np.arange(count := diagnostics.unknowns)))
     corrections = recorded(solution, done.choice)
     if elimination is None or (knots := problem.knots) is None:
-        return Examined(diagnostics, columns, findings, corrections, covariance)
+        error_m = _kept_history_error_m(problem, gathered.swath, diagnostics.effects)
+        return Examined(diagnostics, columns, findings, corrections, covariance, history_error_m=error_m)
     kept = np.r_[:count, len(columns) : len(elimination.score)]
     shares = knots.shares(gathered.swath, float(problem.start.time_s))
     history = centred(problem, done.unknowns, corrections, covariance, elimination, kept, shares)
@@ -84,6 +89,15 @@ def examined(gathered: Gathered, done: Solved) -> Examined:
     return Examined(
         diagnostics, columns, findings, history.corrections, history.covariance, history, error_m, elimination
     )
+
+
+def _kept_history_error_m(problem: Problem, swath: Sample, effects: Effects) -> float:
+    """Return what the stated errors of a history that the fit was given, and has kept, do over the swath."""
+    earlier = stated_uncertainty(problem.request.start)
+    if problem.start.attitude_history is None or earlier is None or earlier.history is None:
+        return 0.0
+    errors_deg = history_at(earlier.history, *swath.attitude_clock(float(problem.start.time_s)), np)
+    return effects.of_history(np.asarray(errors_deg), np.full(len(swath), 1 / len(swath)))
 
 
 def _against_agc(gathered: Gathered, done: Solved) -> list[Finding]:

@@ -25,7 +25,7 @@ from hy2jax.model.history import ANGLES, AttitudeHistory, history_at
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.parameters import PER_DB, Instrument, from_decibels, radar_of
 from hy2jax.model.receiver import slice_gains
-from hy2jax.model.track import Track, clock_at
+from hy2jax.model.track import Track
 
 _CHUNK = 4096  # pulses in one call of the model on a CPU; a card takes `SHORTEST`
 SHORTEST = 32_768  # pulses, after padding
@@ -174,8 +174,7 @@ class ForwardModel:
     @cached_property
     def _clock(self) -> tuple[Array, Array]:
         """Each pulse's UTC day and second, on the device."""
-        pulses = self.sample.pulses
-        return jax.device_put(self.padded(clock_at(self.sample.track, pulses.knot, pulses.offset, np)))
+        return jax.device_put(self.padded(self.sample.attitude_clock(0.0)))
 
     def traced(self, corrections: Corrections, learnt: Any, held: dict[str, Array]) -> tuple[Array, Array]:
         """Return `predict`'s `value` and `valid` alone, as one function that JAX can transform."""

@@ -9,10 +9,13 @@ from jax import Array
 
 from hy2jax.errors import Hy2jaxError, InputError, warn
 from hy2jax.execution.pool import run_each
+from hy2jax.fit.conventions import by_land
 from hy2jax.fit.evidence import KINDS
+from hy2jax.fit.history.knots import affordable_step_s
 from hy2jax.fit.nominal import nominal_slices
-from hy2jax.fit.receiver import Internal, internal_of, merged_internal
-from hy2jax.fit.request import Progress, Request
+from hy2jax.fit.problem import Problem
+from hy2jax.fit.receiver import Internal, internal_of, merged_internal, wrong_agc_units
+from hy2jax.fit.request import HISTORY_STEP_S, Progress, Request
 from hy2jax.fit.sample import CAPTURE, Sample, Survey, merged, thinned
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays import netcdf
@@ -54,6 +57,11 @@ class Gathered:
         return _describe(self.sources)
 
     @property
+    def history_step_s(self) -> float:
+        """The seconds between the knots of a history that the verdict tries, and advises."""
+        return affordable_step_s(self.spans, HISTORY_STEP_S)
+
+    @property
     def telling(self) -> dict[str, Sample]:
         """The samples that are large enough to use."""
         return {kind: sample for kind, sample in self.samples.items() if len(sample) >= KINDS[kind].fewest}
@@ -64,20 +72,33 @@ def gather(
 ) -> Gathered:
     """Return the samples of all granules, in the order given. A granule that cannot be used is named and left out.
 
-    Where `agc_slope` is free, they are read twice: to measure it, and then with it.
+    They are read twice where `agc_slope` is free, or `time_s` is free and far off: to measure it, and then with it.
     """
-    gathered = _gathered(granules, request, None, workers, scheduler, progress)
-    if not request.frees("agc_slope") or gathered.internal is None:
+    gathered = _gathered(granules, request, {}, workers, scheduler, progress)
+    if not (measured := _measured(gathered, request)):
         return gathered
-    slope = gathered.internal.agc_slope(float(gathered.corrections.agc_slope)).value
     del gathered
-    return _gathered(granules, request, slope, workers, scheduler, progress)
+    return _gathered(granules, request, measured, workers, scheduler, progress)
+
+
+def _measured(gathered: Gathered, request: Request) -> dict[str, Any]:
+    """Return the values of those free keys that must be nearly right before any pulse is chosen."""
+    start, swath, measured = gathered.corrections, gathered.swath, {}
+    if request.frees("agc_slope") and gathered.internal is not None:
+        measured["agc_slope"] = gathered.internal.agc_slope(float(start.agc_slope)).value
+        if cause := wrong_agc_units(measured["agc_slope"]):
+            raise InputError(gathered.name, cause)
+    if request.frees("time_s"):
+        problem = Problem(request, gathered.instrument, start, gathered.size, gathered.has_surface, swath.track.day)
+        if (choice := by_land(problem, swath)) and choice.time_s:
+            measured["time_s"] = float(start.time_s) + choice.time_s
+    return measured
 
 
 def _gathered(
     granules: Any,
     request: Request,
-    agc_slope: float | None,
+    measured: dict[str, Any],
     workers: int | None,
     scheduler: str | None,
     progress: Progress | None,
@@ -89,7 +110,7 @@ def _gathered(
     found: dict[int, Gathered] = {}
     errors: list[Hy2jaxError] = []
     _, other = request.start, request.other  # read here, once, and not by each worker
-    job = _Job(request, len(sources), agc_slope)
+    job = _Job(request, len(sources), measured)
     for index, result, error in run_each(job, sources, names, workers, scheduler, request.settings.device):
         if error is None:
             found[index] = result
@@ -124,12 +145,11 @@ class _Job:
 
     request: Request
     granules: int
-    agc_slope: float | None  # in place of the given one
+    measured: dict[str, Any]  # corrections, in place of the given ones
 
     def __call__(self, source: netcdf.Source) -> Gathered:
         request, start = self.request, self.request.start
-        if self.agc_slope is not None:
-            start = start._replace(corrections=replace(start.corrections, agc_slope=self.agc_slope))
+        start = start._replace(corrections=replace(start.corrections, **self.measured))
         with open_granule(source, request.instrument, start, request.settings) as granule:
             if not granule.usable.any():
                 raise InputError(granule.source, "has no usable pulse")

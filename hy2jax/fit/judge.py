@@ -12,7 +12,7 @@ from hy2jax.fit.result import Details, Fit
 from hy2jax.fit.run import Solved
 from hy2jax.fit.solve.unknowns import Unknowns
 from hy2jax.fit.verdict.covariance import entangled, inseparable
-from hy2jax.fit.verdict.quality import Diagnostics, Quality, goodness_of
+from hy2jax.fit.verdict.quality import MOST_SCATTER, Diagnostics, Quality, goodness_of
 from hy2jax.io.config.uncertainty import Uncertainty, stated_uncertainty
 from hy2jax.io.timescales import to_utc
 from hy2jax.model.corrections import reading_of
@@ -20,6 +20,7 @@ from hy2jax.model.labels import key_of
 from hy2jax.threads import one_blas_thread
 
 _FAR = 4.0  # priors
+_LOST = "They fit so badly that they may not have been found at all, and then the true error is far larger."
 
 
 @one_blas_thread()
@@ -52,17 +53,18 @@ def judged(
     if (history := found.history) and problem.knots:
         whole = whole._replace(history=problem.knots.history(history.errors_deg), elsewhere_deg=history.elsewhere_deg)
     advice = [key for finding in findings for key in finding.advice]
-    command = problem.request.command(granules, [*done.names, *advice]) if advice else ""
+    command = problem.request.command(granules, [*done.names, *advice], gathered.history_step_s) if advice else ""
     quality = Quality(not findings, [f.text for f in findings], advice, command, goodness_of(diagnostics, findings))
 
     values, free = unknowns.all.values(problem.instrument, corrections), len(unknowns.free)
     times = done.times
     details = replace(_details(done, diagnostics, whole, inputs), platform=gathered.identity.platform)
     if found.absorbed_m and found.absorbed_m == found.unexplained_m:
+        is_lost = max(own.scatter for own in done.diagnoses.values() if own.absorbed_m) > MOST_SCATTER
         details.remarks.append(
             f"The coasts are displaced from place to place by {found.absorbed_m:,.0f} m rms more than a land mask "
-            "would explain. No key accounts for it, so it is in the stated location error. Fit more passes, all round "
-            "the orbit."
+            "would explain. No key accounts for it, so it is in the stated location error. "
+            + (_LOST if is_lost else "Fit more passes, all round the orbit.")
         )
     fit = Fit(
         corrections=corrections,
@@ -120,6 +122,8 @@ def _details(done: Solved, diagnostics: Diagnostics, whole: Uncertainty, inputs:
             start = done.samples[kind].columns
             views += [each.view._replace(latitude=start["latitude"], longitude=start["longitude"]), each.view]
     earlier = stated_uncertainty(problem.request.start)
+    if earlier is not None and problem.start.attitude_history is None:
+        earlier = earlier._replace(history=None, elsewhere_deg=None)
     remarks = [note for each in done.diagnoses.values() for note in each.notes]
     if solution.history:
         wander = solution.history[1].wander

@@ -10,7 +10,7 @@ from jax import Array
 
 from hy2jax.errors import InputError, warn
 from hy2jax.fit.gather import gather
-from hy2jax.fit.request import Request, request_of
+from hy2jax.fit.request import Request, request_of, rereadable
 from hy2jax.fit.residuals import robust_weight, whitened_residuals
 from hy2jax.fit.run import Solved, solved
 from hy2jax.fit.solve.system import System
@@ -104,7 +104,7 @@ def gain_loss(
 def _loss(granules: Any, request: Request) -> Loss:
     if request.auto or request.attitude_history:
         raise InputError("free", "a loss takes the keys that you will vary, and neither 'auto' nor an attitude history")
-    gathered = gather(granules, request, None, None, None)
+    gathered = gather(rereadable(granules), request, None, None, None)
     done = solved(gathered, request)
     for caution in done.cautions:
         warn(gathered.name, caution)

@@ -39,6 +39,7 @@ class Internal(NamedTuple):
     calibration_shape: np.ndarray
     slopes: np.ndarray  # (calibration pulses or echoes, 2): Σ slope / variance and Σ 1 / variance, beyond the applied
     spread_db: float  # the standard deviation of the echoes' gain settings
+    pulses: int = 1  # that all this rests on
 
     def slice_gains(self, given: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the likeliest `slice_gain_db`, and the deviation of each, by empirical Bayes.
@@ -46,8 +47,9 @@ class Internal(NamedTuple):
         The noise shows the gains, and a ripple of its own. What is no more than such a ripple leaves `given` as it is.
         """
         apart = self.noise_db - (given - given.mean())
-        share = max(1 - _RIPPLE_DB**2 / (np.mean(apart**2) + 1e-12), 0)
-        return given + share * apart, float(np.hypot(_RIPPLE_DB * np.sqrt(share), _FLAT_DB))
+        share, of_all = (max(1 - _RIPPLE_DB**2 / (np.mean(own**2) + 1e-12), 0) for own in (apart, self.noise_db))
+        # Given gains that match the noise may have come from it, ripple and all.
+        return given + share * apart, float(np.hypot(_RIPPLE_DB * np.sqrt(max(share, of_all)), _FLAT_DB))
 
     def agc_slope(self, applied: float) -> Slope:
         """Return the slope, for granules that were read with an `applied` one. Without evidence it is the prior."""
@@ -65,16 +67,25 @@ def internal_of(granule: Granule) -> Internal | None:
     noise_db = np.log(np.nanmean(record.noise_shape, axis=0)) / PER_DB
     slopes = np.array([_loop_slope(granule, record.calibration_index), _floor_slope(granule)])
     spread = np.nanstd(gain[granule.usable][::17], dtype=float)
-    return Internal(noise_db - noise_db.mean(), record.calibration_shape, slopes, float(spread))
+    return Internal(noise_db - noise_db.mean(), record.calibration_shape, slopes, float(spread), len(gain))
 
 
 def merged_internal(parts: Sequence[Internal | None]) -> Internal | None:
     """Return what several granules say together."""
     if not (known := [part for part in parts if part is not None]):
         return None
-    noise_db, shape, slopes, spread_db = zip(*known, strict=True)
-    return Internal(
-        np.mean(noise_db, axis=0), np.mean(shape, axis=0), np.sum(slopes, axis=0), float(np.mean(spread_db))
+    *means, slopes, spread_db, pulses = zip(*known, strict=True)
+    noise_db, shape, spread = (np.average(own, axis=0, weights=pulses) for own in (*means, spread_db))
+    return Internal(noise_db, shape, np.sum(slopes, axis=0), float(spread), sum(pulses))
+
+
+def wrong_agc_units(slope: float) -> str:
+    """Return what is wrong with granules whose `agc_slope` is more than a correction may hold; or nothing."""
+    if abs(slope) <= KEYS["agc_slope"].limit:
+        return ""
+    return (
+        f"`agc_gain` has the wrong sign or unit: the receiver's powers move by {1 + slope:.2f} dB for each dB of it. "
+        "To mend it, multiply the `scale` of [agc_gain] in the mapping by that"
     )
 
 

@@ -2,7 +2,7 @@
 
 import os
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -136,11 +136,14 @@ class Request:
             (name, str(item) if isinstance(item, str | int | float | os.PathLike) else "FILE") for name, item in each
         ]
 
-    def command(self, granules: list[str], free: list[str]) -> str:
-        """Return the command that repeats this fit with other keys free, of which one may be `HISTORY`."""
+    def command(self, granules: list[str], free: list[str], step_s: float = HISTORY_STEP_S) -> str:
+        """Return the command that repeats this fit with other keys free, of which one may be `HISTORY`.
+
+        Its knots would be `step_s` apart.
+        """
         if HISTORY in free:
             keys = [name for name in free if name != HISTORY]
-            return replace(self, attitude_history=HISTORY_STEP_S).command(granules, keys)
+            return replace(self, attitude_history=step_s).command(granules, keys, step_s)
         named = [(name, value) for name, value in self.named if self.calibrates or name != "attenuation"]
         options = [word for name, value in named for word in (f"--{name.replace('_', '-')}", value)]
         job = "fit-gain" if self.calibrates else "fit-pointing"
@@ -157,6 +160,11 @@ class Request:
         return replace(moved, settings=placed(self.settings, set(self.settings.files) & set(vars(self.settings))))
 
 
+def rereadable(sources: Any) -> Any:
+    """Return an iterator, such as `Path.glob` gives, as a list; and anything else as it is."""
+    return list(sources) if isinstance(sources, Iterator) else sources
+
+
 def request_of(
     calibrates: bool,
     instrument: InstrumentLike | None,
@@ -166,6 +174,7 @@ def request_of(
     **choices: Any,
 ) -> Request:
     """Return the request for a gain fit or a pointing fit, with the defaults of its kind. `choices` are its fields."""
+    choices = {name: rereadable(value) for name, value in choices.items()}
     if calibrates and all(choices.get(name) is None for name in ("targets", "winds", "against")):
         choices["targets"] = "rainforest"
     given = split_names(free or ())

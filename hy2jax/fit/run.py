@@ -17,8 +17,11 @@ from hy2jax.fit.solve.solver import Solution, Solver
 from hy2jax.fit.solve.unknowns import Unknowns, default_free, unknowns_of
 from hy2jax.io.config.uncertainty import stated_uncertainty
 from hy2jax.model.corrections import SUMMED_SLICES, reading_of, with_drift_epoch, with_reading
+from hy2jax.model.history import weights_at
 from hy2jax.model.labels import with_room_for
 from hy2jax.threads import one_blas_thread
+
+_CLOCK_ROOM = np.timedelta64(6, "s")  # for a history's pulses to move in, where `time_s` is free
 
 
 @dataclass(frozen=True)
@@ -88,8 +91,13 @@ def problem_of(gathered: Gathered, request: Request, names: tuple[str, ...]) -> 
     start = with_drift_epoch(start, days) if "drift_db_per_day" in names else start
     problem = Problem(request, gathered.instrument, start, gathered.size, gathered.has_surface, days)
     if request.attitude_history:
-        knots = knots_over(gathered.name, gathered.spans, request.attitude_history)
+        spans = gathered.spans + np.array([-1, 1]) * _CLOCK_ROOM * ("time_s" in names)
+        knots = knots_over(gathered.name, spans, request.attitude_history)
         problem = replace(problem, start=replace(start, attitude_history=None), knots=knots)
+    elif request.points and (history := start.attitude_history) is not None:
+        _, before, after = weights_at(history, *gathered.swath.attitude_clock(float(start.time_s)), np)
+        if not np.any(before + after):  # it departs from other granules' constants, and would be wrong on these
+            problem = replace(problem, start=replace(start, attitude_history=None))
     return problem if gathered.internal is None else _with_receiver(problem, gathered)
 
 
@@ -98,8 +106,7 @@ def _with_receiver(problem: Problem, gathered: Gathered) -> Problem:
     assert gathered.internal is not None
     internal, start, key = gathered.internal, problem.start, "slice_gain_db"
     known = {"agc_slope": internal.agc_slope(float(start.agc_slope)).error}
-    is_nuisance = any(key in KINDS[kind].measures for kind in gathered.telling)
-    if problem.request.frees(key) or (is_nuisance and any(dict(problem.instrument.priors).get(key, [1]))):
+    if problem.request.frees(key) or (problem.request.points and any(dict(problem.instrument.priors).get(key, [1]))):
         gains, known[key] = internal.slice_gains(with_room_for(start, [key], problem.instrument).slice_gain_db)
         start = replace(start, slice_gain_db=gains)
     return replace(problem, start=start, calibration_shape=internal.calibration_shape, known=known)
@@ -114,10 +121,14 @@ def _what_is_lacking(gathered: Gathered, problem: Problem, samples: dict[str, Sa
     causes = [cause for each in lacking.values() for cause in each]
     if not samples:
         raise InputError(gathered.name, f"has nothing to fit pointing to: {'; '.join(causes)}")
-    if problem.knots and (earlier := gathered.corrections.attitude_history) is not None:
-        causes.append(f"the given attitude history, of {len(earlier.seconds):,} times, is replaced by this fit's")
+    if (earlier := gathered.corrections.attitude_history) is not None and problem.start.attitude_history is None:
+        fate = "replaced by this fit's" if problem.knots else "left out: it rests on other granules' constants"
+        causes.append(f"the given attitude history, of {len(earlier.seconds):,} times, is {fate}")
     notes = [f"{cause[0].upper()}{cause[1:]}." for cause in causes]
     blind = [kind for kind in samples if not KINDS[kind].calibrates]
     if blind and not any(KINDS[kind].sees_azimuth for kind in samples):
-        notes.append(f"This fit is {blind[0]}-only. It measures range, and barely sees azimuth_deg, yaw_deg or time_s.")
+        notes.append(
+            f"This fit is {blind[0]}-only. It measures range, and barely sees azimuth_deg, yaw_deg or time_s. Unless "
+            "they are free, their errors come on top of the stated one."
+        )
     return notes

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from scipy.ndimage import maximum_filter1d
 
 from hy2jax.fit.nominal import NominalSlices
@@ -16,7 +17,7 @@ from hy2jax.io.outputs.level1b import Columns
 from hy2jax.io.timescales import SECOND
 from hy2jax.model.geolocation import Pulse
 from hy2jax.model.land import LandMap
-from hy2jax.model.track import Track
+from hy2jax.model.track import Track, clock_at
 
 CAPTURE = 13e3  # m: the extra blur that lets a fit start half a degree off
 ICE_FREE = 55.0  # degrees of latitude
@@ -58,6 +59,10 @@ class Sample:
     def with_columns(self, columns: dict[str, Any]) -> "Sample":
         """Return the sample with these further columns."""
         return replace(self, columns=self.columns | columns)
+
+    def attitude_clock(self, time_s: float) -> tuple[Array, Array]:
+        """Return the UTC day and second at which each pulse reads its attitude, under this correction of the clock."""
+        return clock_at(self.track, self.pulses.knot, self.pulses.offset + time_s, np)
 
     def areas(self, size_deg: float) -> np.ndarray:
         """Return a number from 0 for each pulse, which those in one roughly square area of this size share."""
@@ -107,8 +112,15 @@ class Survey:
 
     def most(self, per_orbit: int) -> int:
         """Return how many pulses or patches this granule may give, if an orbit may give so many."""
-        orbits = max(len(self.granule.knots.times) * self.granule.knots.step / _ORBIT_S, 1)
-        return int(np.ceil(per_orbit * min(orbits, ORBITS_IN_FULL / self.granules)))
+        return int(np.ceil(per_orbit * min(max(self._orbits, 1), ORBITS_IN_FULL / self.granules)))
+
+    def most_each_minute(self, per_minute: int) -> int:
+        """Return how many pulses each minute may give, if it may give so many in a fit that uses its orbits in full."""
+        return int(np.ceil(per_minute * min(1, ORBITS_IN_FULL / self.granules / self._orbits)))
+
+    @property
+    def _orbits(self) -> float:
+        return len(self.granule.knots.times) * self.granule.knots.step / _ORBIT_S
 
     def take(self, index: np.ndarray, **extra: np.ndarray) -> Sample:
         """Return the pulses at these rising indices, less any with unsound powers. `extra` are further columns."""

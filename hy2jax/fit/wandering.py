@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hy2jax import limits
 from hy2jax.execution.memory import release_freed_memory
 from hy2jax.fit.examine import Examined
 from hy2jax.fit.gather import Gathered
 from hy2jax.fit.history.banded import Elimination
 from hy2jax.fit.history.knots import Knots, knots_over
 from hy2jax.fit.history.wander import History
-from hy2jax.fit.request import HISTORY, HISTORY_STEP_S
+from hy2jax.fit.request import HISTORY
 from hy2jax.fit.run import Solved
 from hy2jax.fit.solve.history import HistorySystem
 from hy2jax.fit.solve.terms import Block, Term
@@ -35,8 +34,7 @@ def with_wander(gathered: Gathered, done: Solved, found: Examined) -> tuple[Exam
         for kind, each in done.diagnoses.items()
         for series in each.series
     )
-    longest = np.ptp(gathered.spans) / np.timedelta64(1, "s") / (limits.HISTORY_TIMES / 2)
-    step_s = max(HISTORY_STEP_S, float(np.ceil(longest)))
+    step_s = gathered.history_step_s
     if fitted := done.problem.knots:
         worth_trying = fitted.step_s > _COARSE * step_s
     else:

@@ -50,5 +50,7 @@ def with_windows(
             progress("windows", count + 1, len(numbers))
     if "agc_slope" in whole.labels:
         notes.append("Every window repeats the agc_slope of all the granules. To follow it, fit them one at a time.")
+    if whole.corrections.attitude_history is not None and request.points:
+        notes.append("Every window holds the attitude history, so a drift of the attitude shows there and not in them.")
     details = replace(whole._details, remarks=whole._details.remarks + notes)
     return replace(whole, windows=fits, notes=whole.notes + notes, _details=details)

@@ -13,8 +13,9 @@ from support import HIDDEN, distance, errors_of, located, run, shared
 
 import hy2jax
 from hy2jax.fit.conventions import by_land
-from hy2jax.fit.gather import gather
-from hy2jax.fit.receiver import Internal, internal_of
+from hy2jax.fit.gather import _Job, gather
+from hy2jax.fit.history.knots import affordable_step_s
+from hy2jax.fit.receiver import Internal, internal_of, merged_internal
 from hy2jax.fit.request import request_of
 from hy2jax.fit.run import problem_of
 
@@ -69,6 +70,29 @@ def test_a_wander_is_named_and_a_history_mends_it(coastal_pass, left, capsys, tm
     again = fitted("pass.nc", corrections="refit.toml")  # which keeps the history, and finds nothing more
     assert again.quality.consistent
     assert again.location_shift_m < saved["fit"]["location_error_m"]
+    assert again.location_error_m == pytest.approx(saved["fit"]["location_error_m"], rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_wander_is_named_in_granules_that_are_months_apart(coastal_pass):
+    early, late = (wandering(coastal_pass).isel(pulse=slice(181 * start, 181 * (start + 210))) for start in (0, 210))
+    late = late.assign({n: late[n] + np.timedelta64(300, "D") for n in ("time", "ephemeris_time", "attitude_time")})
+    fit = fitted(iter([late, early]))
+    assert fit.quality.advice == ["attitude_history"]
+    assert "--attitude-history 60.0" in fit.quality.command
+
+
+def test_the_advised_knots_are_as_close_as_a_history_can_hold():
+    day = np.datetime64("2025-01-01T00:00:00") + np.array([[0, 86_000]]) * np.timedelta64(1, "s")
+    days = np.arange(30)[:, None] * np.timedelta64(1, "D")
+    assert affordable_step_s(day + 100 * days[:8], 60) == 60
+    assert affordable_step_s(day + days, 60) == 240  # 43,200 knots at 60 s, and 10,800 at 240
+
+
+def test_a_history_gets_as_many_echoes_from_a_day_of_short_files_as_from_long_ones(coastal_pass):
+    request = request_of(False, None, None, None, {}, attitude_history=60.0)
+    alone, of_a_day, of_a_month = (len(_Job(request, n, {})(coastal_pass).samples["echo"]) for n in (1, 205, 6000))
+    assert alone == of_a_day > 15 * of_a_month
 
 
 @pytest.mark.slow
@@ -100,15 +124,20 @@ def test_a_short_history_states_the_error_of_other_times(coastal_pass, tmp_path)
     true = hy2jax.process(coastal_pass.isel(pulse=slice(181 * 300, 181 * 420)), corrections=HIDDEN)
     stated = float(np.sqrt((product.position_uncertainty**2).mean()))
     assert 0.3 < hy2jax.location_difference(product, true) / stated < 2  # it is one draw of such an error
+    other = fitted(late, corrections=path)  # whose constants the history does not depart from
+    assert (other.corrections.attitude_history, other.uncertainty.history) == (None, None)
+    assert any("history" in note and "is left out" in note for note in other.notes)
 
 
-def test_land_and_sea_give_the_azimuths_zero(coastal_pass):
+def test_land_and_sea_give_the_azimuths_zero_and_the_clock(coastal_pass):
     request = request_of(False, None, None, None, {}, method="echo")
     gathered = gather(coastal_pass, request, None, None, None)
     problem, (swath, pulses) = problem_of(gathered, request, ()), (gathered.swath, gathered.swath.pulses)
     assert by_land(problem, swath) is None
     found = by_land(problem, replace(swath, pulses=pulses._replace(azimuth=pulses.azimuth - np.radians(37))))
     assert int(re.search(r"wrong zero, by about (\d+) degrees", found.fault)[1]) == pytest.approx(37, abs=1)
+    slow = gather(coastal_pass.assign(time=coastal_pass.time - np.timedelta64(37, "s")), request, None, None, None)
+    assert by_land(problem, slow.swath).time_s == pytest.approx(37, abs=2)
 
 
 @pytest.mark.slow
@@ -135,6 +164,8 @@ def test_a_receiver_that_is_not_flat_is_a_nuisance(coastal_pass):
     fit = hy2jax.fit_pointing(gained(coastal_pass, SLICES), free="auto")
     assert fit.notes[0] == "Nothing more was freed: the fit is consistent."
     assert np.abs(errors_of(fit, HIDDEN) / fit.deviations).max() < 3
+    by_coasts = fitted(gained(coastal_pass, SLICES), method="coast").corrections.slice_gain_db  # the noise's own
+    np.testing.assert_allclose(by_coasts, SLICES - SLICES.mean(), atol=0.15)
     gains, deviations = np.transpose([fit.nuisance[f"slice_gain_db[{n}]"] for n in range(8)])
     assert np.abs((gains - gains.mean() - SLICES + SLICES.mean()) / deviations).max() < 2.5 < 0.25 / deviations.max()
 
@@ -144,6 +175,22 @@ def test_a_ripple_of_the_noise_alone_is_no_gain():
     assert not Internal(ripple - ripple.mean(), none, np.zeros((2, 2)), 0).slice_gains(none)[0].any()
     gains, _ = Internal(SLICES - SLICES.mean(), none, np.zeros((2, 2)), 0).slice_gains(none)
     np.testing.assert_allclose(gains, SLICES - SLICES.mean(), atol=0.04)
+
+
+def test_gains_that_came_from_the_noise_are_no_surer_the_second_time():
+    internal = Internal(SLICES - SLICES.mean(), np.zeros(8), np.zeros((2, 2)), 0)
+    gains, deviation = internal.slice_gains(np.zeros(8))
+    assert internal.slice_gains(gains)[1] == deviation > 0.07
+
+
+def test_a_scrap_of_a_granule_does_not_outweigh_a_whole_one(coastal_pass):
+    parts = [internal_of(hy2jax.prepare(own)) for own in (coastal_pass, coastal_pass.isel(pulse=slice(18_100, 18_462)))]
+    assert np.abs(merged_internal(parts).noise_db - parts[0].noise_db).max() < 0.01 < np.ptp(parts[1].noise_db) / 10
+
+
+def test_an_agc_in_the_wrong_unit_is_refused_as_a_slope(coastal_pass):
+    with pytest.raises(hy2jax.InputError, match=r"wrong sign or unit: the receiver's powers move by -1\.00 dB"):
+        hy2jax.fit_pointing(coastal_pass.assign(agc_gain=-coastal_pass.agc_gain), free="roll_deg,agc_slope")
 
 
 @pytest.mark.parametrize("slope", [0, 0.02])
@@ -168,9 +215,11 @@ def test_auto_frees_the_agcs_slope_of_a_granule_from_separate_code(capsys, tmp_p
 
 
 @pytest.mark.slow
-def test_auto_finds_a_clock_that_is_ahead(coastal_pass, left):
-    granule = coastal_pass.assign(time=coastal_pass.time + np.timedelta64(1500, "ms"))
-    fit = fitted(granule, free="auto")
+@pytest.mark.parametrize("ahead_ms", [1500, 18_000])
+def test_auto_finds_a_clock_that_is_ahead(coastal_pass, left, ahead_ms):
+    """The second is GPS time, which puts the cells 116 km off. The granules come as an iterator, and are read again."""
+    granule = coastal_pass.assign(time=coastal_pass.time + np.timedelta64(ahead_ms, "ms"))
+    fit = fitted(iter([granule]), free="auto")
     assert fit.notes[0].startswith("Step 1 freed time_s. Why:")
     assert (fit.quality.consistent, fit.labels[6:]) == (True, ("time_s",))
     assert left(granule, fit.corrections) < 2 * fit.location_error_m < 1000
@@ -185,6 +234,7 @@ def test_auto_finds_a_clock_that_is_ahead(coastal_pass, left):
         ("antenna_azimuth", lambda values: -values % 360, "azimuth runs in the wrong sense"),
         ("antenna_azimuth", lambda values: (180 - values) % 360, "`zero_deg` to 180 minus its present value"),
         ("platform_pitch", np.negative, "pitch has the wrong sign"),
+        ("agc_gain", lambda values: values / 2, "powers move by 2.00 dB for each dB"),
         ("beam", lambda values: 1 - values, "beams are swapped"),
     ],
 )
@@ -194,6 +244,13 @@ def test_a_wrong_convention_is_the_first_finding(coastal_pass, left, name, wrong
     assert words in fit.quality.findings[0]
     assert not fit.quality.advice
     assert 0.5 < fit.location_error_m / left(granule, fit.corrections) < 2
+
+
+@pytest.mark.slow
+def test_reversed_slices_are_named_though_the_attitude_wanders_too(coastal_pass):
+    fit = fitted(wandering(coastal_pass).isel(slice=slice(None, None, -1)))
+    assert "slices are in reverse order" in fit.quality.findings[0]
+    assert not fit.quality.advice
 
 
 @pytest.mark.slow

@@ -93,7 +93,7 @@ def choose(request: Request, survey: Survey) -> Sample | None:
 
 def echoes_each_minute(survey: Survey, index: np.ndarray, at_sea: np.ndarray, most: int) -> Sample:
     """Return at `most` so many clear echoes from each minute of these pulses. `at_sea` is for all pulses."""
-    most = min(survey.most(most), most)
+    most = survey.most_each_minute(most)
     some = first_of_each(numbered(survey.granule.seconds[index] // 60), 5 * most)
     sample = _clear_echoes(survey, index[some], at_sea, gradients_at(survey, index)[some])
     return sample[first_of_each(numbered(sample.columns["time"] // (60 * SECOND)), most)]

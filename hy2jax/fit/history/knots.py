@@ -13,7 +13,6 @@ from hy2jax import limits
 from hy2jax.errors import InputError
 from hy2jax.fit.sample import Sample
 from hy2jax.model.history import AttitudeHistory, history_of, weights_at
-from hy2jax.model.track import clock_at
 
 BATCH = 8  # columns of a Jacobian that are whitened at a time, so that any number of unknowns share one program
 _WINDOW_S = 900.0  # at least: some times what a swath takes to pass, and a patch to be seen from ahead and behind
@@ -47,7 +46,7 @@ class Knots:
 
     def cut(self, sample: Sample, time_s: float) -> Sample:
         """Return the sample with each pulse's `window`, and its `knot`: where it lies in that window, in steps."""
-        clock = clock_at(sample.track, sample.pulses.knot, sample.pulses.offset + time_s, np)
+        clock = sample.attitude_clock(time_s)
         index, _, after = weights_at(self.history(np.zeros((len(self), 3))), *clock, np)
         window = self.window_of(np.asarray(index))
         return sample.with_columns({"window": window, "knot": index - self.first[window] + after})
@@ -62,12 +61,24 @@ class Knots:
         return np.bincount(np.rint(self.places(sample, time_s)).astype(int), minlength=len(self)) / len(sample)
 
 
-def knots_over(source: str, spans: np.ndarray, step_s: float) -> Knots:
-    """Return knots `step_s` apart that cover these (granule, 2) spans of UTC time."""
+def _runs(spans: np.ndarray, step_s: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first second, since 1970, and the number of knots of each run that these spans need."""
     starts, stops = np.sort(spans.astype("M8[s]").astype(np.int64), axis=0).T + np.array([[-2], [3]])
     opens = np.flatnonzero(np.append(np.inf, starts[1:] - stops[:-1]) > max(_BRIDGED_S, _BRIDGED_STEPS * step_s))
     starts, stops = starts[opens], stops[np.append(opens[1:], len(stops)) - 1]
-    counts = np.ceil((stops - starts) / step_s).astype(int) + 1
+    return starts, np.ceil((stops - starts) / step_s).astype(int) + 1
+
+
+def affordable_step_s(spans: np.ndarray, step_s: float) -> float:
+    """Return `step_s`, doubled until knots over these spans would fill at most half of a history."""
+    while _runs(spans, step_s)[1].sum() > limits.HISTORY_TIMES / 2:
+        step_s *= 2
+    return step_s
+
+
+def knots_over(source: str, spans: np.ndarray, step_s: float) -> Knots:
+    """Return knots `step_s` apart that cover these (granule, 2) spans of UTC time."""
+    starts, counts = _runs(spans, step_s)
     if counts.sum() > limits.HISTORY_TIMES:
         raise InputError(
             source,
