@@ -9,7 +9,7 @@ from itertools import chain, islice
 import numpy as np
 
 from hy2jax.errors import InputError
-from hy2jax.fit import conventions
+from hy2jax.fit import clues, conventions
 from hy2jax.fit.examine import Examined, examined
 from hy2jax.fit.gather import Gathered
 from hy2jax.fit.problem import Problem
@@ -48,7 +48,7 @@ def with_causes(gathered: Gathered, done: Solved, found: Examined, is_steady: bo
         found = _with_hidden_key(gathered, done, found)
         found, history = (found, None) if is_steady else with_wander(gathered, done, found)
         history = history or found.elimination
-        suspects = conventions.by_history(done.problem, gathered.swath, history) if history else ()
+        suspects = clues.by_history(done.problem, gathered.swath, history) if history else ()
         named = next(filter(None, (_confirmed(gathered, done, found, choice) for choice in suspects)), None)
     return found if named is None else _led_by(named, found)
 
@@ -61,7 +61,7 @@ def _led_by(named: Finding, found: Examined) -> Examined:
 
 def hint_for(gathered: Gathered, problem: Problem) -> str:
     """Return a sentence on a wrong convention, for granules in which a fit found no evidence; or nothing."""
-    choice = conventions.by_land(problem, gathered.swath)
+    choice = clues.by_land(problem, gathered.swath)
     return f". {choice.fault}, by the look of land and sea: {choice.remedy}" if choice else ""
 
 
@@ -94,8 +94,8 @@ def _change(done: Solved, again: Solved) -> np.ndarray:
 def _wrong_convention(gathered: Gathered, done: Solved, found: Examined) -> Finding | None:
     """Return the choice that explains the data, from those that land and sea or the echo's place suggest."""
     problem, swath, sea = done.problem, gathered.swath, gathered.samples.get("echo")
-    by_land = conventions.by_land(problem, swath)
-    by_echo = conventions.by_echo(problem, swath, sea[thinned(np.arange(len(sea)), _ECHOES)]) if sea else ()
+    by_land = clues.by_land(problem, swath)
+    by_echo = clues.by_echo(problem, swath, sea[thinned(np.arange(len(sea)), _ECHOES)]) if sea else ()
     for choice in islice(chain([by_land] if by_land else [], by_echo), _MOST_TRIED):
         other = choice.applied(swath, problem.instrument.beam_count)
         before, after = (

@@ -9,7 +9,7 @@ from jax import Array
 
 from hy2jax.errors import Hy2jaxError, InputError, warn
 from hy2jax.execution.pool import run_each
-from hy2jax.fit.conventions import by_land
+from hy2jax.fit.clues import by_land
 from hy2jax.fit.evidence import KINDS
 from hy2jax.fit.history.knots import affordable_step_s
 from hy2jax.fit.nominal import nominal_slices

@@ -12,7 +12,7 @@ import xarray as xr
 from support import HIDDEN, distance, errors_of, located, run, shared
 
 import hy2jax
-from hy2jax.fit.conventions import by_land
+from hy2jax.fit.clues import by_land
 from hy2jax.fit.gather import _Job, gather
 from hy2jax.fit.history.knots import affordable_step_s
 from hy2jax.fit.receiver import Internal, internal_of, merged_internal
