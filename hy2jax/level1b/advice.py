@@ -24,7 +24,7 @@ def warn_of_idle_corrections(granule: Granule, name: object) -> None:
     """Warn of pulses away from an attitude history's times, and of keys that need slice powers where there are none."""
     corrections = granule.corrections
     idle = [f"'{key}'" for key in RECEIVER if np.any(getattr(corrections, key))]
-    if idle and (granule.level1a.sigma0 is not None or granule.level1a.signal is not None):
+    if idle and granule.level1a.sigma0 is not None:
         warn(name, f"{' and '.join(idle)} cannot be applied to {granule.source}, which has no slice powers")
     if (history := corrections.attitude_history) is not None and granule.usable.any():
         _, before, after = weights_at(history, *granule.attitude_clock(granule.usable), np)
