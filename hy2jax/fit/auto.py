@@ -24,8 +24,8 @@ def fitted(
     gathered, steps = gather(request), list[str]()
     earlier, is_steady = request, False
     while True:
-        fit, cautions, names, log_odds = _once(gathered, request, progress, named, is_steady)
-        if request.attitude_history and not earlier.attitude_history and log_odds < _LEAST_LOG_ODDS:
+        fit, cautions, names, wanders = _once(gathered, request, progress, named, is_steady)
+        if request.attitude_history and not earlier.attitude_history and not wanders:
             steps[-1] = (
                 "An attitude history was tried, and not kept: once the scene's own gradients are measured, the data "
                 "show no wander."
@@ -58,8 +58,8 @@ def fitted(
 
 def _once(
     gathered: Gathered, request: Request, progress: Progress | None, named: list[str], is_steady: bool
-) -> tuple[Fit, list[str], tuple[str, ...], float]:
-    """Return a fit, its warnings, what is free in it, and the log odds for its history."""
+) -> tuple[Fit, list[str], tuple[str, ...], bool]:
+    """Return a fit, its warnings, what is free in it, and whether it has a history that the data bear out."""
     try:
         done = solved(gathered, request, progress)
     except InputError as error:
@@ -69,4 +69,5 @@ def _once(
     inputs: list[Any] = [*gathered.sources, *(value for _, value in request.named)]
     inputs += [] if request.other is None else [*request.other.left_out, *(file.source for file in request.other.files)]
     found = with_causes(gathered, done, examined(gathered, done), is_steady)
-    return *judged(gathered, done, found, named, inputs), done.names, found.history_log_odds
+    wanders = found.elimination is not None and found.elimination.log_odds >= _LEAST_LOG_ODDS
+    return *judged(gathered, done, found, named, inputs), done.names, wanders

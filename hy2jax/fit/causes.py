@@ -37,8 +37,7 @@ def with_causes(gathered: Gathered, done: Solved, found: Examined, is_steady: bo
 
     `is_steady` says that a whole fit has already ruled out a history.
     """
-    slope = gathered.internal.agc_slope(float(gathered.corrections.agc_slope)).value if gathered.internal else 0
-    if cause := wrong_agc_units(slope):
+    if (slope := gathered.agc_slope) and (cause := wrong_agc_units(slope.value)):
         return _led_by(Finding(f"{cause}.", found.unexplained_m), found)
     if done.problem.request.calibrates:
         return found

@@ -45,11 +45,6 @@ class Examined:
     elimination: Elimination | None = None  # of that history
 
     @property
-    def history_log_odds(self) -> float:
-        """The logarithm of the odds for the fitted history, against none."""
-        return self.elimination.log_odds if self.elimination else 0.0
-
-    @property
     def absorbed_m(self) -> float:
         """The rms distance by which coasts are displaced from place to place, beyond what a land mask could explain."""
         shift = max(own.absorbed_m for own in self.diagnostics.diagnoses.values())

@@ -14,7 +14,7 @@ from hy2jax.fit.evidence import KINDS
 from hy2jax.fit.history.knots import affordable_step_s
 from hy2jax.fit.nominal import nominal_slices
 from hy2jax.fit.problem import Problem
-from hy2jax.fit.receiver import Internal, internal_of, merged_internal, wrong_agc_units
+from hy2jax.fit.receiver import Internal, Slope, internal_of, merged_internal, wrong_agc_units
 from hy2jax.fit.request import HISTORY_STEP_S, Progress, Request
 from hy2jax.fit.sample import CAPTURE, Sample, Survey, merged, thinned
 from hy2jax.granule.prepared import Granule
@@ -57,6 +57,11 @@ class Gathered:
         return _describe(self.sources)
 
     @property
+    def agc_slope(self) -> Slope | None:
+        """What the receiver's own powers say that it is, in telemetry."""
+        return self.internal.agc_slope(float(self.corrections.agc_slope)) if self.internal else None
+
+    @property
     def history_step_s(self) -> float:
         """The seconds between the knots of a history that the verdict tries, and advises."""
         return affordable_step_s(self.spans, HISTORY_STEP_S)
@@ -84,10 +89,10 @@ def gather(
 def _measured(gathered: Gathered, request: Request) -> dict[str, Any]:
     """Return the values of those free keys that must be nearly right before any pulse is chosen."""
     start, swath, measured = gathered.corrections, gathered.swath, {}
-    if request.frees("agc_slope") and gathered.internal is not None:
-        measured["agc_slope"] = gathered.internal.agc_slope(float(start.agc_slope)).value
-        if cause := wrong_agc_units(measured["agc_slope"]):
+    if request.frees("agc_slope") and (slope := gathered.agc_slope):
+        if cause := wrong_agc_units(slope.value):
             raise InputError(gathered.name, cause)
+        measured["agc_slope"] = slope.value
     if request.frees("time_s"):
         problem = Problem(request, gathered.instrument, start, gathered.size, gathered.has_surface, swath.track.day)
         if (choice := by_land(problem, swath)) and choice.time_s:

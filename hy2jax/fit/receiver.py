@@ -4,6 +4,7 @@ A fit takes these as the middle and the width of its prior for `slice_gain_db` a
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,9 +75,9 @@ def merged_internal(parts: Sequence[Internal | None]) -> Internal | None:
     """Return what several granules say together."""
     if not (known := [part for part in parts if part is not None]):
         return None
-    *means, slopes, spread_db, pulses = zip(*known, strict=True)
-    noise_db, shape, spread = (np.average(own, axis=0, weights=pulses) for own in (*means, spread_db))
-    return Internal(noise_db, shape, np.sum(slopes, axis=0), float(spread), sum(pulses))
+    noise_db, shape, slopes, spread_db, pulses = zip(*known, strict=True)
+    mean = partial(np.average, axis=0, weights=pulses)
+    return Internal(mean(noise_db), mean(shape), np.sum(slopes, axis=0), float(mean(spread_db)), sum(pulses))
 
 
 def wrong_agc_units(slope: float) -> str:
