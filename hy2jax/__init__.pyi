@@ -1,3 +1,4 @@
+from .analysis.budget.api import budget as budget
 from .analysis.crossings import coast_check as coast_check
 from .analysis.distance import location_difference as location_difference
 from .analysis.inspection import info as info

@@ -12,6 +12,7 @@ TRACK_KNOTS = 4_194_304
 GRID_CELLS = 1_000_000_000
 PATTERN_CELLS = 4_000_000
 HARMONICS = 16
+DRAWS = 100_000_000  # of a budget, for each beam
 HISTORY_TIMES = 25_000  # of an attitude history, so that a fit's file stays within the next limit
 SETTINGS_BYTES = 4_000_000
 GEOJSON_BYTES = 50_000_000

@@ -11,6 +11,7 @@ from typing import Any
 import typer
 
 from hy2jax.cli import (
+    budget,
     cells,
     check_device,
     coast_check,
@@ -51,6 +52,7 @@ COMMANDS: dict[str, dict[str, tuple[Any, str]]] = {
         "info": (info.info, "granule.nc"),
         "plot": (plot.plot, "l1b.nc -o l1b.png"),
         "coast-check": (coast_check.coast_check, "l1b.nc"),
+        "budget": (budget.budget, "--instrument HY-2A --limit 0.5 -o budget.nc"),
         "sensitivity": (sensitivity.sensitivity, "granule.nc --uncertainty fit.toml -o study.nc"),
         "check-device": (check_device.check_device, "--device cpu"),
     },

@@ -40,6 +40,11 @@ def noting_once() -> Iterator[None]:
         ADVICE.setLevel(level)
 
 
+def number(value: float, form: str) -> str:
+    """A number for a table, in a format such as ".2f". NaN is a dash, and what rounds to zero has no sign."""
+    return "-" if value != value else f"{value:z{form}}"
+
+
 def show_table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     from rich.console import Console
     from rich.table import Table

@@ -15,14 +15,17 @@ _REGION = "WEST,EAST,SOUTH,NORTH"
 @reads_granules("block_size")
 def plot(
     file: Annotated[
-        Path, Argument(metavar="FILE", help="Level 1A, Level 1B, or the output of `cells`, `image` or `sensitivity`.")
+        Path,
+        Argument(
+            metavar="FILE", help="Level 1A, Level 1B, or the output of `cells`, `image`, `budget` or `sensitivity`."
+        ),
     ],
     output: Annotated[Path, output_option("The picture: .png, .pdf, .svg or .jpg.", "FILE")],
     bbox: Bbox = None,
     region: Annotated[str | None, Option(metavar=_REGION, help="As `--bbox`, but in another order.")] = None,
     **shared: Any,
 ) -> None:
-    """Draw a granule's map and instrument health, wind cells, an image, or a sensitivity study."""
+    """Draw a granule's map and instrument health, wind cells, an image, a budget or a sensitivity study."""
     with working("drawing"):
         hy2jax.plot(
             file,

@@ -2,28 +2,27 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import tomli_w
 from jax import Array
 
-from hy2jax.granule.prepared import Granule, with_agc_record
-from hy2jax.io.config.uncertainty import Uncertainty, load_uncertainty
+from hy2jax.granule.prepared import Granule, Index, with_agc_record
+from hy2jax.io.config.uncertainty import Uncertainty, covariance_text, load_uncertainty
 from hy2jax.io.outputs.level1b import Columns, Piece
 from hy2jax.level1b.inputs import Settings
-from hy2jax.level1b.kernels import Outputs, Rows, Shared, nominal_rows, run_blocks, shared_of
+from hy2jax.level1b.kernels import Outputs, Rows, Shared, given_of, nominal_rows, run_blocks, shared_of
 from hy2jax.model.corrections import with_drift_epoch
 from hy2jax.model.ellipsoid import east_north, latitude_longitude
 from hy2jax.model.geolocation import Cell, Pulse
-from hy2jax.model.history import ANGLES, history_at
+from hy2jax.model.history import ANGLES, AttitudeHistory, history_at
 from hy2jax.model.labels import Selection, select, with_room_for
+from hy2jax.model.measurement import measure
 from hy2jax.model.parameters import PER_DB
-from hy2jax.model.radiometry import Nominal, backscatter, offset_of, recalibrated
-from hy2jax.model.receiver import Powers
 from hy2jax.model.rows import map_rows
+from hy2jax.model.vector import Vector
 
 _STEP = 2048
 AXES = {"sigma0_db": "dB", "east": "m", "north": "m"}
@@ -42,9 +41,7 @@ def with_uncertainty(
         for (pulses, piece), (_, jacobians) in zip(pieces, jacobian_pieces(granule, settings, chosen), strict=True):
             yield pulses, piece | per_pulse_errors(jacobians, root, history_errors(granule, pulses, chosen, stated))
 
-    return extended(), tomli_w.dumps(
-        {"covariance": {"parameters": stated.labels, "matrix": stated.covariance.tolist()}}
-    )
+    return extended(), covariance_text(stated)
 
 
 def labels_of(stated: Uncertainty) -> list[str]:
@@ -53,20 +50,25 @@ def labels_of(stated: Uncertainty) -> list[str]:
 
 
 def history_errors(granule: Granule, pulses: slice, chosen: Selection, stated: Uncertainty) -> dict[int, np.ndarray]:
-    """Return each pulse's deviation of the attitude history, for each angle, by its place among the `chosen`.
-
-    A pulse away from the history's times has the whole of the attitude's wander as its error: as the file states it,
-    and at least what the history shows.
-    """
+    """Return `history_deviations` for each angle, by its place among the `chosen`; nothing without a history."""
     if stated.history is None:
         return {}
-    fitted, errors = granule.corrections.attitude_history, stated.history.angles_deg
-    wander = np.sqrt(np.mean(errors**2, axis=0) + (0 if fitted is None else np.mean(fitted.angles_deg**2, axis=0)))
-    wander = np.maximum(wander, 0 if stated.elsewhere_deg is None else stated.elsewhere_deg)
-    deviations = wander + history_at(
-        stated.history._replace(angles_deg=errors - wander), *granule.attitude_clock(pulses), np
-    )
+    deviations = history_deviations(granule, pulses, stated.history, stated.elsewhere_deg)
     return {chosen.labels.index(key): deviations[:, axis] for axis, key in enumerate(ANGLES)}
+
+
+def history_deviations(
+    granule: Granule, pulses: Index, errors: AttitudeHistory, elsewhere_deg: np.ndarray | None
+) -> np.ndarray:
+    """Return these pulses' standard deviations of roll, pitch and yaw in degrees, along a last axis.
+
+    A pulse away from the times of the history's `errors` has the whole of the attitude's wander as its error: as
+    `elsewhere_deg` states it, and at least what the history shows.
+    """
+    fitted, stated = granule.corrections.attitude_history, errors.angles_deg
+    wander = np.sqrt(np.mean(stated**2, axis=0) + (0 if fitted is None else np.mean(fitted.angles_deg**2, axis=0)))
+    wander = np.maximum(wander, 0 if elsewhere_deg is None else elsewhere_deg)
+    return wander + history_at(errors._replace(angles_deg=stated - wander), *granule.attitude_clock(pulses), np)
 
 
 def ready_for(granule: Granule, labels: list[str]) -> Granule:
@@ -82,31 +84,25 @@ def jacobian_pieces(granule: Granule, settings: Settings, chosen: Selection) -> 
     return run_blocks(granule, settings.runtime, kernel, shared_of(granule))
 
 
-def observed(
-    shared: Shared, rows: Rows, chosen: Selection, model: str, shift: Array, least_snr: float = -np.inf
-) -> Any:
-    """What each pulse would give with the chosen parameters moved by `shift`.
+class Observed(NamedTuple):
+    """What `process` would give for each pulse."""
 
-    That is |sigma0| in dB up to a constant; the cell's point, normal and validity; and whether the sigma0 counts.
-    """
+    sigma0: Array  # 1 where it is not `valid`
+    factor: Array  # as in `Measurement`
+    valid: Array
+    point: Vector
+    normal: Vector
+    located: Array
+
+
+def observed(shared: Shared, rows: Rows, chosen: Selection, model: str, shift: Array) -> Observed:
+    """What each pulse would give with the chosen parameters moved by `shift`."""
     instrument, corrections = chosen.shifted(shared.instrument, shared.corrections, shift)
 
-    def one_pulse(
-        cell: Cell, pulse: Pulse, flags: Array, powers: Powers | None, sigma0: Array | None, nominal: Nominal | None
-    ) -> Any:
-        factor, valid = jnp.ones_like(cell.slant_range), cell.valid & (flags == 0) & (sigma0 is not None)
-        if powers is not None and shared.receiver is not None:
-            result = backscatter(instrument, corrections, shared.track, shared.receiver, pulse, powers, model, cell)
-            factor, valid = result.sigma0, result.valid & (flags == 0) & (result.snr > least_snr)
-        elif sigma0 is not None:
-            factor, holds_echo = recalibrated(instrument, corrections, shared.track, cell, pulse, model, nominal)
-            factor += offset_of(instrument, corrections, pulse) / jnp.where(abs(sigma0) > 0, sigma0, jnp.inf)
-            valid &= holds_echo
-        return (
-            (1 / PER_DB) * jnp.log(jnp.where(valid & (factor != 0), abs(factor), 1)),
-            (cell.point, cell.normal, cell.valid),
-            valid,
-        )
+    def one_pulse(cell: Cell, pulse: Pulse, flags: Array, *measured: Any) -> Observed:
+        found = measure(instrument, corrections, shared.track, cell, pulse, given_of(shared, *measured), model)
+        valid = found.valid & (flags == 0)
+        return Observed(jnp.where(valid, found.sigma0, 1), found.factor, valid, cell.point, cell.normal, cell.valid)
 
     nominal = nominal_rows(shared._replace(instrument=instrument), rows, model)
     return map_rows(
@@ -116,24 +112,26 @@ def observed(
 
 def _jacobian_rows(shared: Shared, rows: Rows, chosen: Selection, model: str) -> Outputs:
     def outputs(shift: Array) -> Any:
-        decibels, (point, normal, located), valid = observed(shared, rows, chosen, model, shift)
-        return (decibels, point), (normal, located, valid)
+        found = observed(shared, rows, chosen, model, shift)
+        level = jnp.where(found.sigma0 == 0, found.factor, found.sigma0)  # a producer's zero still follows its factor
+        return (level, found.point), found
 
-    _, along, (normal, located, valid) = jax.linearize(outputs, jnp.zeros(len(chosen)), has_aux=True)
+    (level, _), along, at = jax.linearize(outputs, jnp.zeros(len(chosen)), has_aux=True)
+    to_decibels = jnp.where(at.valid, 1 / (PER_DB * level), jnp.nan)
 
     def column(direction: Array) -> list[Array]:
-        decibels, moved = along(direction)
-        return [
-            jnp.where(valid, decibels, jnp.nan),
-            *(jnp.where(located, part, jnp.nan) for part in east_north(normal, moved)),
-        ]
+        sigma0, moved = along(direction)
+        return [sigma0 * to_decibels, *(jnp.where(at.located, part, jnp.nan) for part in east_north(at.normal, moved))]
 
     columns = jax.lax.map(column, jnp.eye(len(chosen)))
-    coordinates = (jnp.where(located, jnp.degrees(angle), jnp.nan) for angle in latitude_longitude(normal))
+    latitude, longitude = (
+        jnp.where(at.located, jnp.degrees(angle), jnp.nan) for angle in latitude_longitude(at.normal)
+    )
     jacobians = {
         axis: jnp.moveaxis(values.astype(jnp.float32), 0, -1) for axis, values in zip(AXES, columns, strict=True)
     }
-    return jacobians | dict(zip(("latitude", "longitude"), coordinates, strict=True))
+    sigma0 = jnp.where(at.valid, at.sigma0, jnp.nan).astype(jnp.float32)
+    return jacobians | {"latitude": latitude, "longitude": longitude, "sigma0": sigma0}
 
 
 def covariance_root(chosen: Selection, stated: Uncertainty) -> np.ndarray:

@@ -27,11 +27,12 @@ from hy2jax.model.land import (
     land_fractions,
     nested_land_fractions,
 )
+from hy2jax.model.measurement import Measurement, ProducersSigma0, Telemetry, measure
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.numerics.sampling import to_float32
 from hy2jax.model.parameters import Instrument, from_decibels
-from hy2jax.model.radiometry import Backscatter, Nominal, backscatter, nominal_of, offset_of, recalibrated
+from hy2jax.model.radiometry import Backscatter, Nominal, nominal_of
 from hy2jax.model.receiver import Powers, Receiver, at_pulse
 from hy2jax.model.rows import map_rows
 from hy2jax.model.surface import Surface
@@ -103,14 +104,14 @@ def run_blocks(
     return runtime.spread(work, shared, items)
 
 
-def collect(count: int, pieces: Iterator[Piece]) -> Columns:
-    """Join the pieces of `run_blocks` into columns of `count` pulses."""
+def collect(count: int, pieces: Iterator[Piece], order: np.ndarray | None = None) -> Columns:
+    """Join the pieces of `run_blocks` into columns of `count` pulses. `order` is each pulse's place in them."""
     columns: Columns = {}
     for pulses, piece in pieces:
         for name, values in piece.items():
             if name not in columns:
                 columns[name] = np.empty((count, *values.shape[1:]), values.dtype)
-            columns[name][pulses] = values
+            columns[name][pulses if order is None else order[pulses]] = values
     return columns
 
 
@@ -144,16 +145,14 @@ def level1b_rows(shared: Shared, rows: Rows, model: str, names: tuple[str, ...] 
             flag_where(Flag.NO_SURFACE, True),
             flag_where(Flag.MISSES_EARTH, pulse.valid & ~cell.valid),
         )
-        first_slice = None
-        if powers is not None:
-            flags, first_slice, radiometry = _radiometry(shared, cell, pulse, flags, powers, model)
-            outputs |= radiometry
-        elif sigma0 is not None:
-            factor, holds_echo = recalibrated(*shared[:3], cell, pulse, model, nominal)
-            flags |= flag_where(Flag.ECHO_OUTSIDE_SLICES, (flags == 0) & ~holds_echo)
-            outputs["sigma0"] = jnp.where(flags == 0, sigma0 * factor + offset_of(*shared[:2], pulse), jnp.nan)
+        found = measure(*shared[:3], cell, pulse, given_of(shared, powers, sigma0, nominal), model)
+        flags = _with_faults_of(found, flags)
+        if powers is not None or sigma0 is not None:
+            outputs["sigma0"] = jnp.where(flags == 0, found.sigma0, jnp.nan)
+        if powers is not None and found.backscatter is not None:
+            outputs |= _radiometry(shared, pulse, flags, powers, found.backscatter)
         outputs["quality_flag"] = flags | flag_where(Flag.DO_NOT_USE, flags != 0)
-        footprint, centroid = footprint_and_centroid(shared.instrument, cell, pulse, first_slice, nominal, model)
+        footprint, centroid = footprint_and_centroid(shared.instrument, cell, pulse, found.first_slice, nominal, model)
         slices = None
         if by_slice and shared.receiver is not None and powers is not None:
             each, slices = slice_outputs(*shared[:3], shared.receiver, cell, pulse, powers, flags, model)
@@ -181,6 +180,17 @@ def level1b_rows(shared: Shared, rows: Rows, model: str, names: tuple[str, ...] 
     }
 
 
+def given_of(
+    shared: Shared, powers: Powers | None, sigma0: Array | None, nominal: Nominal | None
+) -> Telemetry | ProducersSigma0 | None:
+    """One pulse's element of `Rows` and of `nominal_rows`, as `measure` takes them."""
+    if powers is None:
+        return None if sigma0 is None else ProducersSigma0(sigma0, nominal)
+    if shared.receiver is None:
+        raise ValueError("slice powers need a receiver record")
+    return Telemetry(shared.receiver, powers)
+
+
 def nominal_rows(shared: Shared, rows: Rows, model: str) -> Nominal | None:
     """The slices, integral and attenuation that uncorrected pointing gives, which recalibration divides out.
 
@@ -204,28 +214,22 @@ def _geometry(cell: Cell) -> Outputs:
     return {name: jnp.where(cell.valid, values, jnp.nan) for name, values in outputs.items()}
 
 
-def _radiometry(
-    shared: Shared, cell: Cell, pulse: Pulse, flags: Array, powers: Powers, model: str
-) -> tuple[Array, Array, Outputs]:
-    """A pulse's flags with those of its signal, the lowest of its summed slices, and its variables."""
-    if shared.receiver is None or shared.record is None:
-        raise ValueError("slice powers need a receiver record")
-    result = backscatter(*shared[:3], shared.receiver, pulse, powers, model, cell)
-    flags = _with_faults_of(result, flags)
-    values = {"sigma0": result.sigma0, "snr": result.snr, "kp": result.kp, "attenuation_db": result.attenuation_db}
+def _radiometry(shared: Shared, pulse: Pulse, flags: Array, powers: Powers, result: Backscatter) -> Outputs:
+    """The variables that only telemetry gives."""
+    values = {"snr": result.snr, "kp": result.kp, "attenuation_db": result.attenuation_db}
     values |= dict(zip(("kp_a", "kp_b", "kp_c"), result.kp_terms, strict=True))
     outputs = {name: jnp.where(flags == 0, value, jnp.nan) for name, value in values.items()}
     outputs["first_slice"] = jnp.where(flags == 0, result.window.first, -1)
     outputs["total_power"] = sum(list(powers.slice_power)) * from_decibels(-powers.agc_gain_db)
     timed = flags & int(Flag.BAD_TIME | Flag.NO_EPHEMERIS) == 0
-    for name, record in shared.record.items():
+    for name, record in (shared.record or {}).items():
         outputs[name] = jnp.where(timed, at_pulse(record, shared.track, pulse), jnp.nan)
     if powers.noise_factor is not None:
         outputs["noise_power"] *= powers.noise_factor
-    return flags, result.window.first, outputs
+    return outputs
 
 
 @with_fusion_barrier
-def _with_faults_of(result: Backscatter, flags: Array) -> Array:
-    missed = (flags == 0) & ~result.window.holds_echo
-    return flags | flag_where(Flag.BAD_SIGNAL, ~result.signal_valid) | flag_where(Flag.ECHO_OUTSIDE_SLICES, missed)
+def _with_faults_of(found: Measurement, flags: Array) -> Array:
+    flags |= flag_where(Flag.ECHO_OUTSIDE_SLICES, (flags == 0) & jnp.logical_not(found.holds_echo))
+    return flags if found.backscatter is None else flags | flag_where(Flag.BAD_SIGNAL, ~found.backscatter.signal_valid)

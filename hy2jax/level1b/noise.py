@@ -20,14 +20,13 @@ from hy2jax.granule.prepared import Granule, Index
 from hy2jax.granule.receiver.record import Record, beam_noise
 from hy2jax.granule.widths import NO_EVIDENCE, echo_widths
 from hy2jax.io.level1a import ECHO, READ_WHOLE
-from hy2jax.model.emission import REACH, WIDE, scene_noise
+from hy2jax.model.emission import FEWEST_SLICES, REACH, WIDE, scene_noise
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.numerics.fusion import fusion_barrier, with_fusion_barrier
 from hy2jax.model.parameters import from_decibels, of_beam, radar_of
 from hy2jax.model.receiver import Powers, is_sound
 
 _CHUNK = 65_536  # pulses
-_FEWEST_SLICES = 3  # that can tell an echo's place and power from the noise
 
 
 def with_scene_noise(granule: Granule, device: str | None) -> Granule:
@@ -73,7 +72,7 @@ def chunk_noise(beams: Beams, chunk: Chunk) -> Array:
     evidence = fusion_barrier((kind < count) & ~impossible & _shows_noise(power, gain_db))
     ratio, per_noise, scatter = _taken([table.ravel() for table in beams[:3]], beam * beams.ratio.shape[1] + knot)
     level, variance = jnp.ones_like(ratio), scatter
-    if len(power) >= _FEWEST_SLICES:
+    if len(power) >= FEWEST_SLICES:
         scale = fusion_barrier(per_gain * per_noise)
         slices = fusion_barrier(jnp.where(evidence, power * scale * (1 / chunk.shape)[:, None], 1))
         run, width = jnp.where(evidence, chunk.gaps * count + beam, -1), of_beam(beams.width, beam)

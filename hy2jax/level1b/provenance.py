@@ -12,7 +12,8 @@ from hy2jax.io.arrays import netcdf
 from hy2jax.io.config.corrections import corrections_table
 from hy2jax.io.config.instrument import instrument_table
 from hy2jax.level1b.inputs import Settings
-from hy2jax.model.corrections import reading_of
+from hy2jax.model.corrections import Corrections, reading_of
+from hy2jax.model.parameters import Instrument
 
 _CREDITS = ("institution", "project", "license", "acknowledgement", "naming_authority", "comment")
 
@@ -26,14 +27,21 @@ def lineage(given: Mapping[str, Any], step: str) -> dict[str, Any]:
     return credits | {"history": history, "hy2jax_version": _version()}
 
 
-def run_attributes(granule: Granule, settings: Settings) -> dict[str, Any]:
-    """The global attributes that are enough to repeat the run, with the instrument and corrections as TOML text."""
-    reading = reading_of(granule.corrections)
+def model_attributes(instrument: Instrument, corrections: Corrections, settings: Settings) -> dict[str, Any]:
+    """The global attributes that name the model and the precision, with the instrument and corrections as TOML text."""
     return {
         "hy2jax_model": settings.model,
         "hy2jax_precision": settings.precision,
-        "hy2jax_instrument": tomli_w.dumps(instrument_table(granule.instrument)),
-        "hy2jax_corrections": tomli_w.dumps(corrections_table(granule.corrections, ("roll_deg",))),
+        "hy2jax_instrument": tomli_w.dumps(instrument_table(instrument)),
+        "hy2jax_corrections": tomli_w.dumps(corrections_table(corrections, ("roll_deg",))),
+    }
+
+
+def run_attributes(granule: Granule, settings: Settings) -> dict[str, Any]:
+    """The global attributes that are enough to repeat the run."""
+    reading = reading_of(granule.corrections)
+    return {
+        **model_attributes(granule.instrument, granule.corrections, settings),
         **{f"hy2jax_{key.removeprefix('built_in_')}": netcdf.source_name(item) for key, item in settings.files.items()},
         "hy2jax_surface": netcdf.source_name(granule.surface_source),
         **({"hy2jax_surface_datum": settings.surface_datum} if settings.surface_datum else {}),

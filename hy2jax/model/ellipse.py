@@ -13,6 +13,7 @@ from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, normal_cdf, safe_sqrt
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument, radar_of
+from hy2jax.model.shapes import PerPulse, Scalar
 from hy2jax.model.vector import Vector
 
 Angles = tuple[Value, Value]  # x and y, the standard angles of `antenna`
@@ -27,7 +28,7 @@ class Ellipse(NamedTuple):
     centre: Vector
     along: Vector
     across: Vector
-    skew: Value  # in the direction of `along`
+    skew: PerPulse  # in the direction of `along`
 
 
 @with_fusion_barrier
@@ -35,8 +36,8 @@ def ground_ellipse(
     instrument: Instrument,
     cell: Cell,
     pulse: Pulse,
-    slices: tuple[Value, Value] | None = None,
-    sigma0_slope: Value = 0.0,
+    slices: tuple[Scalar, Scalar] | None = None,
+    sigma0_slope: Scalar | None = 0.0,
 ) -> Ellipse:
     """The mean, spread and skew of the footprint's weight: two-way for a radar, one-way if passive.
 

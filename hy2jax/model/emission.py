@@ -16,6 +16,7 @@ from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt
 from hy2jax.model.numerics.fusion import fusion_barrier, with_fusion_barrier
 
 NEAR, WIDE = 4, 8  # echoes either side
+FEWEST_SLICES = 3  # that can tell an echo's place and power from the noise
 REACH = 3 * WIDE  # how far one echo's influence goes
 _POSITIONS = 128  # across the band, for the echo's centre
 _OCTAVES = 14  # of the echo's power, in slices of noise
@@ -52,7 +53,22 @@ def scene_noise(slices: Array, run: Array, width: Value, looks: Value, scatter: 
     strength = fusion_barrier(safe_sqrt(x * x + y * y))
     centre = _echo_centre(*lax.stop_gradient((x, y, strength)), len(slices), looks, neighbours)
     own = _from_quiet_slices(slices, strength, centre, width, looks)
-    found, wide_variance = _smoothed(own, strength, looks, neighbours)
+    return _as_far_as_trusted(*_smoothed(own, strength, looks, neighbours), scatter)
+
+
+def steady_noise(slices: Array, centre: Array, width: Value, looks: Value) -> Array:
+    """Return the level that `scene_noise` finds under an echo whose neighbours are all the same, with no speckle.
+
+    `slices` is one echo's, and `centre` is where it lies among them, counted from the middle of the first.
+    """
+    x, y = _first_harmonic(slices)
+    own = _from_quiet_slices(slices[:, None], safe_sqrt(x * x + y * y), centre, width, looks)
+    error = own.variance + own.systematic**2
+    return _as_far_as_trusted(own._replace(variance=error / (2 * NEAR + 1)), error / (2 * WIDE + 1), 0.0)[0][0]
+
+
+def _as_far_as_trusted(found: Estimate, wide_variance: Array, scatter: Value) -> tuple[Array, Array]:
+    """The level, drawn toward that of the noise pulses unless it clearly differs; and its variance."""
     departure, error = jnp.clip(found.level, 0.2, 5) - 1, found.variance + found.systematic**2
     spread = fusion_barrier(jnp.maximum(scatter, departure**2 - _SIGNIFICANT**2 * error))
     # The slices are trusted as far as a wide mean can be: shrinking each noisy level by itself would bias a coast.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from hy2jax.model import antenna
 from hy2jax.model.ellipsoid import MEAN_RADIUS
@@ -15,6 +16,7 @@ from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import SPEED_OF_LIGHT, Beam, Instrument, Radar, radar_of
+from hy2jax.model.shapes import Scalar
 
 GRAZING = 0.02  # the least cosine of incidence that the expansion is given
 
@@ -221,7 +223,9 @@ def _from_shifted_mass(lines: list[Array], normal: tuple[Array, Array], shift: t
     return [line - (shift[0] * normal[0] + shift[1] * normal[1]) for line in lines]
 
 
-def slice_integrals(instrument: Instrument, cell: Cell, pulse: Pulse, sigma0_slope: Value = 0.0) -> Array:
+def slice_integrals(
+    instrument: Instrument, cell: Cell, pulse: Pulse, sigma0_slope: Scalar = 0.0
+) -> Float[Array, " slice"]:
     """The fast form of I in the `full` model, for every slice.
 
     Args:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from hy2jax.model import ellipsoid
 from hy2jax.model.corrections import Corrections
@@ -15,20 +14,21 @@ from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import fusion_barrier, with_fusion_barrier
 from hy2jax.model.parameters import SPEED_OF_LIGHT, Beam, Instrument, is_full, radar_of, true_beam
 from hy2jax.model.records import Extended
+from hy2jax.model.shapes import IndexPerPulse, PerPulse, TruthPerPulse
 from hy2jax.model.surface import Surface, intersect
 from hy2jax.model.track import Pose, PoseAt, Track, pose_at
 from hy2jax.model.vector import Vector
 
 
 class _Pulse(NamedTuple):
-    knot: Value  # index into the track
-    offset: Value  # seconds after that knot
-    beam: Value
-    azimuth: Value  # of the antenna at the time tag, rad
-    spin_rate: Value  # rad/s
-    valid: Value = True
-    doppler_command: Value | None = None  # Hz; None or NaN where there is none
-    zenith_attenuation_db: Value | None = None  # in place of the instrument's constant
+    knot: IndexPerPulse  # into the track
+    offset: PerPulse  # seconds after that knot
+    beam: IndexPerPulse
+    azimuth: PerPulse  # of the antenna at the time tag, rad, clockwise from ahead as seen from above
+    spin_rate: PerPulse  # rad/s; negative for HY-2, which spins counter-clockwise
+    valid: TruthPerPulse = True
+    doppler_command: PerPulse | None = None  # Hz; None or NaN where there is none
+    zenith_attenuation_db: PerPulse | None = None  # in place of the instrument's constant
 
 
 class Pulse(Extended, _Pulse):  # type: ignore[misc]
@@ -37,16 +37,16 @@ class Pulse(Extended, _Pulse):  # type: ignore[misc]
     A located granule's pulses also have a `look_offset`. It is no part of the tuple, so slice them with `jax.tree.map`.
     """
 
-    look_offset: Value | None = None  # of this pulse's nominal ray from its beam's look angle, rad
+    look_offset: PerPulse | None = None  # of this pulse's nominal ray from its beam's look angle, rad
 
 
 class _Geometry(NamedTuple):
     point: Vector
     normal: Vector
-    slant_range: Array
-    valid: Array  # the pulse is valid and its ray meets the surface at a sure place
+    slant_range: PerPulse
+    valid: TruthPerPulse  # the pulse is valid and its ray meets the surface at a sure place
     axes: Frame  # of the beam: elevation, azimuth, boresight
-    scan_azimuth: Array  # of the beam, about the antenna's spin axis
+    scan_azimuth: PerPulse  # of the beam, about the antenna's spin axis
     pose: Pose
     beam: Beam
 
@@ -54,31 +54,31 @@ class _Geometry(NamedTuple):
 class Cell(Extended, _Geometry):  # type: ignore[misc]
     """Where the boresight meets the ground, and the geometry at that moment. Angles are in radians."""
 
-    height: Value = 0.0  # above the ellipsoid, m
-    off_surface: Value = False  # the ray meets the Earth, but grazes a ridge or lands where the surface has no height
+    height: PerPulse = 0.0  # above the ellipsoid, m
+    off_surface: TruthPerPulse = False  # the ray meets the Earth, but grazes a ridge or lands where there is no height
 
     @property
-    def latitude(self) -> Array:
+    def latitude(self) -> PerPulse:
         return ellipsoid.latitude_longitude(self.normal)[0]
 
     @property
-    def longitude(self) -> Array:
+    def longitude(self) -> PerPulse:
         return ellipsoid.latitude_longitude(self.normal)[1]
 
     @property
     @with_fusion_barrier
-    def cos_incidence(self) -> Array:
+    def cos_incidence(self) -> PerPulse:
         """Eq. 11. A ray that misses counts as vertical."""
         return jnp.where(self.valid, -self.normal.dot(self.axes.z), 1)
 
     @property
-    def incidence(self) -> Array:
+    def incidence(self) -> PerPulse:
         """Eq. 11, as an arctangent, which stays accurate and differentiable at nadir."""
         horizontal = self.normal.cross(self.axes.z)
         return arctan2(safe_sqrt(horizontal.dot(horizontal)), self.cos_incidence)
 
     @property
-    def azimuth(self) -> Array:
+    def azimuth(self) -> PerPulse:
         """The look direction on the ground, clockwise from north, from 0 to 2 pi."""
         angle = arctan2(*ellipsoid.east_north(self.normal, self.axes.z))
         return jnp.where(angle < 0, angle + 2 * np.pi, angle)
@@ -114,11 +114,12 @@ def locate(
     beam = true_beam(instrument, corrections, pulse.beam)
     if pulse.look_offset is not None:
         beam = _tilted(beam, pulse.look_offset)
+    valid = pulse.valid & (pulse.beam >= 0) & (pulse.beam < instrument.beam_count)
     at_tag = true_azimuth(corrections, pulse.azimuth) + beam.azimuth
 
     def aim(delay: Value, height: Value = 0.0) -> Cell:
         azimuth = at_tag + pulse.spin_rate * delay
-        return cell_of(pose_of(pulse.offset + delay), beam, azimuth, pulse.valid, height)
+        return cell_of(pose_of(pulse.offset + delay), beam, azimuth, valid, height)
 
     in_flight = has_flight(instrument, model)
     first = aim(delay_to(instrument, beam.reference_range) if in_flight else 0.0)

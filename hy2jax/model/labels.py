@@ -18,6 +18,20 @@ from hy2jax.model.parameters import Instrument
 _RADAR = ("frequency_hz", "pulse_width_s", "gate_width_s", "prf_hz", "slice_width_hz")
 POINTING, GAIN, RADAR, RECEIVER = keys("pointing"), keys("gain"), keys("radar"), keys("receiver")
 EVERY = (*KEYS, *_RADAR)
+# What a study shows by default. Any other key repeats one of these, is one term of a series, or matters little.
+_MAIN = (
+    *(
+        "roll_deg",
+        "pitch_deg",
+        "yaw_deg",
+        "time_s",
+        "look_deg",
+        "gain_db",
+        "zenith_attenuation_db",
+        "reference_range_m",
+    ),
+    *("beamwidth_elevation_deg", "beamwidth_azimuth_deg", "chirp_rate_hz_per_s", "agc_slope"),
+)
 _FIRST_ORDERS = 2  # what the name of a list of harmonics stands for, unless the corrections hold more
 
 Names = str | Iterable[str]
@@ -108,6 +122,11 @@ def select(
     if not items:
         raise InputError(source, "no parameter is named")
     return Selection(tuple(dict.fromkeys(items)))
+
+
+def main_keys(instrument: Instrument) -> list[str]:
+    """The dozen keys that a study shows by default; of them, only the pointing's if the instrument has no `[radar]`."""
+    return [key for key in _MAIN if instrument.radar or key in POINTING]
 
 
 def with_room_for(corrections: Corrections, names: Iterable[str], instrument: Instrument) -> Corrections:

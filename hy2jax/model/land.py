@@ -15,6 +15,7 @@ from hy2jax.model.numerics import sampling
 from hy2jax.model.numerics.fastmath import Value, safe_sqrt
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.numerics.sparse import where_needed
+from hy2jax.model.shapes import PerPulse
 from hy2jax.model.vector import Vector
 
 SEA, LAND, COAST, UNMAPPED = 0, 1, 2, 3
@@ -51,7 +52,9 @@ SUMMED_SLICES = Lattice((3, 4, 3), 0.9, 1.4)
 ONE_SLICE = Lattice((1, 2, 1, 2, 1, 2, 1, 2, 1), 1.5, 0.6)  # on the sharper map of `landmap.slice_land_map_for`
 
 
-def land_fraction(land: LandMap, ellipse: Ellipse, nodes: tuple[int, int] = (7, 5), extra_blur: Value = 0.0) -> Array:
+def land_fraction(
+    land: LandMap, ellipse: Ellipse, nodes: tuple[int, int] = (7, 5), extra_blur: PerPulse = 0.0
+) -> PerPulse:
     """The mask's mean under an ellipse, as a differentiable function of that ellipse.
 
     Args:

@@ -13,6 +13,7 @@ from hy2jax.model.corrections import Corrections
 from hy2jax.model.numerics.fastmath import Value
 
 SPEED_OF_LIGHT = 299_792_458.0
+BOLTZMANN = 1.380649e-23
 PER_DB = float(np.log(10)) / 10  # the natural logarithm of one decibel
 MODELS = ("full", "paper")
 ROTATION_ORDERS = ("123", "132", "213", "231", "312", "321")
@@ -47,6 +48,13 @@ class Radar:
     gate_width_s: Value | None = None  # the pulse width, when None
     slice_count: int = _static(8)
     slices_summed: int = _static(3)
+    transmit_power_w: Value = 120.0  # assumed, like the next; processing needs neither
+    noise_temperature_k: Value = 900.0  # at the receiver's input, with the scene's emission
+
+    @property
+    def slice_noise_w(self) -> Value:
+        """The noise's power in one slice."""
+        return self.noise_temperature_k * (BOLTZMANN * self.slice_width_hz)
 
     @property
     def looks(self) -> Value:

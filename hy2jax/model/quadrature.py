@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from hy2jax.model import antenna, ellipsoid
 from hy2jax.model.footprint import beat_frequency, chirp_shift, slice_edge
@@ -15,6 +16,7 @@ from hy2jax.model.geolocation import Cell, Pulse
 from hy2jax.model.numerics.fastmath import Value, horner, safe_sqrt
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import SPEED_OF_LIGHT, Instrument, is_full, radar_of
+from hy2jax.model.shapes import Scalar
 from hy2jax.model.vector import Vector
 
 
@@ -53,9 +55,9 @@ def integrate(
     pulse: Pulse,
     model: str = "full",
     nodes: Nodes = Nodes(),  # noqa: B008
-    sigma0: Callable[[Ground], Array] | None = None,
-    height: Value = 0.0,
-) -> tuple[Array, Array]:
+    sigma0: Callable[[Ground], Float[Array, " node"]] | None = None,
+    height: Scalar = 0.0,
+) -> tuple[Float[Array, ""], Float[Array, " slice"]]:
     """`∫ sigma0 Gt Gr / R⁴ dA` over the whole footprint, and over each slice. Without a scene that is eq. 15's I.
 
     Args:

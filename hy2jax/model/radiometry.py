@@ -15,6 +15,7 @@ from hy2jax.model.numerics.fastmath import Value, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument, Radar, from_decibels, is_full, of_beam, radar_of, true_value
 from hy2jax.model.receiver import Powers, Receiver, as_corrected, at_pulse, is_sound, subtract_noise
+from hy2jax.model.shapes import PerPulse, TruthPerPulse
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
 
@@ -24,10 +25,10 @@ _OUTSIDE = 1.5  # standard angles by which the echo's centre may lie beyond the 
 class Window(NamedTuple):
     """The slices that are summed, and the ground that they see."""
 
-    first: Array
-    integral: Array  # I, in m⁻²
-    slices: Array  # how many equal slices the echo's power is worth
-    holds_echo: Array
+    first: PerPulse
+    integral: PerPulse  # I, in m⁻²
+    slices: PerPulse  # how many equal slices the echo's power is worth
+    holds_echo: TruthPerPulse
 
 
 class Nominal(NamedTuple):
@@ -44,14 +45,14 @@ class Nominal(NamedTuple):
 class Backscatter(NamedTuple):
     """One pulse's radiometry. Where `valid` is false the values are finite stand-ins."""
 
-    sigma0: Array  # linear and signed
-    snr: Array  # linear and signed
-    kp: Array
-    kp_terms: tuple[Array, Array, Array]  # A, B, C
-    attenuation_db: Array  # two-way, as applied
+    sigma0: PerPulse  # linear and signed
+    snr: PerPulse  # linear and signed
+    kp: PerPulse
+    kp_terms: tuple[PerPulse, PerPulse, PerPulse]  # A, B, C
+    attenuation_db: PerPulse  # two-way, as applied
     window: Window
-    signal_valid: Array  # the powers are finite, and none is negative
-    valid: Array
+    signal_valid: TruthPerPulse  # the powers are finite, and none is negative
+    valid: TruthPerPulse
 
 
 def backscatter(
@@ -110,8 +111,8 @@ def _summed_echo_and_noise(
     sound: Array,
 ) -> tuple[Array, Array]:
     """`Pos`, and the noise that was taken from it. Powers that are not sound count as an SNR of 1."""
-    share = summed(radar, shape, window)
-    received = summed(radar, powers.slice_power, window) * from_decibels(-powers.agc_gain_db)
+    share = summed(radar, shape, window.first)
+    received = summed(radar, powers.slice_power, window.first) * from_decibels(-powers.agc_gain_db)
     echo, noise = subtract_noise(received, at_pulse(receiver.noise, track, pulse), share, powers.noise_factor)
     return jnp.where(sound, echo, noise), noise
 
@@ -146,20 +147,6 @@ def offset_of(instrument: Instrument, corrections: Corrections, pulse: Pulse) ->
     return of_beam(jnp.broadcast_to(corrections.sigma0_offset, (instrument.beam_count,)), pulse.beam)
 
 
-def recalibration(
-    instrument: Instrument, corrections: Corrections, track: Track, cell: Cell, pulse: Pulse, model: str = "full"
-) -> Array:
-    """The factor that corrects a sigma0 which `model` made on the ellipsoid with no corrections.
-
-    `cell` is the pulse's true one, with the corrections and on the surface.
-    """
-    nominal = None
-    if instrument.radar is not None:
-        believed = locate(instrument, Corrections(), track, pulse, model)
-        nominal = nominal_of(instrument, believed, pulse, model, corrections.reading)
-    return recalibrated(instrument, corrections, track, cell, pulse, model, nominal)[0]
-
-
 def nominal_of(instrument: Instrument, cell: Cell, pulse: Pulse, model: str, reading: Value = None) -> Nominal:
     """From the pulse's cell on the ellipsoid with no corrections."""
     attenuation_db = attenuation_of(instrument, Corrections(), cell, pulse._replace(zenith_attenuation_db=None))
@@ -179,7 +166,9 @@ def recalibrated(
     model: str,
     nominal: Nominal | None,
 ) -> tuple[Array, Value]:
-    """`recalibration`, and whether the slices that were summed hold the true echo.
+    """The factor that corrects a sigma0 which was made with `nominal`, and whether its slices hold the true echo.
+
+    `cell` is the pulse's true one, with the corrections and on the surface.
 
     An instrument that is described too roughly to put even the nominal echo in its slices, or not as a radar at all
     (`nominal` is None), has only its gains and losses corrected.
@@ -237,13 +226,13 @@ def _holds_echo(cell: Cell, low: Array, high: Array) -> Array:
     return (low < _OUTSIDE) & (high > -_OUTSIDE) & (cell.cos_incidence > ground.GRAZING)
 
 
-def summed(radar: Radar, per_slice: Value, window: Window) -> Array:
-    """The sum over the window's slices."""
+def summed(radar: Radar, per_slice: Value, first: Array) -> Array:
+    """The sum over the summed slices, of which `first` is the lowest."""
     parts = (
-        jnp.where((window.first <= index) & (window.first > index - radar.slices_summed), per_slice[index], 0)
+        jnp.where((first <= index) & (first > index - radar.slices_summed), per_slice[index], 0)
         for index in range(radar.slice_count)
     )
-    return sum((part.astype(window.first.dtype) for part in parts), start=jnp.zeros_like(window.first))
+    return sum((part.astype(first.dtype) for part in parts), start=jnp.zeros_like(first))
 
 
 def kp_terms(

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Real
 
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Pulse
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.parameters import from_decibels
+from hy2jax.model.parameters import Radar, from_decibels
 from hy2jax.model.records import Extended
+from hy2jax.model.shapes import Numbers, PerKnot, PerPulse, PerSlice, Scalar
 from hy2jax.model.track import Track
 
 _MOST_AGC_DB = 300  # beyond this a setting is a fill value
@@ -19,16 +21,16 @@ _MOST_AGC_DB = 300  # beyond this a setting is a fill value
 class AgcRecord(NamedTuple):
     """The gain settings behind a `Receiver`, by which the model follows a change of `agc_slope`."""
 
-    slope: Value  # the `agc_slope` that is already in the record and in each pulse's `Powers`
-    calibration_db: Value  # (knot,): the calibration pulses' mean setting
-    noise_db: Value  # (knot,): the noise pulses'
+    slope: Scalar  # the `agc_slope` that is already in the record and in each pulse's `Powers`
+    calibration_db: PerKnot  # the calibration pulses' mean setting
+    noise_db: PerKnot  # the noise pulses'
 
 
 class _Record(NamedTuple):
-    noise: Value  # (knot,): all slices together
-    noise_shape: Value  # (knot, slice): each slice's share of that
-    noise_pulses: Value  # (knot,): how many noise pulses the estimate is worth
-    calibration: Value  # (knot,): Pcal
+    noise: PerKnot  # all slices together
+    noise_shape: Real[Numbers, "knot slice"]  # each slice's share of that
+    noise_pulses: PerKnot  # how many noise pulses the estimate is worth
+    calibration: PerKnot  # Pcal
 
 
 class Receiver(Extended, _Record):  # type: ignore[misc]
@@ -37,13 +39,13 @@ class Receiver(Extended, _Record):  # type: ignore[misc]
     `noise`, `noise_shape`, `noise_pulses` and `calibration` are the tuple. The fields below are keywords.
     """
 
-    calibration_shape: Value | None = None  # (slice,): each slice's share of Pcal; None for equal shares
+    calibration_shape: Real[Numbers, " slice"] | None = None  # each slice's share of Pcal; None for equal shares
     agc: AgcRecord | None = None  # without it, `agc_slope` stays what it was when the granule was prepared
 
 
 class _Reported(NamedTuple):
-    slice_power: Value
-    agc_gain_db: Value
+    slice_power: PerSlice
+    agc_gain_db: PerPulse
 
 
 class Powers(Extended, _Reported):  # type: ignore[misc]
@@ -53,8 +55,8 @@ class Powers(Extended, _Reported):  # type: ignore[misc]
     slice a batch and keep them, write `jax.tree.map(lambda values: values[index], powers)`.
     """
 
-    noise_factor: Value | None = None  # this pulse's noise, with its beam and scene, over the receiver's record
-    noise_variance: Value | None = None  # the relative variance that the scene leaves in that noise
+    noise_factor: PerPulse | None = None  # this pulse's noise, with its beam and scene, over the receiver's record
+    noise_variance: PerPulse | None = None  # the relative variance that the scene leaves in that noise
 
 
 def is_sound(powers: Powers) -> Value:
@@ -104,6 +106,12 @@ def slice_gains(gain_db: Value, calibration_shape: Value | None) -> Value:
     """Each slice's linear gain over the gain that Pcal has had. It takes NumPy or JAX arrays."""
     gains = 10 ** (gain_db / 10)
     return gains * ((1 / len(gains) if calibration_shape is None else calibration_shape) / gains).sum()
+
+
+def calibration_tone(radar: Radar) -> np.ndarray:
+    """Each slice's share of the looped-back pulse, which is assumed to fill the one or two at the band's centre."""
+    central = np.abs(np.arange(radar.slice_count) - (radar.slice_count - 1) / 2) < 1
+    return central / central.sum()
 
 
 def subtract_noise(received: Value, level: Value, share: Value, factor: Value | None) -> tuple[Value, Value]:

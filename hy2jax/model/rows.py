@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree, Shaped
 
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.numerics.parabola import parabola_through
 from hy2jax.model.parameters import Instrument
+from hy2jax.model.shapes import Numbers
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import PoseAt, Track, pose_at
 
@@ -24,10 +26,10 @@ def map_rows(
     corrections: Corrections,
     track: Track,
     rows: Pulse,
-    *extra: Any,
+    *extra: PyTree[Shaped[Numbers, "row width ..."]],
     model: str = "full",
     surface: Surface | None = None,
-) -> Any:
+) -> PyTree[Shaped[Numbers, "row width ..."]]:
     """`function(cell, pulse, *extra)` for pulses arranged as (row, pulse); `Granule.rows` arranges them.
 
     The pulses of a row are in time order and close together, and share one knot: `rows.knot` has one value per row.

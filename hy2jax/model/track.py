@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Real
 
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import normal_below
@@ -16,24 +17,26 @@ from hy2jax.model.numerics.fastmath import Value, horner
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument
 from hy2jax.model.records import Extended
+from hy2jax.model.shapes import Numbers, PerKnot
 from hy2jax.model.vector import Vector
 
 ROW_SPAN = 1.5  # knot steps within which the pulses of a row must lie
 
 
 class _Track(NamedTuple):
-    step: Value  # (knot,): seconds to the next knot
-    state: Value  # (knot, 4, 9): cubics in the fraction of a step, for position, velocity and roll, pitch, yaw (rad)
-    day: Value  # (knot,): UTC days since 2000-01-01
+    step: PerKnot  # seconds to the next knot
+    state: Real[Numbers, "knot 4 9"]  # cubics in the fraction of a step: position, velocity, roll, pitch, yaw (rad)
+    day: PerKnot  # UTC days since 2000-01-01
 
 
 class Track(Extended, _Track):  # type: ignore[misc]
     """A granule's slowly changing quantities, on evenly spaced knots. Only knots near pulses are kept.
 
+    `hy2jax.prepare` makes one from a file, and `track_at` and `circular_track` from plain numbers.
     `step`, `state` and `day` are the tuple. `second` is a keyword: the time of day, which float32 loses from `day`.
     """
 
-    second: Value | None = None  # (knot,): since UTC midnight
+    second: PerKnot | None = None  # since UTC midnight
 
 
 class Pose(NamedTuple):
@@ -51,8 +54,12 @@ PoseAt = Callable[[Array], Pose]  # of seconds after a pulse's knot
 def state_at(track: Track, knot: Value, offset: Value) -> tuple[Vector, Vector, Vector]:
     """Position, Earth-fixed velocity and the reported attitude angles, `offset` seconds after a knot."""
     steps = offset / jnp.asarray(track.step)[knot]
-    whole = jnp.floor(steps)
-    cubic = jnp.asarray(track.state).at[knot + whole.astype(jnp.int32)].get(mode="clip")
+    whole: Value
+    if len(track.state) == 1:  # a series about its one knot, which holds both before and after it
+        whole, cubic = 0, jnp.asarray(track.state)[0]
+    else:
+        whole = jnp.floor(steps)
+        cubic = jnp.asarray(track.state).at[knot + whole.astype(jnp.int32)].get(mode="clip")
     values = _cubic_at(cubic, steps - whole)
     return Vector(*values[:3]), Vector(*values[3:6]), Vector(*values[6:])
 

@@ -7,14 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from hy2jax.model.numerics.fastmath import Value, inverse_sqrt
+from hy2jax.model.shapes import PerPulse
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Vector:
-    x: Value
-    y: Value
-    z: Value
+    """x, y and z. Those of a cell are Earth-fixed, and in metres if they are a place."""
+
+    x: PerPulse
+    y: PerPulse
+    z: PerPulse
 
     def __add__(self, other: "Vector") -> "Vector":
         return Vector(self.x + other.x, self.y + other.y, self.z + other.z)

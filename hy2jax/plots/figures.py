@@ -19,6 +19,7 @@ from hy2jax.io.outputs.images import quantity_of
 from hy2jax.io.outputs.level1b import Columns, check_omitted, measurement_name
 from hy2jax.level1b.inputs import Options
 from hy2jax.plots import maps
+from hy2jax.plots.budget import budget_figure
 from hy2jax.plots.cells import cells_figure
 from hy2jax.plots.images import image_figure
 from hy2jax.plots.maps import MOST_BEAMS, Box
@@ -39,7 +40,7 @@ def plot(
     """Draw any file that hy2jax reads or writes as data.
 
     Args:
-        file: A dataset or file: Level 1A or 1B, wind cells (BUFR too), an image, a sensitivity study or a sweep.
+        file: A dataset or file: Level 1A or 1B, wind cells (BUFR too), an image, a budget, Jacobians or a sweep.
         output: Where to save the picture: a name that ends in .png, .pdf, .svg or .jpg.
         instrument: For Level 1A, a built-in name, a TOML file or an `Instrument`; by default the granule's own.
         corrections: For Level 1A, a TOML file, a mapping of its keys or a `Corrections`.
@@ -62,6 +63,8 @@ def plot(
     with products.opened(file) as dataset:
         if "sigma0_db_jacobian" in dataset:
             figure = sensitivity_figure(dataset)
+        elif "position_sobol_total" in dataset:
+            figure = budget_figure(dataset)
         elif "sigma0_change_db" in dataset:
             figure = sweep_figure(dataset)
         elif is_cells(dataset) or quantity_of(dataset):

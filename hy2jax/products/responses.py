@@ -12,12 +12,11 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.granule.rows import WIDTH
 from hy2jax.level1b.inputs import Settings
 from hy2jax.level1b.kernels import Shared
-from hy2jax.model.corrections import Corrections
 from hy2jax.model.ellipsoid import AXES_SQUARED, EQUATORIAL_RADIUS, POLAR_RADIUS
 from hy2jax.model.geolocation import Pulse, locate
 from hy2jax.model.land import ground_ellipse
+from hy2jax.model.measurement import ProducersSigma0, measure
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.radiometry import nominal_of, offset_of, recalibrated, recalibration
 from hy2jax.model.slices import measured_patch, slice_backscatter
 from hy2jax.products.ease import Grid
 
@@ -107,19 +106,15 @@ def _ground(shared: Shared, batch: tuple, model: str, kind: str) -> _Ground:
             slices = slice_backscatter(instrument, corrections, track, cell, pulse, value, noise, model=model)
             ellipse, incidence, value = slices.patch.ellipse, slices.patch.incidence, slices.sigma0
             weight = jnp.where(slices.valid & (slices.patch.share >= LEAST_SHARE), slices.patch.share, 0)
-        elif kind == "sigma0" and instrument.radar is not None:
-            believed = locate(instrument, Corrections(), track, pulse, model)
-            nominal = nominal_of(instrument, believed, pulse, model, corrections.reading)
-            factor, holds_echo = recalibrated(instrument, corrections, track, cell, pulse, model, nominal)
-            patch = measured_patch(instrument, cell, pulse, nominal, model)
-            ellipse, incidence = patch.ellipse, patch.incidence
-            value, weight = value * factor, (patch.valid & holds_echo) * 1.0
         else:
-            ellipse, incidence, weight = ground_ellipse(instrument, cell, pulse), cell.incidence, cell.valid * 1.0
-            if kind == "sigma0":
-                value = value * recalibration(instrument, corrections, track, cell, pulse, model)
-        if noise is None and kind == "sigma0":
-            value += offset_of(instrument, corrections, pulse)
+            given = ProducersSigma0(value) if kind == "sigma0" else None
+            found = measure(instrument, corrections, track, cell, pulse, given, model)
+            value = value if given is None else found.sigma0
+            if found.nominal is None:
+                ellipse, incidence, weight = ground_ellipse(instrument, cell, pulse), cell.incidence, cell.valid * 1.0
+            else:
+                patch = measured_patch(instrument, cell, pulse, found.nominal, model)
+                ellipse, incidence, weight = patch.ellipse, patch.incidence, (patch.valid & found.valid) * 1.0
         scalars = (jnp.atleast_1d(values) for values in (value, weight, jnp.degrees(incidence)))
         return _Ground(*scalars, *(jnp.atleast_2d(vector.stacked()) for vector in ellipse[:3]))
 

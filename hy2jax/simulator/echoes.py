@@ -165,7 +165,7 @@ def _echoes(
             scene = partial(_open_sea, maps, pulse.beam) if at_sea else partial(maps.sigma0, pulse.beam, morning)
             whole, slices = integrate(instrument, cell, pulse, model, nodes, scene, height)
         if model == "paper":  # which takes the summed slices to hold the whole echo
-            held = summed(radar, slices, window_of(instrument, cell, pulse, model))
+            held = summed(radar, slices, window_of(instrument, cell, pulse, model).first)
             slices *= whole / jnp.maximum(held, 1e-3 * whole)
         return jnp.maximum(slices, 0)
 
@@ -175,7 +175,7 @@ def _echoes(
         tones = (index == jnp.arange(radar.slice_count)[:, None]) @ (response * points[:, 3])
         if offset:  # the echo lacks what processing will add
             even, window = slice_integrals(instrument, cell, pulse), window_of(instrument, cell, pulse, model)
-            even *= window.integral / jnp.where(window.holds_echo, summed(radar, even, window), window.integral)
+            even *= window.integral / jnp.where(window.holds_echo, summed(radar, even, window.first), window.integral)
             ground -= offset_of(instrument, truth, pulse) * even
         constant = radar_constant(instrument, truth, track, pulse, attenuation_of(instrument, truth, cell, pulse))
         return jnp.where(cell.valid, ground / constant, 0), tones / constant, jnp.asarray(pulse.doppler_command)

@@ -20,15 +20,15 @@ from hy2jax.io.paths import local
 from hy2jax.io.text.dates import parse_moment
 from hy2jax.level1b.inputs import prepare
 from hy2jax.level1b.surface import name_of
-from hy2jax.model.parameters import Radar
+from hy2jax.model.parameters import BOLTZMANN, Radar
+from hy2jax.model.receiver import calibration_tone
 from hy2jax.simulator import faults, flight
 from hy2jax.simulator.echoes import echoes
 from hy2jax.simulator.scene import Scene
 
 # Assumed, like everything about the receiver here.
-_TRANSMIT_W, _RECEIVER_K, _RECEIVER_GAIN = 120.0, 765.0, 1e9
-_UNIFORM_K = 135.0  # the emission of an Earth with one sigma0
-_BOLTZMANN = 1.380649e-23
+_RECEIVER_GAIN = 1e9
+_UNIFORM_K = 135.0  # the emission of an Earth with one sigma0, which the radar's noise temperature includes
 _TONE_JITTER = 0.007  # of a calibration pulse or a transponder's reply
 _FIXED_GAIN_DB = 10.0
 _TRANSPONDER_SIGHT = 1100e3  # m from the sub-satellite point, within which the gain is held fixed
@@ -118,8 +118,10 @@ def simulate(
         geometry, scene, points, model, choose_runtime(device)
     )
     variables["mode"] = _modes(variables, MODES.index(mode), points)
-    tones[variables["pulse_type"] == CALIBRATION] = _calibration_tone(sensor.radar)
-    noise_k = _RECEIVER_K + np.reshape(_UNIFORM_K if emission_k is None else emission_k, (-1, 1))
+    tones[variables["pulse_type"] == CALIBRATION] = calibration_tone(sensor.radar)
+    noise_k = np.reshape(sensor.radar.noise_temperature_k, (1, 1))
+    if emission_k is not None:
+        noise_k = np.maximum(noise_k - _UNIFORM_K, 0) + emission_k[:, None]
     power = _received(sensor.radar, truth.loop_loss_db, ground, tones, noise_k, rng if speckle else None)
     phase = 2 * np.pi * seconds / flight.period_s(elements) + rng.uniform(0, 7)
     power *= 10 ** (gain_drift_db / 10 * np.sin(phase))[:, None]
@@ -149,12 +151,6 @@ def _modes(variables: dict[str, np.ndarray], mode: int, points: list[Transponder
     return fixes[np.searchsorted(variables["ephemeris_time"], variables["time"])]
 
 
-def _calibration_tone(radar: Radar) -> np.ndarray:
-    """The looped-back pulse, in the one or two slices at the centre of the band."""
-    central = np.abs(np.arange(radar.slice_count) - (radar.slice_count - 1) / 2) < 1
-    return central / central.sum()
-
-
 def _received(
     radar: Radar,
     loop_error_db: float,
@@ -164,9 +160,9 @@ def _received(
     rng: np.random.Generator | None,
 ) -> np.ndarray:
     """Slice powers before the AGC. The ground and the noise fade together, with a slice's time-bandwidth product."""
-    calibration = _TRANSMIT_W * 10 ** (-(radar.loop_loss_db + loop_error_db) / 10)
+    calibration = radar.transmit_power_w * 10 ** (-(radar.loop_loss_db + loop_error_db) / 10)
     ripple = 1 + 0.02 * np.cos(0.9 * np.arange(radar.slice_count))
-    fading = ground * np.float32(calibration) + (_BOLTZMANN * noise_k * radar.slice_width_hz * ripple).astype("f4")
+    fading = ground * np.float32(calibration) + (BOLTZMANN * noise_k * radar.slice_width_hz * ripple).astype("f4")
     steady = tones * np.float32(calibration)
     if rng is not None:
         looks = float(radar.looks)

@@ -2,17 +2,16 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hy2jax.errors import InputError
 from hy2jax.fit.forward import Predicted, Prediction, State, gains_of
 from hy2jax.fit.sample import Sample, Survey
-from hy2jax.model.footprint import echo_of, first_summed_slice, footprint_of, slice_integrals
+from hy2jax.model.measurement import ProducersSigma0, SliceEchoes, measure
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.parameters import radar_of
-from hy2jax.model.radiometry import attenuation_of, offset_of, radar_constant, recalibration, summed, window_of
+from hy2jax.model.radiometry import attenuation_of, offset_of, radar_constant, summed
 
 _NOISE_SIGMA0 = 0.015  # assumed: the sigma0 whose echo equalled the noise, behind a measured granule
 
@@ -51,21 +50,19 @@ def expected_reading(state: State, columns: dict[str, Array], sigma0: Array, mor
     The fit scales the prediction and never the noisy reading, which keeps its averages linear and unbiased.
     """
     instrument, corrections, track, pulse, cell, model = state
-    held, offset = columns["first_slice"], offset_of(instrument, corrections, pulse)
-    holds_echo: Value = True
-    if "echo" not in columns:
-        gain = 1 / recalibration(instrument, corrections, track, cell, pulse, model)
-        measured, noise = columns["measured"], _NOISE_SIGMA0 * gain
+    given: SliceEchoes | ProducersSigma0
+    if "echo" in columns:
+        given = SliceEchoes(columns["echo"], gains_of(state), columns["first_slice"])
     else:
-        radar = radar_of(instrument)
-        chosen = first_summed_slice(radar, echo_of(radar, cell, pulse, footprint_of(cell)))
-        window = window_of(instrument, cell, pulse, model, jnp.where(jnp.isnan(held), chosen, held))
-        gain, held, holds_echo = window.integral / radar_constant_at(state), window.first, window.holds_echo
-        slices = jnp.maximum(slice_integrals(instrument, cell, pulse), 1e-30)
-        gain *= summed(radar, slices * gains_of(state), window) / summed(radar, slices, window)
-        measured, noise = (summed(radar, columns[name], window) for name in ("echo", "noise"))
-    reading = Reading(measured, noise, gain, measured / gain + offset, held, more)
-    return Prediction(((sigma0 - offset) * gain)[None], reading, holds_echo)
+        given = ProducersSigma0(columns["measured"])
+    found = measure(instrument, corrections, track, cell, pulse, given, model)
+    gain = 1 / found.factor
+    if (first := found.first_slice) is None:
+        measured, noise, first = columns["measured"], _NOISE_SIGMA0 * gain, columns["first_slice"]
+    else:
+        measured, noise = (summed(radar_of(instrument), columns[name], first) for name in ("echo", "noise"))
+    expected = (sigma0 - offset_of(instrument, corrections, pulse)) * gain
+    return Prediction(expected[None], Reading(measured, noise, gain, found.sigma0, first, more), found.holds_echo)
 
 
 def radar_constant_at(state: State) -> Array:

@@ -44,6 +44,8 @@ class _Radar(Schema):
     waveguide_loss_db: _Decibels
     loop_loss_db: _Decibels
     zenith_attenuation_db: Annotated[Number, Field(ge=0, le=20)]
+    transmit_power_w: Annotated[Number, Field(gt=0, le=1e7)] = Radar.transmit_power_w
+    noise_temperature_k: Annotated[Number, Field(ge=1, le=1e7)] = Radar.noise_temperature_k
 
     @model_validator(mode="after")
     def _window_fits(self) -> Self:
@@ -123,7 +125,9 @@ def instrument_table(instrument: Instrument) -> dict[str, Any]:
     table: dict[str, Any] = {key: getattr(instrument, key) for key in ("name", "nadir", "rotation_order", "assumed")}
     if radar := instrument.radar:
         values = {item.name: getattr(radar, item.name) for item in fields(radar)}
-        table["radar"] = {key: np.asarray(value).item() for key, value in values.items() if value is not None}
+        table["radar"] = {  # but for the optional keys that are as by default
+            key: np.asarray(value).item() for key, value in values.items() if value != _Radar.model_fields[key].default
+        }
     if instrument.priors:
         table["priors"] = {key: list(deviations) for key, deviations in instrument.priors}
     keys = [key for key in BEAM_KEYS if radar or key not in _RADAR_KEYS]

@@ -1,10 +1,12 @@
 """The uncertainty of named parameters: a fit's covariance, or a table of tolerances."""
 
+import os
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import tomli_w
 from pydantic import RootModel
 from scipy.linalg import block_diag
 
@@ -15,7 +17,7 @@ from hy2jax.io.config.identity import Identity, check_fits
 from hy2jax.io.text.settings import Number, read_toml, validated
 from hy2jax.model.corrections import Corrections, keys
 from hy2jax.model.history import AttitudeHistory
-from hy2jax.model.labels import select, with_room_for
+from hy2jax.model.labels import Selection, select, with_room_for
 from hy2jax.model.parameters import Instrument
 from hy2jax.model.records import Extended
 
@@ -62,6 +64,11 @@ def _with_history(stated: Uncertainty, file: CorrectionsFile) -> Uncertainty:
     return stated._replace(history=history._replace(angles_deg=file.history_errors), elsewhere_deg=file.elsewhere_deg)
 
 
+def source_name(source: Any) -> object:
+    """What messages call an uncertainty: its file, if it has one."""
+    return source if isinstance(source, str | os.PathLike) else "uncertainty"
+
+
 def load_uncertainty(
     source: Any, instrument: Instrument, corrections: Corrections, granule: Identity | None = None
 ) -> Uncertainty:
@@ -72,7 +79,7 @@ def load_uncertainty(
     """
     if isinstance(getattr(source, "uncertainty", None), Uncertainty):
         return source.uncertainty
-    name = "uncertainty" if isinstance(source, Mapping) else source
+    name = source_name(source)
     content = source if isinstance(source, Mapping) else read_toml(source)
     if isinstance(verdict := content.get("quality"), Mapping) and verdict.get("consistent") is False:
         warn(name, "is from a fit that was not consistent; its covariance lacks whatever the model was missing")
@@ -100,6 +107,16 @@ def load_uncertainty(
         raise InputError(name, "states no uncertainty")
     stated = Uncertainty(tuple(deviations), np.diag(np.square(list(deviations.values()))))
     return _with_history(stated, file) if file else stated
+
+
+def assumed_uncertainty(chosen: Selection, instrument: Instrument) -> Uncertainty:
+    """Independent errors of these parameters, each of its declared plausible size."""
+    return Uncertainty(chosen.labels, np.diag(chosen.sizes(instrument, "tolerance") ** 2))
+
+
+def covariance_text(stated: Uncertainty) -> str:
+    """The table [covariance] as TOML, for an output's attributes."""
+    return tomli_w.dumps({"covariance": {"parameters": stated.labels, "matrix": stated.covariance.tolist()}})
 
 
 def uncertainty_tables(uncertainty: Uncertainty, corrections: Corrections) -> dict[str, Any]:
