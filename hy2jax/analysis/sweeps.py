@@ -11,6 +11,7 @@ import xarray as xr
 from jax import Array
 
 from hy2jax.analysis.ranking import pulse_weight
+from hy2jax.analysis.thinning import spread_evenly
 from hy2jax.errors import InputError
 from hy2jax.flags import Flag
 from hy2jax.granule.knots import MARGIN
@@ -27,7 +28,7 @@ from hy2jax.model.parameters import PER_DB
 from hy2jax.model.receiver import is_sound
 
 _MOST_SWEEP_POINTS = 10_000
-_SWEEP_ROWS = 128
+_SWEEP_ROWS = 512
 _NEIGHBOURS_DEG = 8.0  # the standard deviation, in antenna azimuth, of the mean that takes out a pulse's speckle
 _ALONE = 1e-9  # the weight of a pulse's own value in both of its means
 
@@ -45,7 +46,7 @@ def sweep(
     so that speckle does not pass for a change.
 
     Args:
-        granule: A Level 1A file or dataset. It is thinned to 8,192 pulses.
+        granule: A Level 1A file or dataset. It is thinned to 32,768 pulses.
         offsets: The values to add, by key or label. A list's name, such as "look_deg", moves all its elements together.
         instrument: A built-in name, a TOML file or an `Instrument`. By default, the granule's own.
         corrections: The values about which the parameters move.
@@ -77,7 +78,7 @@ def sweep(
                 "to sweep about another time, put that in the corrections",
             )
         shared = (shared_of(prepared), _some_rows(prepared))
-    found = settings.runtime.map(_swept, shared, shifts, 16, chosen=chosen, model=settings.model)
+    found = settings.runtime.map(_swept, shared, shifts, 4, chosen=chosen, model=settings.model)
     dims, beams = (*offsets, "beam"), prepared.instrument.beam_count
     meanings = {
         "sigma0_change_db": "change of the linear mean of sigma0 relative to each pulse's own, in dB",
@@ -97,9 +98,13 @@ def _some_rows(granule: Granule) -> Rows:
     """Rows from all over the granule. Their measurements are `_averaged`, and so have a first axis of two."""
     pulses, index = granule.rows()
     usable = np.flatnonzero(granule.usable[index].any(axis=1))
-    some = np.resize(np.random.default_rng(0).permutation(usable)[:_SWEEP_ROWS], _SWEEP_ROWS)
+    middle = np.degrees(np.median(np.unwrap(pulses.azimuth[usable]), axis=1))
+    some = usable[spread_evenly(middle, _SWEEP_ROWS)]
     pulses, index, data = jax.tree.map(lambda values: values[some], pulses), index[some], granule.level1a
-    pulses = pulses._replace(valid=pulses.valid & (np.diff(index, prepend=-1) > 0))  # a short row repeats its last
+    # A short granule repeats its rows, and a short row its last pulse.
+    pulses = pulses._replace(
+        valid=pulses.valid & (np.diff(some, prepend=-1) != 0)[:, None] & (np.diff(index, prepend=-1) > 0)
+    )
     sound = pulses.valid & granule.usable[index]
     if data.read_power is None:
         sigma0 = None if data.sigma0 is None else _averaged(pulses, sound, data.sigma0[index])

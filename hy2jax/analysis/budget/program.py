@@ -73,19 +73,19 @@ def budget_sums(inputs: Inputs, replicates: Replicates, plan: Plan) -> Sums:
         chain = jax.vmap(partial(errors_of, setting, plan=plan), (0, 0, 1))
         return chain(sample, assumed, fusion_barrier(jnp.tile(draws, beams)))
 
-    def step(first_runs: Errors, this: tuple[Array, Array, Array]) -> tuple[Errors, tuple[Array, Array]]:
+    def step(first_runs: Errors, this: tuple[Array, Array, Array]) -> tuple[Errors, list[Array]]:
         number, *how = this
         found = lax.cond(replicates.only_a & (number != _A), lambda *_: _run_of(first_runs, _A), run, *how)
         first_runs = jax.tree.map(lambda kept, own: kept.at[number].set(own, mode="drop"), first_runs, found)
-        from_a, from_b = (variances_between(tally, found, _run_of(first_runs, other)) for other in (_A, _B))
-        return first_runs, (from_a, from_b)
+        return first_runs, [variances_between(tally, found, _run_of(first_runs, other)) for other in (_A, _B)]
 
     first = len(_FIRST_RUNS)
     mixtures = jnp.asarray([*_FIRST_RUNS, *[_FIRST_RUNS[_A]] * len(inputs.directions)], root.dtype)
     directions = jnp.pad(inputs.directions, ((first, 0), (0, 0)))
     zero = jnp.zeros((first, len(drawn)), root.dtype)
     empty = Errors(zero, zero, Vector(zero, zero, zero), zero > 0, zero > 0)
-    runs, (from_a, from_b) = lax.scan(step, empty, (jnp.arange(len(mixtures)), mixtures, directions))
+    runs, variances = lax.scan(step, empty, (jnp.arange(len(mixtures)), mixtures, directions))
+    from_a, from_b = variances
     linear_db = (runs.sigma0_db[_ABOVE] - runs.sigma0_db[_BELOW]) * (0.5 / _LINEAR_STEP)
     return sums_of_errors(tally, sample.pulse, assumed, _run_of(runs, _A), linear_db) | {
         "variance": from_a[_B],

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from hy2jax.analysis.thinning import spread_evenly
 from hy2jax.errors import InputError
 from hy2jax.granule.knots import MARGIN
 from hy2jax.granule.prepared import Granule
@@ -21,7 +22,6 @@ from hy2jax.model.vector import Vector
 from hy2jax.simulator.flight import elements_for
 
 PER_BEAM = 16_384
-_SECTORS = 64  # of antenna azimuth, among which a granule's pulses are shared as it has them
 _ALTITUDES_KM = (100.0, 50_000.0)
 _FASTEST_SPIN = 3600.0  # deg/s
 _GOLDEN = (5**0.5 - 1) / 2
@@ -60,8 +60,7 @@ def chosen_pulses(granule: Granule) -> np.ndarray:
     chosen = np.full((granule.instrument.beam_count, PER_BEAM), usable.argmax())
     for beam, row in enumerate(chosen):
         if (own := np.flatnonzero(usable & (data.beam == beam))).size:
-            sector = (data.antenna_azimuth[own] % 360 * (_SECTORS / 360)).astype(np.uint8)
-            row[:] = own[np.argsort(sector, kind="stable")][(2 * np.arange(PER_BEAM) + 1) * len(own) // (2 * PER_BEAM)]
+            row[:] = own[spread_evenly(data.antenna_azimuth[own], PER_BEAM)]
     return chosen
 
 
