@@ -46,6 +46,7 @@ nav:
       - From a file to fitted pointing: tutorial.md
       - The same on real data: ssmi.md
       - Real data without telemetry: smmr.md
+      - The model with no file: design.md
   - Tasks:
       - Import a file: importing.md
       - Use a swath file: located.md
@@ -58,7 +59,8 @@ nav:
       - Calibrate against another satellite: constellation.md
       - Make wind cells: cells.md
       - Make images: images.md
-      - Budget errors: sensitivity.md
+      - Budget errors: budget.md
+      - Study sensitivity: sensitivity.md
       - Run on a GPU: gpu.md
       - Use Python: python.md
       - Use your own optimiser: losses.md

@@ -31,7 +31,7 @@ MOST_SPILL_BYTES = 1000
 MOST_MEGABYTES = 2000
 MOST_PADDING = 0.15
 # Every step works on many pulses: one for each parameter, for 256 patches, or for a pass of an iteration.
-MOST_LOOP_STEPS = {"sensitivity": 100, "steps": 16, "collocations": 32}  # and elsewhere, none
+MOST_LOOP_STEPS = {"sensitivity": 100, "budget": 30, "steps": 16, "collocations": 32}  # and elsewhere, none
 ORBIT_PULSES, PULSE_RATE = 1_134_181, 181
 ROOT = Path(__file__).parent.parent
 GRANULE = ROOT / "tests" / "data" / "coast_l1a.nc"
@@ -141,6 +141,7 @@ JOBS = {  # the longest first
     "slices": partial(command, "process, slices and terrain", hy2jax.process, GRANULE, **TERRAIN),
     "slices32": partial(command, "the same in float32", hy2jax.process, GRANULE, precision="float32", **TERRAIN),
     "sensitivity": partial(command, "sensitivity", hy2jax.sensitivity, GRANULE),
+    "budget": partial(command, "budget", hy2jax.budget, GRANULE),
     "process": partial(command, "process, compact, on the fourth card", hy2jax.process, GRANULE, compact=True, card=3),
     "process32": partial(command, "process, float32", hy2jax.process, GRANULE, precision="float32"),
     "self-check": self_check,

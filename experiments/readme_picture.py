@@ -1,4 +1,4 @@
-"""Run the demo, and save its picture for the README with few enough colours to be small."""
+"""Draw the README's pictures, of the demo and of a budget, with few enough colours to be small."""
 
 from pathlib import Path
 
@@ -8,11 +8,14 @@ from setting import options
 import hy2jax
 from hy2jax.execution.runtime import enable_compilation_cache
 
-PICTURE = Path(__file__).parent.parent / "docs" / "pictures" / "demo.png"
+PICTURES = Path(__file__).parent.parent / "docs" / "pictures"
 
 if __name__ == "__main__":
-    folder = options(__doc__).output / "demo"
+    folder = options(__doc__).output
     enable_compilation_cache()
-    with Image.open(hy2jax.demo(folder, print).files[0]) as whole:
-        whole.convert("RGB").quantize(96, dither=Image.Dither.NONE).save(PICTURE, optimize=True)
-    print(f"Wrote {PICTURE}, {PICTURE.stat().st_size / 1e3:.0f} kB")
+    budget = hy2jax.budget(instrument="HY-2A", uncertainty={"roll_deg": 0.1, "pitch_deg": 0.1, "look_deg": 0.1})
+    hy2jax.plot(budget, folder / "budget.png")
+    for name, drawn in (("budget", folder / "budget.png"), ("demo", hy2jax.demo(folder / "demo", print).files[0])):
+        with Image.open(drawn) as whole:
+            whole.convert("RGB").quantize(96, dither=Image.Dither.NONE).save(PICTURES / f"{name}.png", optimize=True)
+        print(f"Wrote {PICTURES / name}.png")

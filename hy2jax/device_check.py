@@ -1,4 +1,4 @@
-"""Whether a device gives the CPU's Level 1B and the CPU's fit, and how quickly."""
+"""Whether a device gives the CPU's Level 1B, fit and error budget, and how quickly."""
 
 import platform
 import time
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from hy2jax.analysis.budget.api import budget
 from hy2jax.execution.cards import installed_cards
 from hy2jax.execution.runtime import PRECISIONS, choose_runtime
 from hy2jax.execution.timing import timed
@@ -29,6 +30,9 @@ _SAME_NOISE = 1e-5  # relative; the noise is found in float32, and rounding may 
 _OTHER_NOISE = 0.01  # the share of the pulses in which it may
 _TITLES = ("device", "precision", "place, m", "sigma0, dB", "land", "other flags", "million pulses/s", "host", "agrees")
 _FIT_TITLES = ("device", "fit, standard deviations", "seconds", "agrees")
+_BUDGET_TITLES = ("budget in", "device", "difference", "million evaluations/s", "agrees")
+_BUDGET_DRAWS = 262_144  # enough for eight cards
+_BUDGET_LIMITS = {"float64": 0.001, "float32": 0.01}
 
 
 class Difference(NamedTuple):
@@ -69,6 +73,19 @@ class FitTrial(NamedTuple):
         return self.deviations <= _FIT_LIMIT
 
 
+class BudgetTrial(NamedTuple):
+    """One device's error budget in one precision, from the same draws as the CPU's."""
+
+    device: str
+    precision: str
+    difference: float  # the greatest: of an rms or percentile as a share of itself, or of a Sobol index
+    evaluations_per_s: float
+
+    @property
+    def agrees(self) -> bool:
+        return self.difference <= _BUDGET_LIMITS[self.precision]
+
+
 @dataclass(frozen=True)
 class DeviceCheck:
     """The result of `check_device`. As text, it is a report in Markdown."""
@@ -76,11 +93,12 @@ class DeviceCheck:
     setting: dict[str, str]  # the versions and the hardware
     trials: tuple[Trial, ...]  # the first is the reference
     fits: tuple[FitTrial, ...] = ()
+    budgets: tuple[BudgetTrial, ...] = ()
 
     @property
     def agrees(self) -> bool:
-        """Whether every trial is within the limits of its precision, and every fit within its own."""
-        return all(trial.agrees for trial in self.trials) and all(fit.agrees for fit in self.fits)
+        """Whether every trial and budget is within the limits of its precision, and every fit within its own."""
+        return all(own.agrees for runs in (self.trials, self.fits, self.budgets) for own in runs)
 
     def __str__(self) -> str:
         rows: list[tuple[str, ...]] = [_TITLES]
@@ -89,8 +107,18 @@ class DeviceCheck:
             speed = f"{trial.pulses_per_s / 1e6:.3g}", f"{trial.host_share:.2f}"
             rows.append((trial.device, trial.precision, *found, *speed, _verdict(trial.agrees)))
         fits = [(fit.device, f"{fit.deviations:.2g}", f"{fit.seconds:.1f}", _verdict(fit.agrees)) for fit in self.fits]
+        budgets = [
+            (
+                own.precision,
+                own.device,
+                f"{own.difference:.2g}",
+                f"{own.evaluations_per_s / 1e6:.3g}",
+                _verdict(own.agrees),
+            )
+            for own in self.budgets
+        ]
         setting = "\n".join(f"- {name}: {text}" for name, text in self.setting.items())
-        return "\n\n".join([setting, _table(rows), _table([_FIT_TITLES, *fits])])
+        return "\n\n".join([setting, _table(rows), _table([_FIT_TITLES, *fits]), _table([_BUDGET_TITLES, *budgets])])
 
 
 def _verdict(agrees: bool) -> str:
@@ -105,7 +133,7 @@ def _table(rows: list[tuple[str, ...]]) -> str:
 
 
 def check_device(device: str | None = None) -> DeviceCheck:
-    """Process a simulated pass over East Asia in both precisions, and fit its pointing, on a device and on the CPU.
+    """Process a simulated pass, budget its errors and fit its pointing, on a device and on the CPU.
 
     Args:
         device: "gpu", "cpu", or one of them as in "gpu:1". By default, all local devices of JAX's own choice.
@@ -116,7 +144,7 @@ def check_device(device: str | None = None) -> DeviceCheck:
     devices, cpu = choose_runtime(device).devices, choose_runtime(_REFERENCE).devices
     granule = simulate("HY-2A", _HIDDEN, duration_s=_DURATION_S, over=_OVER, device=_REFERENCE)
     reference, fitted = process(granule, device=_REFERENCE), fit_pointing(granule, device=_REFERENCE)
-    trials, fits = [], []
+    budgeted, trials, fits, budgets = budget(granule, draws=_BUDGET_DRAWS, device=_REFERENCE), [], [], []
     for name in [_REFERENCE] if devices == cpu else [_REFERENCE, device]:
         own = choose_runtime(name).devices
         label = f"{own[0].platform}:{','.join(str(each.id) for each in own)}"
@@ -124,11 +152,14 @@ def check_device(device: str | None = None) -> DeviceCheck:
             run = partial(process, granule, device=name, precision=precision)
             found, taken = difference(run(), reference), timed(run, _TIMED_RUNS)
             trials.append(Trial(label, precision, found, granule.sizes["pulse"] / taken.wall, taken.host / taken.wall))
+            run = partial(budget, granule, draws=_BUDGET_DRAWS, device=name, precision=precision)
+            apart = budget_difference(run(), budgeted)
+            budgets.append(BudgetTrial(label, precision, apart, budgeted.pulse_evaluations / timed(run).wall))
         if name != _REFERENCE:
             fit_pointing(granule, device=name)  # to compile
         start, fit = time.perf_counter(), fit_pointing(granule, device=name)
-        apart = np.max(np.abs(fit.values - fitted.values) / fitted.deviations)
-        fits.append(FitTrial(label, float(apart), time.perf_counter() - start))
+        apart = float(np.max(np.abs(fit.values - fitted.values) / fitted.deviations))
+        fits.append(FitTrial(label, apart, time.perf_counter() - start))
     setting = {
         "versions": ", ".join(f"{name} {version(name)}" for name in ("hy2jax", "jax", "jaxlib", "numpy")),
         "system": f"Python {platform.python_version()}, {platform.platform()}, {thread_count()} threads",
@@ -136,7 +167,14 @@ def check_device(device: str | None = None) -> DeviceCheck:
         "NVIDIA cards": ", ".join(installed_cards()) or "none",
         "granule": f"{granule.sizes['pulse']:,} simulated pulses, compared with {_REFERENCE} in float64",
     }
-    return DeviceCheck(setting, tuple(trials), tuple(fits))
+    return DeviceCheck(setting, tuple(trials), tuple(fits), tuple(budgets))
+
+
+def budget_difference(found: xr.Dataset, reference: xr.Dataset) -> float:
+    """Return `BudgetTrial.difference`. It is NaN, which is within no limit, if any figure is missing."""
+    spreads = [found[name] / reference[name] - 1 for name in ("sigma0_rms_db", "sigma0_p95_db", "position_rms_m")]
+    indices = [found[name] - reference[name] for name in ("sigma0_sobol_total", "position_sobol_total")]
+    return float(np.max([np.abs(own.values).max() for own in (*spreads, *indices)]))
 
 
 def difference(product: xr.Dataset, reference: xr.Dataset) -> Difference:

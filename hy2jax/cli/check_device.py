@@ -13,7 +13,7 @@ def check_device(
         str | None, Option(metavar="cpu|gpu|gpu:N", help="By default, all local devices that JAX finds.")
     ] = None,
 ) -> None:
-    """Process and fit a simulated pass on a device and on the CPU, and print their agreement and speed."""
+    """Process, budget and fit a simulated pass on a device and on the CPU, and print their agreement and speed."""
     from hy2jax import device_check
 
     with working("checking"):

@@ -10,9 +10,11 @@ import shlex
 import shutil
 import sys
 import textwrap
+import tomllib
 from pathlib import Path
 
 import corrections_table
+import jax
 import manual_files
 import numpy as np
 import pytest
@@ -108,6 +110,7 @@ def scratch(demo, tmp_path, monkeypatch):
     shutil.copytree(demo[0], tmp_path / "scratch")
     monkeypatch.chdir(tmp_path / "scratch")
     yield
+    jax.config.update("jax_enable_x64", False)  # which a page's code may have turned on
     monkeypatch.chdir(tmp_path)
     shutil.rmtree(tmp_path / "scratch")
 
@@ -136,6 +139,10 @@ def check_tutorial(printed, _):
 def check_ssmi(printed, _):
     before, after = metres("Systematic error: N m", printed)
     assert after < before / 2
+    budget, fit = xr.load_dataset("ssmi_budget.nc"), tomllib.loads(Path("ssmi.toml").read_text(encoding="utf-8"))
+    linear = hy2jax.process("ssmi_l1a.nc", corrections="ssmi.toml", uncertainty="ssmi.toml").position_uncertainty
+    assert float(budget.position_rms_m[0]) == pytest.approx(float(np.sqrt((linear**2).mean())), rel=0.01)
+    assert budget.parameter.values.tolist() == fit["covariance"]["parameters"] and budget.tolerances == "correlated"
     assert 150 < xr.load_dataset("ssmi_map.nc").signal.median() < 300
 
 
@@ -149,7 +156,16 @@ def check_python(_, names):
     assert np.asarray(names["gradient"].gain_db).sum() == pytest.approx(-0.2 * np.log(10) * float(mean), rel=0.01)
 
 
+def check_design(_, names):
+    swath, kp = names["design"](names["look_deg"])
+    assert (names["look_deg"], swath, kp) == pytest.approx((46.5, 1580, 0.1), rel=0.005)
+    assert (names["echo"].snr, names["by_instrument"].beams.look_deg[1]) == pytest.approx((0.49, 1.4), rel=0.02)
+    assert names["found"].sigma0_rms_db.values == pytest.approx([0.18, 0.28], abs=0.005)
+    assert float(names["found"].tolerance_factor) == pytest.approx(0.45, abs=0.005)
+
+
 CHECKS = {
+    "docs/design.md": check_design,
     "docs/tutorial.md": check_tutorial,
     "docs/ssmi.md": check_ssmi,
     "docs/smmr.md": check_smmr,

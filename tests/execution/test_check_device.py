@@ -29,6 +29,7 @@ def test_two_virtual_devices_agree_with_one():
     report = on_two_virtual_devices(
         "import functools, typer, hy2jax.cli.check_device as own, hy2jax.device_check as check\n"
         "check._DURATION_S = 420  # two blocks\n"
+        "check._BUDGET_DRAWS = 16_384\n"
         "check.fit_pointing = functools.partial(check.fit_pointing, method='echo')  # which compiles sooner\n"
         "typer.run(own.check_device)"
     )
@@ -44,6 +45,11 @@ def test_two_virtual_devices_agree_with_one():
     assert float(fits[1][1]) < 1e-6
     assert float(rows[2][2]) < 1e-6 < 0.1 < float(rows[3][2])
     assert "2 x cpu" in report
+    budgets = [
+        [cell.strip() for cell in line.split("|")[1:-1]] for line in report.splitlines() if line.startswith("| float")
+    ]
+    assert [(row[1], row[-1]) for row in budgets] == [("cpu:0", "yes")] * 2 + [("cpu:0,1", "yes")] * 2
+    assert float(budgets[2][2]) < 1e-9 < float(budgets[3][2])
 
 
 def test_two_devices_take_blocks_in_turn_and_get_what_they_share_once():
@@ -81,6 +87,17 @@ def test_the_hosts_time_leaves_out_that_of_compiled_programs():
 def test_a_fit_that_differs_fails_the_check():
     checks = [devices.DeviceCheck({}, (), (devices.FitTrial("gpu:0", apart, 1.0),)) for apart in (0.01, 1.0, np.nan)]
     assert [check.agrees for check in checks] == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("sigma0_p95_db", 1.02), ("position_sobol_total", 1.02), ("sigma0_rms_db", np.nan)]
+)
+def test_a_budget_that_differs_fails_the_check(name, value):
+    names = ("sigma0_rms_db", "sigma0_p95_db", "position_rms_m", "sigma0_sobol_total", "position_sobol_total")
+    right = xr.Dataset({own: ("beam", [1.0, 1.0]) for own in names})
+    apart = [devices.budget_difference(own, right) for own in (right, right.assign({name: ("beam", [1.0, value])}))]
+    checks = [devices.DeviceCheck({}, (), (), (devices.BudgetTrial("gpu:0", "float32", own, 1.0),)) for own in apart]
+    assert [check.agrees for check in checks] == [True, False]
 
 
 def product(**changed):

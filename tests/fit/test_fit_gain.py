@@ -248,3 +248,19 @@ def test_transponders_give_gain_and_pointing_jointly(scene):
 def test_bad_targets_get_a_clear_message(tmp_path, steady, changes, message):
     with pytest.raises(hy2jax.InputError, match=message):
         hy2jax.fit_gain(steady, targets=target(tmp_path, **changes))
+
+
+@pytest.mark.slow
+def test_a_measured_pulse_that_process_flags_is_no_evidence(tmp_path, steady, steady_product):
+    """Rolled by 1.5 degrees, the echo leaves the producer's slices to either side, where its sigma0 means nothing."""
+    granule = steady.drop_vars(["slice_power", "agc_gain"]).assign(sigma0=("pulse", steady_product.sigma0.values))
+    rolled = {"roll_deg": 1.5}
+    product = hy2jax.process(granule, corrections=rolled)
+    flagged = (product.quality_flag & hy2jax.Flag.ECHO_OUTSIDE_SLICES).values > 0
+    assert flagged.mean() > 0.15
+    granule["sigma0"] = granule.sigma0 * (
+        10**-1.5 / product.sigma0.values
+    )  # so that the others read the target's level
+    granule["sigma0"][flagged] = 10**-1.45
+    fit = hy2jax.fit_gain(granule, corrections=rolled, targets=target(tmp_path))
+    assert fit.values == pytest.approx(0, abs=0.01)

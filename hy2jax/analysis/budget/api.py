@@ -169,7 +169,7 @@ def _check_outcome(sums: Sums, source: str, uncertainty: object, instrument: Ins
                 f"the true echo of the beam '{name}' misses the summed slices in {share:.1%} of the draws; such errors "
                 f"count as {LOWEST_DB:.0f} dB at worst, so go by the 95th percentile and not by the rms",
             )
-        if own["off_tables"]:
+        if own.get("off_tables"):
             raise InputError(
                 "wind",
                 f"the beam '{name}' meets the sea outside the model function's {INCIDENCES[0]:.0f} to "

@@ -11,7 +11,6 @@ from jax import Array
 from hy2jax.analysis.budget.pulses import Sample
 from hy2jax.analysis.budget.sea import Sea
 from hy2jax.model import footprint as ground
-from hy2jax.model import gmf
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.emission import FEWEST_SLICES, steady_noise
 from hy2jax.model.expectation import calibration_power, expected
@@ -57,7 +56,7 @@ class Radiometry(NamedTuple):
     holds_echo: Array
     sigma0: Array  # of the scene at the reported cell
     exponent: Value  # of the wind's speed in that sigma0; None on a uniform scene
-    in_tables: Value  # the sea's model function reaches this incidence
+    in_tables: Value  # the sea's model function reaches this incidence; None on a uniform scene
     integral: Value  # over the band, of `Echo.integrals`
     echo: Value  # `Echo.per_sigma0` in the band
     snr: Array
@@ -97,7 +96,7 @@ def as_assumed(setting: Setting, sample: Sample, plan: Plan) -> Assumed:
         found = measure(instrument, corrections, track, cell, pulse, ProducersSigma0(1.0, nominal), plan.model)
         nominal = nominal._replace(holds_echo=nominal.holds_echo & found.valid)
     sigma0, slope, exponent = _scene_at(scene, cell, pulse)
-    in_tables = exponent is None or abs(jnp.degrees(cell.incidence) - gmf.INCIDENCES.mean()) <= len(gmf.INCIDENCES) / 2
+    in_tables = scene.covers(cell.incidence) if isinstance(scene, Sea) else None
     held = pulse._replace(doppler_command=nominal.doppler_command)
     echo = _echo(instrument, corrections, track, cell, held, nominal.first, slope, plan)
     quality = expected(instrument, corrections, track, pulse, sigma0, plan.model, cell)

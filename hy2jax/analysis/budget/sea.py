@@ -33,6 +33,10 @@ class Sea(NamedTuple):
         log_sigma0, slope, exponent = (multilinear(table, index, beam) for table in self[1:])
         return jnp.exp(log_sigma0), slope, exponent
 
+    def covers(self, incidence: Array) -> Array:
+        """Return whether the tables reach an incidence in radians, to half a step."""
+        return abs(jnp.degrees(incidence) - float(gmf.INCIDENCES.mean())) <= len(gmf.INCIDENCES) / 2
+
 
 def sea_of(instrument: Instrument, speed: float, tables: GmfLike | None) -> Sea:
     """Return the sea under this wind in m/s, by KNMI's `tables` or else by the simulator's simple model function."""

@@ -76,7 +76,8 @@ def sums_of_errors(tally: Tally, pulse: Pulse, assumed: Assumed, errors: Errors,
     if (own := assumed.radiometry) is not None:
         overall["snr_db"] = jnp.log(jnp.where(measured, own.snr, 1)) * (1 / PER_DB)
         overall["kp_squared"] = jnp.where(measured, own.kp**2, 0)
-        overall["off_tables"] = measured & jnp.logical_not(own.in_tables)
+        if own.in_tables is not None:
+            overall["off_tables"] = measured & ~own.in_tables
     sums: Sums = {name: tally.total(values) for name, values in (in_bins | overall).items()}
     stacked = jnp.stack([values.astype(sigma0.dtype) for values in in_bins.values()], axis=-1)
     for axis, bins, share in (
