@@ -51,5 +51,8 @@ def ranking(study: xr.Dataset) -> tuple[list[str], list[Row]]:
             rows.append(
                 Row(name, columns, tolerance, *(np.linalg.norm(own[columns], axis=0) for own in (sigma0, position)))
             )
+    if "beam_history_position_error" in study:
+        effects = (study[f"beam_history_{name}"].values for name in ("sigma0_error_db", "position_error"))
+        rows.append(Row("attitude_history", [], "its own", *effects))
     rows.sort(key=lambda row: [-np.nan_to_num(effect).max().round(4) for effect in (row.sigma0_db, row.position_m)])
     return texts(study["beam_name"]) if by_beam else ["all beams"], rows

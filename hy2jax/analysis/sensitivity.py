@@ -121,20 +121,22 @@ class _Study:
     def __init__(self, granule: Granule, chosen: Selection, stated: Uncertainty | None) -> None:
         self._granule, self._chosen, self._stated = granule, chosen, stated
         self._root = covariance_root(chosen, stated or assumed_uncertainty(chosen, granule.instrument))
-        # Of sigma0 and of position. After the parameters' columns comes one for all of them together.
-        self._squares = np.zeros((2, len(chosen) + 1, granule.instrument.beam_count))
+        # Of sigma0 and of position. After the parameters come two more: an attitude history, and all together.
+        self._squares = np.zeros((2, len(chosen) + 2, granule.instrument.beam_count))
         self._weights = np.zeros((2, 1, granule.instrument.beam_count))
 
     def pieces(self, jacobians: Iterator[Piece]) -> Iterator[Piece]:
         """Yield each block's variables under the study's names, and add them to the sums."""
         for pulses, piece in jacobians:
+            joint: list[Columns] = []
             if self._stated:
                 history = history_errors(self._granule, pulses, self._chosen, self._stated)
-                piece |= per_pulse_errors(piece, self._root, history)
-            self._add(self._granule.level1a.beam[pulses], piece)
+                joint = [per_pulse_errors(piece, root, history) for root in (self._root[:, :0], self._root)]
+                piece |= joint[-1]
+            self._add(self._granule.level1a.beam[pulses], piece, joint)
             yield pulses, {f"{name}_jacobian" if name in AXES else name: values for name, values in piece.items()}
 
-    def _add(self, beam: np.ndarray, piece: Columns) -> None:
+    def _add(self, beam: np.ndarray, piece: Columns, joint: list[Columns]) -> None:
         in_beam = beam[:, None] == np.arange(self._weights.shape[-1])
         weights = np.nan_to_num(pulse_weight(piece["sigma0"].astype(float))), np.isfinite(piece["latitude"])
         for kind, (axes, weight, total) in enumerate(
@@ -144,17 +146,17 @@ class _Study:
             shares = in_beam[counts] * weight[counts, None].astype(float)
             self._weights[kind] += shares.sum(axis=0)
             for axis in axes:
-                self._squares[kind, :-1] += np.square(piece[axis][counts], dtype=float).T @ shares
-            if total in piece:
-                self._squares[kind, -1] += np.square(piece[total][counts], dtype=float) @ shares
+                self._squares[kind, :-2] += np.square(piece[axis][counts], dtype=float).T @ shares
+            if joint:
+                self._squares[kind, -2:] += np.square([own[total][counts] for own in joint], dtype=float) @ shares
 
     def summary(self, is_default: bool, attrs: dict[str, Any]) -> xr.Dataset:
         """Return the variables that sum up the pulses. `is_default` says that the user named no parameters."""
         instrument, chosen, tolerance = self._granule.instrument, self._chosen, np.linalg.norm(self._root, axis=1)
         beams = range(instrument.beam_count)
         acts = [[key not in keys(shape="beam") or index == beam for beam in beams] for key, index in chosen.items]
-        counted = np.array([*acts, [True] * len(beams)])
-        sizes = np.append(tolerance, 1)[:, None]
+        counted = np.array([*acts, *[[True] * len(beams)] * 2])
+        sizes = np.append(tolerance, [1, 1])[:, None]
         with np.errstate(invalid="ignore"):  # a beam may have no pulse, and a passive instrument has no sigma0
             by_beam = sizes * np.sqrt(self._squares / self._weights)
             overall = sizes[:, 0] * np.sqrt(self._squares.sum(axis=-1) / (self._weights * counted).sum(axis=-1))
@@ -167,8 +169,11 @@ class _Study:
         )
         for kind, (name, what, unit) in enumerate(kinds):
             about = {"long_name": f"rms effect of one tolerance on {what}"} | unit
-            dataset[name] = ("parameter", overall[kind, :-1], about | {"comment": "over the beams that it acts on"})
-            dataset[f"beam_{name}"] = (("parameter", "beam_name"), by_beam[kind, :-1], about)
+            dataset[name] = ("parameter", overall[kind, :-2], about | {"comment": "over the beams that it acts on"})
+            dataset[f"beam_{name}"] = (("parameter", "beam_name"), by_beam[kind, :-2], about)
+            if self._stated and self._stated.history:
+                about = {"long_name": f"rms effect of the attitude history's errors on {what}"} | unit
+                dataset[f"beam_history_{name}"] = ("beam_name", by_beam[kind, -2], about)
             if self._stated:
                 about = {"long_name": f"rms of {UNCERTAINTY[kind]}, correlations included"} | unit
                 dataset[f"total_{UNCERTAINTY[kind]}"] = ((), overall[kind, -1], about)

@@ -30,7 +30,7 @@ from hy2jax.model.receiver import is_sound
 _MOST_SWEEP_POINTS = 10_000
 _SWEEP_ROWS = 512
 _NEIGHBOURS_DEG = 8.0  # the standard deviation, in antenna azimuth, of the mean that takes out a pulse's speckle
-_ALONE = 1e-9  # the weight of a pulse's own value in both of its means
+_ALONE = 1e-9  # the least weight of a pulse's own value, so that a mean with no neighbour is that value
 
 
 def sweep(

@@ -75,7 +75,7 @@ def budget(
     _show_indices(found)
     if limit is not None:
         factor, error = (float(found[f"tolerance_factor{part}"]) for part in ("", "_sampling_error"))
-        size = f"{factor:.3g} ± {error:.1g}" if error >= 0 else f"at least {factor:.3g}"
+        size = f"{factor:.3g} +- {error:.1g}" if error >= 0 else f"at least {factor:.3g}"
         print(f"\nFor 95 % of each beam's pulses to be within {limit:g} dB, the tolerances may be {size} times these.")
     print(f"Wrote {output}")
 
@@ -83,12 +83,12 @@ def budget(
 def _show_errors(found: Any) -> None:
     from hy2jax.analysis.budget.statistics import described
 
-    print(f"{described(found)}.\nEach ± is the sampling error.\n")
+    print(f"{described(found)}.\nEach +- is the sampling error.\n")
     rows = []
     for name, (title, form) in _FIGURES.items():
         if name in found and found[name].notnull().any():
             pairs = zip(found[name].values, found[f"{name}_sampling_error"].values, strict=True)
-            rows.append([title, *(f"{number(value, form)} ± {number(error, form)}" for value, error in pairs)])
+            rows.append([title, *(f"{number(value, form)} +- {number(error, form)}" for value, error in pairs)])
     show_table(["", *found["beam"].values], rows)
 
 

@@ -25,7 +25,7 @@ Index = slice | np.ndarray
 
 
 class SceneNoise(Protocol):
-    """An estimator of the noise that the scene adds. It returns `noise_factor` and `noise_variance`, as (2, pulse).
+    """An estimator of the noise that the scene adds. It returns the three noise fields of `Powers`, as (3, pulse).
 
     The factor is NaN for an echo whose power no scene could give.
     """
@@ -100,12 +100,12 @@ class Granule:
         Returns:
             The slice powers, the AGC settings and the scene's noise. That is estimated when it is first asked for.
         """
-        return _powers(self._reported(index), self.scene_noise(index) if self.scene_noise else None)
+        return self._powers(self._reported(index), self.scene_noise(index) if self.scene_noise else None)
 
     def deferred_powers(self, pulses: slice) -> Callable[[], Powers]:
         """Read a run of pulses' powers now. Returns a function, for any thread, that adds the scene's noise to them."""
         reported, noise = self._reported(pulses), self.scene_noise and self.scene_noise.deferred(pulses)
-        return lambda: _powers(reported, noise() if noise else None)
+        return lambda: self._powers(reported, noise() if noise else None)
 
     def echo_and_noise(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each slice's power, split into echo and noise.
@@ -158,6 +158,13 @@ class Granule:
         knot, start = self.knots.of(seconds[:, 0])
         return knot, seconds - start[:, None]
 
+    def _powers(self, reported: tuple[np.ndarray, np.ndarray], noise: np.ndarray | None) -> Powers:
+        if noise is None:
+            return Powers(*reported)
+        power, factor = _without_impossible(reported[0], noise[0])
+        trust = None if self.receiver is None or self.receiver.agc is None else noise[2]  # only `agc_slope` needs it
+        return Powers(power, reported[1])._replace(noise_factor=factor, noise_variance=noise[1], noise_trust=trust)
+
     def _reported(self, index: Index) -> tuple[np.ndarray, np.ndarray]:
         """The slice powers and AGC settings, as the telemetry gives them."""
         read, gain = self.level1a.read_power, self.level1a.agc_gain
@@ -195,13 +202,6 @@ def with_agc_record(granule: Granule) -> Granule:
 
 def _pulse(knot: np.ndarray, offset: np.ndarray, look_offset: np.ndarray | None = None, **columns: Any) -> Pulse:
     return Pulse(knot, offset, **columns)._replace(look_offset=look_offset)
-
-
-def _powers(reported: tuple[np.ndarray, np.ndarray], noise: np.ndarray | None) -> Powers:
-    if noise is None:
-        return Powers(*reported)
-    power, factor = _without_impossible(reported[0], noise[0])
-    return Powers(power, reported[1])._replace(noise_factor=factor, noise_variance=noise[1])
 
 
 def _without_impossible(power: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

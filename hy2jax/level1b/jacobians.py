@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from hy2jax.granule.prepared import Granule, Index, with_agc_record
-from hy2jax.io.config.uncertainty import Uncertainty, covariance_text, load_uncertainty
+from hy2jax.io.config.uncertainty import Uncertainty, covariance_text, load_uncertainty, square_root
 from hy2jax.io.outputs.level1b import Columns, Piece
 from hy2jax.level1b.inputs import Settings
 from hy2jax.level1b.kernels import Outputs, Rows, Shared, given_of, nominal_rows, run_blocks, shared_of
@@ -136,11 +136,8 @@ def _jacobian_rows(shared: Shared, rows: Rows, chosen: Selection, model: str) ->
 
 def covariance_root(chosen: Selection, stated: Uncertainty) -> np.ndarray:
     """A square root of the covariance, with a row for each chosen parameter."""
-    deviation = np.sqrt(np.diag(stated.covariance))
-    scale = np.where(deviation > 0, deviation, 1)
-    variances, axes = np.linalg.eigh(stated.covariance / np.outer(scale, scale))
     selector = np.array([[label == own for own in stated.labels] for label in chosen.labels], float)
-    return selector @ (deviation[:, None] * axes * np.sqrt(np.maximum(variances, 0)))
+    return selector @ square_root(stated.covariance)
 
 
 def per_pulse_errors(jacobians: Columns, root: np.ndarray, history: dict[int, np.ndarray]) -> Columns:

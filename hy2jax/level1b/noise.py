@@ -62,7 +62,7 @@ class Chunk(NamedTuple):
 
 
 def chunk_noise(beams: Beams, chunk: Chunk) -> Array:
-    """Return each pulse's noise factor and its variance, as (2, pulse). An impossible echo's factor is NaN."""
+    """Return each pulse's noise factor, its variance and trust, as (3, pulse). An impossible echo's factor is NaN."""
     count = len(beams.width)
     power, gain_db, knot, kind = _taken((chunk.power, chunk.gain_db, chunk.knot, chunk.beam), chunk.order)
     power = fusion_barrier(power.T)
@@ -71,14 +71,15 @@ def chunk_noise(beams: Beams, chunk: Chunk) -> Array:
     impossible = (kind <= count) & ((total < beams.bounds[0]) | (total > beams.bounds[1]))
     evidence = fusion_barrier((kind < count) & ~impossible & _shows_noise(power, gain_db))
     ratio, per_noise, scatter = _taken([table.ravel() for table in beams[:3]], beam * beams.ratio.shape[1] + knot)
-    level, variance = jnp.ones_like(ratio), scatter
+    level, variance, trust = jnp.ones_like(ratio), scatter, jnp.zeros_like(ratio)
     if len(power) >= FEWEST_SLICES:
         scale = fusion_barrier(per_gain * per_noise)
         slices = fusion_barrier(jnp.where(evidence, power * scale * (1 / chunk.shape)[:, None], 1))
         run, width = jnp.where(evidence, chunk.gaps * count + beam, -1), of_beam(beams.width, beam)
-        level, variance = scene_noise(slices, run, width, beams.looks, scatter)
+        level, variance, trust = scene_noise(slices, run, width, beams.looks, scatter)
     factor = jnp.where(impossible, jnp.nan, jnp.where(evidence, ratio * level, 1))
-    return jnp.stack(_taken(fusion_barrier([factor, jnp.where(evidence, variance, 0)]), chunk.place))
+    variance, trust = (jnp.where(evidence, own, 0) for own in (variance, trust))
+    return jnp.stack(_taken(fusion_barrier([factor, variance, trust]), chunk.place))
 
 
 @with_fusion_barrier
@@ -131,7 +132,7 @@ class _SceneNoise:
         )
 
     def __call__(self, index: Index) -> np.ndarray:
-        """These pulses' noise factors and their variances, as (2, pulse)."""
+        """These pulses' noise factors, their variances and their trust, as (3, pulse)."""
         count = len(self.granule.flags)
         if isinstance(index, slice) and (run := range(count)[index]) and run.step == 1:
             self._computed(range(run[0] // _CHUNK, run[-1] // _CHUNK + 1))
@@ -139,10 +140,10 @@ class _SceneNoise:
         pulses = np.arange(count, dtype=np.int32)[index]
         numbers, offsets = np.divmod(np.ravel(pulses), _CHUNK)
         order, sizes = np.argsort(numbers, kind="stable"), np.bincount(numbers)
-        found, groups = np.empty((2, len(order)), np.float32), np.split(order, np.cumsum(sizes))
+        found, groups = np.empty((3, len(order)), np.float32), np.split(order, np.cumsum(sizes))
         for number, values in self._computed(np.flatnonzero(sizes).tolist()).items():
             found[:, groups[number]] = values.take(offsets[groups[number]], axis=1)
-        return found.reshape(2, *np.shape(pulses))
+        return found.reshape(3, *np.shape(pulses))
 
     @cached_property
     def _beams(self) -> Beams:

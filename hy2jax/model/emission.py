@@ -37,8 +37,10 @@ class Estimate(NamedTuple):
     systematic: Array  # the standard deviation from the echo's unknown tails, which averaging does not
 
 
-def scene_noise(slices: Array, run: Array, width: Value, looks: Value, scatter: Value) -> tuple[Array, Array]:
-    """Return each echo's noise level, and the variance that the scene leaves in it. Both are differentiable.
+def scene_noise(slices: Array, run: Array, width: Value, looks: Value, scatter: Value) -> tuple[Array, ...]:
+    """Return each echo's noise level, the variance that the scene leaves in it, and the trust. All are differentiable.
+
+    The trust runs from 0, where the level is the noise pulses', to 1, where it is what the echo's own slices show.
 
     Args:
         slices: The powers as (slice, echo), scaled to 1 in a slice that holds only the noise of the noise pulses.
@@ -67,13 +69,13 @@ def steady_noise(slices: Array, centre: Array, width: Value, looks: Value) -> Ar
     return _as_far_as_trusted(own._replace(variance=error / (2 * NEAR + 1)), error / (2 * WIDE + 1), 0.0)[0][0]
 
 
-def _as_far_as_trusted(found: Estimate, wide_variance: Array, scatter: Value) -> tuple[Array, Array]:
-    """The level, drawn toward that of the noise pulses unless it clearly differs; and its variance."""
+def _as_far_as_trusted(found: Estimate, wide_variance: Array, scatter: Value) -> tuple[Array, ...]:
+    """The level, drawn toward that of the noise pulses unless it clearly differs; its variance; and the trust."""
     departure, error = jnp.clip(found.level, 0.2, 5) - 1, found.variance + found.systematic**2
     spread = fusion_barrier(jnp.maximum(scatter, departure**2 - _SIGNIFICANT**2 * error))
     # The slices are trusted as far as a wide mean can be: shrinking each noisy level by itself would bias a coast.
     trust = fusion_barrier(spread**2 / (spread**2 + jnp.minimum(wide_variance + found.systematic**2, 1e15) ** 2))
-    return 1 + trust * departure, trust**2 * error + (1 - trust) ** 2 * spread
+    return 1 + trust * departure, trust**2 * error + (1 - trust) ** 2 * spread, trust
 
 
 class _Neighbours:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from hy2jax.errors import InputError
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.footprint import slice_integrals
 from hy2jax.model.geolocation import Cell, Pulse, locate
@@ -53,7 +54,7 @@ def expected(
             `sigma0_offset` come after the receiver's input, and do nothing here.
         track: The orbit and attitude, as from `track_at` or `circular_track`.
         pulse: One pulse; use `jax.vmap` for many.
-        sigma0: Of the ground; linear.
+        sigma0: Of the ground; linear. A negative one, such as a value in dB, is not `valid`.
         model: "full" or "paper".
         cell: The pulse's cell, if that is already known.
         surface: The ground on which to find the cell otherwise. None is the ellipsoid.
@@ -61,6 +62,8 @@ def expected(
     Returns:
         The echo's power in each slice, the noise, SNR and Kp.
     """
+    if jnp.ndim(sigma0):
+        raise InputError("sigma0", f"must be one number, not of shape {jnp.shape(sigma0)}; use jax.vmap for many")
     radar = radar_of(instrument)
     cell = locate(instrument, corrections, track, pulse, model, surface=surface) if cell is None else cell
     window = window_of(instrument, cell, pulse, model)
@@ -76,7 +79,7 @@ def expected(
     noise = jnp.asarray(radar.slice_noise_w)
     snr = summed(radar, slice_power, window.first) / (radar.slices_summed * noise)
     kp = kp_of(kp_terms(radar, window.slices, np.inf), snr)
-    return Expected(slice_power, snr, kp, noise, cell.valid & window.holds_echo)
+    return Expected(slice_power, snr, kp, noise, cell.valid & window.holds_echo & (sigma0 >= 0))
 
 
 def calibration_power(instrument: Instrument, corrections: Corrections) -> Value:

@@ -20,7 +20,8 @@ def track_at(position: Triple, velocity: Triple, attitude: Triple = (0, 0, 0)) -
     """The track of a spacecraft that is in this state at `Pulse(knot=0, offset=0.0, ...)`.
 
     It falls freely round a spherical Earth with a steady attitude. That is right to a centimetre for a second either
-    way, which is far longer than a pulse needs. Its date, from which a drift counts, is 2000-01-01.
+    way, which is far longer than a pulse needs. Beyond two minutes no cell is `valid`. It has no
+    date, so a drift and an attitude history do nothing on it.
 
     Args:
         position: Earth-fixed x, y and z, in metres.
@@ -36,7 +37,7 @@ def track_at(position: Triple, velocity: Triple, attitude: Triple = (0, 0, 0)) -
         if values.shape != (3,):
             raise InputError(name, f"must be three numbers, not of shape {values.shape}; use jax.vmap for many")
     place, speed, angles = (Vector(*values) for values in vectors.values())
-    return falling_track(place, speed, angles, Vector(0.0, 0.0, 0.0), 0.0)
+    return falling_track(place, speed, angles, Vector(0.0, 0.0, 0.0), None)
 
 
 def circular_track(altitude: Scalar, inclination: Scalar, argument_of_latitude: Scalar) -> Track:
@@ -62,7 +63,7 @@ def circular_state(altitude: Value, inclination: Value, angle: Value, xp: Value 
 
 
 def falling_track(position: Vector, velocity: Vector, attitude: Vector, attitude_rate: Vector, day: Value) -> Track:
-    """Return a track of one knot, on this UTC day since 2000: the Taylor series in seconds of free fall."""
+    """Return a track of one knot, on this UTC day since 2000 or on none: the Taylor series of free fall."""
     inverse = inverse_sqrt(position.dot(position))
     pull, climb = -GM * inverse * inverse * inverse, position.dot(velocity) * inverse * inverse
     # Gravity, then the Coriolis and centrifugal terms of the turning frame; and the rate of change of each.
@@ -76,7 +77,7 @@ def falling_track(position: Vector, velocity: Vector, attitude: Vector, attitude
         (jerk * (1 / 6), zero, zero),
     ]
     state = jnp.array([[part for own in vectors for part in (own.x, own.y, own.z)] for vectors in powers])
-    return Track(jnp.ones(1, state.dtype), state[None], jnp.reshape(day, 1))
+    return Track(jnp.ones(1, state.dtype), state[None], None if day is None else jnp.reshape(day, 1))
 
 
 def _carried(vector: Vector) -> Vector:

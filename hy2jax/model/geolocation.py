@@ -16,7 +16,7 @@ from hy2jax.model.parameters import SPEED_OF_LIGHT, Beam, Instrument, is_full, r
 from hy2jax.model.records import Extended
 from hy2jax.model.shapes import IndexPerPulse, PerPulse, TruthPerPulse
 from hy2jax.model.surface import Surface, intersect
-from hy2jax.model.track import Pose, PoseAt, Track, pose_at
+from hy2jax.model.track import SERIES_REACH_S, Pose, PoseAt, Track, pose_at
 from hy2jax.model.vector import Vector
 
 
@@ -115,6 +115,8 @@ def locate(
     if pulse.look_offset is not None:
         beam = _tilted(beam, pulse.look_offset)
     valid = pulse.valid & (pulse.beam >= 0) & (pulse.beam < instrument.beam_count)
+    if len(track.state) == 1:
+        valid &= abs(pulse.offset + corrections.time_s) <= SERIES_REACH_S
     at_tag = true_azimuth(corrections, pulse.azimuth) + beam.azimuth
 
     def aim(delay: Value, height: Value = 0.0) -> Cell:

@@ -137,7 +137,9 @@ def attenuation_of(instrument: Instrument, corrections: Corrections, cell: Cell,
 
 def varying_loss_db(corrections: Corrections, track: Track, pulse: Pulse) -> Array:
     """The two-way loss that varies with the antenna's azimuth (rotary joint) and with time (drift)."""
-    days = jnp.asarray(track.day)[pulse.knot] - corrections.drift_epoch_day + pulse.offset * (1 / 86_400)
+    days: Value = 0.0
+    if track.day is not None:
+        days = jnp.asarray(track.day)[pulse.knot] - corrections.drift_epoch_day + pulse.offset * (1 / 86_400)
     rotary = series(corrections.rotary_cos_db, corrections.rotary_sin_db, *sincos(pulse.azimuth))
     return corrections.drift_db_per_day * days + rotary
 

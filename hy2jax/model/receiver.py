@@ -51,12 +51,13 @@ class _Reported(NamedTuple):
 class Powers(Extended, _Reported):  # type: ignore[misc]
     """What the receiver reported for one pulse: `slice_power` and `agc_gain_db`.
 
-    The two fields below are keywords, and no part of the tuple, so `Powers(*powers)` leaves the scene's noise out. To
+    The fields below are keywords, and no part of the tuple, so `Powers(*powers)` leaves the scene's noise out. To
     slice a batch and keep them, write `jax.tree.map(lambda values: values[index], powers)`.
     """
 
     noise_factor: PerPulse | None = None  # this pulse's noise, with its beam and scene, over the receiver's record
     noise_variance: PerPulse | None = None  # the relative variance that the scene leaves in that noise
+    noise_trust: PerPulse | None = None  # how far that noise is from the pulse's own slices, from 0 to 1
 
 
 def is_sound(powers: Powers) -> Value:
@@ -97,6 +98,8 @@ def as_corrected(
     if (agc := receiver.agc) is not None:
         steeper = (corrections.agc_slope - agc.slope) / (1 + agc.slope)
         loop_db, noise_db = (at_pulse(record, track, pulse) for record in (agc.calibration_db, agc.noise_db))
+        if powers.noise_trust is not None:  # a noise that is read from the echo's own slices follows their setting
+            noise_db += powers.noise_trust * (powers.agc_gain_db - noise_db)
         powers = powers._replace(agc_gain_db=powers.agc_gain_db + steeper * (powers.agc_gain_db - loop_db))
         shape *= from_decibels(steeper * (loop_db - noise_db))
     return powers, shape

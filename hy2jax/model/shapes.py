@@ -9,8 +9,11 @@ from jaxtyping import Bool, Integer, Real
 
 if TYPE_CHECKING:  # which can follow neither shapes nor a union of every kind of array
     Numbers: TypeAlias = Any
+    Absent: TypeAlias = Any  # None, in a field that every granule has
 else:
     from jax.typing import ArrayLike as Numbers
+
+    Absent = type(None)
 
 Scalar: TypeAlias = Real[Numbers, ""]
 PerPulse: TypeAlias = Real[Numbers, "*#pulse"]

@@ -17,16 +17,17 @@ from hy2jax.model.numerics.fastmath import Value, horner
 from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument
 from hy2jax.model.records import Extended
-from hy2jax.model.shapes import Numbers, PerKnot
+from hy2jax.model.shapes import Absent, Numbers, PerKnot
 from hy2jax.model.vector import Vector
 
 ROW_SPAN = 1.5  # knot steps within which the pulses of a row must lie
+SERIES_REACH_S = 120.0  # either side of a track of one knot, at which it is 60 m off
 
 
 class _Track(NamedTuple):
     step: PerKnot  # seconds to the next knot
     state: Real[Numbers, "knot 4 9"]  # cubics in the fraction of a step: position, velocity, roll, pitch, yaw (rad)
-    day: PerKnot  # UTC days since 2000-01-01
+    day: PerKnot | Absent  # UTC days since 2000-01-01; None for a track from plain numbers
 
 
 class Track(Extended, _Track):  # type: ignore[misc]
@@ -75,7 +76,7 @@ def pose_at(instrument: Instrument, corrections: Corrections, track: Track, knot
     up = normal_below(position)
     orbit = orbit_frame(position, velocity, up if instrument.nadir == "geodetic" else position.unit())
     errors = attitude_errors(corrections, *argument_of_latitude(position, velocity))
-    if corrections.attitude_history is not None:
+    if corrections.attitude_history is not None and track.day is not None:
         errors += Vector(*history_at(corrections.attitude_history, *clock_at(track, knot, offset + corrections.time_s)))
     true = angles + errors * (np.pi / 180)
     body = orbit_to_body(orbit, true.x, true.y, true.z, instrument.rotation_order)

@@ -8,10 +8,12 @@ from scipy.special import ndtri
 
 from hy2jax.analysis.budget.statistics import described, leading_indices
 from hy2jax.analysis.ranking import texts
+from hy2jax.model.corrections import keys
+from hy2jax.model.labels import key_of
 from hy2jax.plots.curves import beam_bars
 from hy2jax.plots.maps import literal
 
-_BARS = 12
+_BARS, _LEAST_SHARE = 12, 0.005
 _QUANTITIES = {
     "sigma0": ("sigma0_rms_db", "rms error of sigma0 (dB)"),
     "position": ("position_rms_m", "rms error of position (m)"),
@@ -46,16 +48,25 @@ def budget_figure(budget: xr.Dataset) -> Figure:
 
 
 def _draw_ranking(axes: Axes, budget: xr.Dataset, kind: str, beams: list[str]) -> None:
-    """Total Sobol indices as bars, and first-order ones as ticks on them."""
-    first, total = (budget[f"{kind}_sobol_{order}"].values for order in ("first", "total"))
-    shown = [
-        place for place in leading_indices(budget, [kind]) if np.fmax.reduce([*first[place], *total[place]]) >= 0.005
-    ][:_BARS]
-    labels, tolerance = texts(budget["parameter"]), budget["tolerance"].values
-    heights = beam_bars(axes, [f"{labels[place]} ± {tolerance[place]:.4g}" for place in shown], total[shown], beams)
-    marked = np.where(np.maximum(first, total)[shown] >= 0.005, first[shown], np.nan)
-    axes.plot(marked.ravel(), heights.ravel(), "k|", markersize=7, label="first-order")
-    axes.set(xlabel=f"share of the variance of {kind}\n(total Sobol index)", xlim=(0, None))
+    """Total Sobol indices as bars, with first-order ones as ticks; for correlated errors, the other way round."""
+    is_correlated = budget.attrs["tolerances"] == "correlated"
+    orders = {"total": "total", "first": "first-order"}
+    bar, tick = reversed(orders) if is_correlated else orders
+    rows: dict[str, np.ndarray] = {}
+    for place in leading_indices(budget, [kind]):
+        label = texts(budget["parameter"])[place]
+        if not is_correlated and key_of(label) in keys(shape="beam"):  # each acts on one beam, so they can share a row
+            label = key_of(label)
+        title = f"{label} ± {budget['tolerance'].values[place]:.4g}"
+        rows[title] = rows.get(title, 0) + np.array(
+            [budget[f"{kind}_sobol_{own}"].values[place] for own in (bar, tick)]
+        )
+    shown = [title for title, shares in rows.items() if np.nan_to_num(shares).max() >= _LEAST_SHARE][:_BARS]
+    bars, ticks = np.moveaxis(np.reshape([rows[title] for title in shown], (-1, 2, len(beams))), 1, 0)
+    heights = beam_bars(axes, shown, bars, beams)
+    ticks = np.where(np.maximum(bars, ticks) >= _LEAST_SHARE, ticks, np.nan)
+    axes.plot(ticks.ravel(), heights.ravel(), "k|", markersize=7, label=orders[tick])
+    axes.set(xlabel=f"share of the variance of {kind}\n({orders[bar]} Sobol index)", xlim=(0, None))
     axes.legend(fontsize="small")
 
 

@@ -44,7 +44,7 @@ def sensitivity_figure(study: xr.Dataset) -> Figure:
         beam_bars(bars, labels, by_beam[order], list(map(literal, beams)))
         bars.set_xlabel(f"rms effect on {title}")
         for axes, (name, x, edges) in zip(curves, against, strict=True):
-            for index in order[:_CURVES]:
+            for index in [index for index in order if ranked[index].columns][:_CURVES]:
                 acts = np.isin(some["beam"], np.flatnonzero(by_beam[index] > 0)) | (len(beams) == 1)
                 own = np.where(acts, squares[:, ranked[index].columns].sum(axis=1), np.nan)
                 centres, means = binned(x, own, edges, weights)
@@ -57,6 +57,7 @@ def sensitivity_figure(study: xr.Dataset) -> Figure:
             axes.set(xlabel=name, ylabel=f"rms effect on {title}", ylim=(0, 1.05 * axes.get_ylim()[1]))
         if order:
             bars.legend(fontsize="small")
+        if curves[1].lines:
             curves[1].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 

@@ -31,7 +31,7 @@ def test_the_command_gives_the_reference_budget_and_its_picture(capsys, tmp_path
     file = tmp_path / "budget.nc"
     status, out, _ = run(capsys, "budget", UNIFORM, "--uncertainty", TOLERANCES, "--limit", 0.2, "-o", file)
     found, truth = xr.load_dataset(file), tomllib.loads((DATA / "budget_truth.toml").read_text())
-    assert status == 0
+    assert status == 0 and out.isascii()
     for name in SPREADS:
         np.testing.assert_allclose(found[name], truth[name], rtol=0.03)
     np.testing.assert_allclose(found.sigma0_bias_db, truth["sigma0_bias_db"], atol=0.005)
@@ -41,12 +41,12 @@ def test_the_command_gives_the_reference_budget_and_its_picture(capsys, tmp_path
     np.testing.assert_allclose([*total[:2], np.diag(total[2:])], wanted, atol=0.02)
     assert total[2, 1] == total[3, 0] == 0 and found.sigma0_sobol_total.dims == ("parameter", "beam")
     assert (found.sigma0_linear_rms_db < 0.8 * found.sigma0_rms_db).all()
-    assert re.search(r"sigma0, rms \(dB\) +0.17\d+ ± 0.00\d+ +0.28\d+ ± ", out)
+    assert re.search(r"sigma0, rms \(dB\) +0.17\d+ \+- 0.00\d+ +0.28\d+ \+- ", out)
     again = hy2jax.budget(UNIFORM, uncertainty=scaled(POINTING, float(found.tolerance_factor)), seed=1)
     assert float(again.sigma0_p95_db.max()) == pytest.approx(0.2, rel=0.02)
-    assert f"may be {float(found.tolerance_factor):.3g} ± " in out
+    assert f"may be {float(found.tolerance_factor):.3g} +- " in out
     figure = hy2jax.plot(file, tmp_path / "budget.png")
-    assert figure.axes[0].get_yticklabels()[-1].get_text() == "look_deg[1] ± 0.1"
+    assert figure.axes[0].get_yticklabels()[-1].get_text() == "look_deg ± 0.1"
     assert imread(tmp_path / "budget.png")[..., :3].std() > 0.05
 
 
@@ -124,6 +124,23 @@ def test_salib_around_simulate_and_process_gives_the_same_budget():
     np.testing.assert_allclose(found.position_rms_m, wanted.position_rms_m, rtol=0.07)
     np.testing.assert_allclose(found.sigma0_sobol_total, wanted.sigma0_sobol_total, atol=0.1)  # SALib has few draws
     assert wanted.sigma0_sobol_total.min() > 0.1
+
+
+@pytest.mark.slow
+def test_the_agc_is_set_for_the_budgets_scene_and_not_for_the_granules(coastal_pass):
+    """This AGC brings each pulse to one level, over bright land and dark sea, as a budget with no granule assumes."""
+    power = coastal_pass.slice_power / 10 ** (coastal_pass.agc_gain / 10)
+    setting = (-10 * np.log10(power.sum("slice")) - 20).round()
+    levelled = coastal_pass.assign(agc_gain=setting, slice_power=(power * 10 ** (setting / 10)).astype("f4"))
+    how = {"uncertainty": {"agc_slope": 0.005}, "sigma0_db": -27}
+    found, wanted = (hy2jax.budget(own, "HY-2A", **how).sigma0_rms_db for own in (levelled, None))
+    np.testing.assert_allclose(found, wanted, rtol=0.15)
+
+
+@pytest.mark.slow
+def test_the_papers_model_loses_the_echo_from_its_slices_too():
+    paper, full = (hy2jax.budget(UNIFORM, uncertainty=POINTING, model=kind) for kind in ("paper", "full"))
+    np.testing.assert_allclose(paper.sigma0_rms_db, full.sigma0_rms_db, rtol=0.02)
 
 
 def test_correlated_errors_have_the_indices_and_the_limit_that_are_derived_by_hand():
@@ -249,16 +266,22 @@ def test_an_attitude_historys_errors_and_the_terrain_reach_the_budget():
     wanted = np.sqrt((product.position_uncertainty**2).groupby(product.beam).mean())
     np.testing.assert_allclose(found.position_rms_m, wanted, rtol=0.02)
     np.testing.assert_allclose(found.position_sobol_total.sel(parameter="attitude_history.roll_deg"), 1)
+    study = hy2jax.sensitivity(granule, None, fit, uncertainty=fit, parameters="roll_deg")
+    np.testing.assert_allclose(study.beam_history_position_error, wanted, rtol=1e-5)
+    assert hy2jax.plot(study).axes[3].get_yticklabels()[0].get_text().startswith("attitude_history")
 
 
 def test_wide_tolerances_are_warned_of_or_refused_and_a_limit_may_never_be_reached():
-    with pytest.warns(hy2jax.Hy2jaxWarning, match=r"true echo of the beam '\w+' misses the summed slices in \d+\.\d%"):
+    with pytest.warns(hy2jax.Hy2jaxWarning, match=r"% of the draws the true echo of the beam '\w+' misses"):
         wide = hy2jax.budget(UNIFORM, uncertainty=scaled(POINTING, 10), limit=0.2)
     assert wide.missed_fraction.min() > 0.1 and wide.tolerance_factor == pytest.approx(0.044, abs=0.002)
     with pytest.raises(
         hy2jax.InputError, match=r"is so wide that the beam 'inner' misses the Earth in \d+% of the draws"
     ):
         hy2jax.budget(UNIFORM, uncertainty=scaled(POINTING, 300))
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="at or below zero.* nor the 95th percentile"):
+        black = hy2jax.budget(UNIFORM, uncertainty={"sigma0_offset": 1e-4}, sigma0_db=-40)
+    np.testing.assert_allclose(black.missed_fraction, 0.159, atol=0.003)  # beyond one deviation
     with pytest.warns(hy2jax.Hy2jaxWarning, match="still holds"):
         exact = hy2jax.budget(UNIFORM, uncertainty=scaled(POINTING, 0), limit=0.2)
     assert exact.sigma0_rms_db.max() < 1e-9 and exact.position_rms_m.max() < 1e-6

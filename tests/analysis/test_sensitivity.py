@@ -8,6 +8,7 @@ import xarray as xr
 from support import decibels, in_rows, measured, quiet_pass, run, scanner
 
 import hy2jax
+from hy2jax.analysis.ranking import pulse_weight
 from hy2jax.io.outputs import columns
 
 DARK = "agc_slope,sigma0_offset,slice_gain_db[3],gain_db[0],roll_deg"
@@ -54,6 +55,19 @@ def test_a_study_in_its_file_is_the_one_in_memory_whatever_the_pulses_order(
         xr.testing.assert_identical(summary, whole.drop_dims("pulse"))
         np.testing.assert_allclose(whole.latitude, hy2jax.process(granule).latitude)
     assert whole.sigma0_db_jacobian[100].sel(parameter=f"gain_db[{int(rows.beam[100])}]") == pytest.approx(-2)
+
+
+@pytest.mark.slow
+def test_the_agcs_slope_has_the_effect_that_process_shows_where_it_reads_the_noise_from_the_echoes():
+    """With no speckle, which would tip the thresholds of that estimate. Holding the noise gives ten times as much."""
+    granule = hy2jax.simulate(duration_s=120, over=(10, 112), speckle=False)
+    plain, steeper = (hy2jax.process(granule, corrections={"agc_slope": own}).sigma0.values for own in (0, 0.005))
+    weight, change = pulse_weight(plain).reshape(-1, 2), decibels(steeper / plain).reshape(-1, 2)
+    wanted = np.sqrt(np.nansum(weight * change**2, axis=0) / np.nansum(weight, axis=0))
+    np.testing.assert_allclose(
+        hy2jax.sensitivity(granule, parameters="agc_slope").beam_sigma0_error_db[0], wanted, 0.15
+    )
+    np.testing.assert_allclose(hy2jax.sweep(granule, {"agc_slope": [0.005]}).sigma0_rms_change_db[0], wanted, 0.15)
 
 
 def test_a_passive_instruments_study_has_no_sigma0(capsys, tmp_path):

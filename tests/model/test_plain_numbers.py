@@ -90,6 +90,12 @@ def test_the_echo_is_that_of_the_radar_equation_and_follows_the_corrections(low,
     assert not astray.valid and astray.snr < 1e-3 * plain.snr
     assert not skyward.valid and not skyward.slice_power.any() and np.isfinite(skyward.kp)
     assert not quick(low, NONE, track, pulse._replace(beam=1), 0.1).valid  # beams count from zero
+    assert not quick(low, NONE, track, pulse, -20.0).valid  # that is in dB
+    assert not quick(low, NONE, track, pulse._replace(offset=1500.0), 0.1).valid
+    drifting = hy2jax.Corrections(drift_db_per_day=0.001, drift_epoch_day=7305.0)
+    assert quick(low, drifting, track, pulse, 0.1).snr == plain.snr
+    with pytest.raises(hy2jax.InputError, match="must be one number"):
+        quick(low, NONE, track, pulse, np.ones(8))
 
 
 @pytest.mark.parametrize("kind", ["full", pytest.param("paper", marks=pytest.mark.slow)])

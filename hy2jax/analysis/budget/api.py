@@ -84,19 +84,19 @@ def budget(
         )
     else:
         subject = of_a_granule(granule, instrument, corrections, uncertainty, settings)
-    setting, tolerances = subject.setting, subject.tolerances
-    sensor = setting.instrument
+    scenario, tolerances = subject.scenario, subject.tolerances
+    sensor = scenario.instrument
     if sensor.radar is None and (sigma0_db, wind, limit) != (None,) * 3:
         raise InputError(
             sensor.name, "has no [radar], so its budget is of position alone; give no sigma0, wind or limit"
         )
     sigma0_db = _SIGMA0_DB if sigma0_db is None else sigma0_db
-    setting = setting._replace(scene=np.array(10 ** (sigma0_db / 10)) if wind is None else sea_of(sensor, wind, gmf))
+    scenario = scenario._replace(scene=np.array(10 ** (sigma0_db / 10)) if wind is None else sea_of(sensor, wind, gmf))
     plan = Plan(tolerances.chosen, settings.model, band_of(subject))
-    sampler = sampler_of(settings.runtime, setting, subject.sample, tolerances, plan, int(draws), int(seed))
+    sampler = sampler_of(settings.runtime, scenario, subject.sample, tolerances, plan, int(draws), int(seed))
     sums = sampler.sums(progress=progress)
     _check_outcome(sums, subject.source, source_name(uncertainty), sensor)
-    dataset = dataset_of(sums, tolerances.labels, sensor.beams.names, isinstance(setting.scene, Sea))
+    dataset = dataset_of(sums, tolerances.labels, sensor.beams.names, isinstance(scenario.scene, Sea))
     dataset["tolerance"] = ("parameter", deviations_of(subject), {"long_name": "one standard deviation"})
     if limit is not None:
         if not sums["measured"].any():
@@ -112,8 +112,11 @@ def budget(
         "pulse_evaluations": drawn * sensor.beam_count * run_count(sampler.inputs.directions),
     }
     if sensor.radar is not None:
-        sea = f"a sea under {wind} m/s, by {'a simple' if gmf is None else 'the given'} model function"
-        dataset.attrs["scene"] = f"a uniform {sigma0_db:g} dB" if wind is None else sea
+        dataset.attrs["scene"] = f"a uniform {sigma0_db:g} dB"
+    if wind is not None:
+        dataset.attrs["scene"] = (
+            f"a sea with a wind of {wind:g} m/s, by {'a simple' if gmf is None else 'the given'} model function"
+        )
     return dataset
 
 
@@ -166,8 +169,9 @@ def _check_outcome(sums: Sums, source: str, uncertainty: object, instrument: Ins
         if (share := ratio(own["missed"], own["measured"])) > _FEW:
             warn(
                 uncertainty,
-                f"the true echo of the beam '{name}' misses the summed slices in {share:.1%} of the draws; such errors "
-                f"count as {LOWEST_DB:.0f} dB at worst, so go by the 95th percentile and not by the rms",
+                f"in {share:.1%} of the draws the true echo of the beam '{name}' misses the summed slices, or its "
+                f"sigma0 comes out at or below zero; such an error counts as {LOWEST_DB:.0f} dB at worst, so do not "
+                f"trust the bias, the rms or the Sobol indices{', nor the 95th percentile' if share > 0.05 else ''}",
             )
         if own.get("off_tables"):
             raise InputError(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hy2jax.analysis.budget.chain import Errors, Plan, Setting, as_assumed, errors_of
+from hy2jax.analysis.budget.chain import Errors, Plan, Scenario, as_assumed, errors_of
 from hy2jax.analysis.budget.pulses import PER_BEAM, Sample
 from hy2jax.analysis.budget.sums import POINTS, Sums, Tally, sums_of_errors, variances_between
 from hy2jax.model.numerics.fastmath import Value
@@ -30,7 +30,7 @@ _product = partial(jnp.matmul, precision="highest")
 class Inputs(NamedTuple):
     """What each device is given once."""
 
-    setting: Setting
+    scenario: Scenario
     sample: Sample  # (beam, `PER_BEAM`)
     points: Value  # (1 + 2 parameters, `POINTS`), as whole numbers: the pulse, then A, then B
     root: Value  # this and the rest are as in `Tolerances`
@@ -57,12 +57,12 @@ def budget_sums(inputs: Inputs, replicates: Replicates, plan: Plan) -> Sums:
 
     `variance` is that between A and B. `from_a` and `from_b` have a last axis for the directions.
     """
-    setting, root, beams = inputs.setting, inputs.root * replicates.factor, len(inputs.sample.pulse.azimuth)
+    scenario, root, beams = inputs.scenario, inputs.root * replicates.factor, len(inputs.sample.pulse.azimuth)
     bits = (inputs.points[:, None] ^ replicates.shifts.T[:, :, None]).reshape(len(inputs.points), -1)
     sample = _drawn(inputs.sample, (bits[0] // (2**BITS // PER_BEAM)).astype(jnp.int32))
     normal_a, normal_b = jnp.split(_normal(bits[1:]).astype(root.dtype), 2)
     a, b, apart = _product(root, normal_a), _product(root, normal_b), normal_b - normal_a
-    assumed = fusion_barrier(jax.vmap(partial(as_assumed, setting, plan=plan))(sample))
+    assumed = fusion_barrier(jax.vmap(partial(as_assumed, scenario, plan=plan))(sample))
     drawn = sample.pulse.valid & jnp.tile(jnp.repeat(replicates.wanted, POINTS), beams)
     holds_echo = False if assumed.radiometry is None else assumed.radiometry.holds_echo
     tally = Tally(beams, len(replicates.wanted), drawn, drawn & assumed.located, drawn & assumed.located & holds_echo)
@@ -70,12 +70,13 @@ def budget_sums(inputs: Inputs, replicates: Replicates, plan: Plan) -> Sums:
     def run(mixture: Array, direction: Array) -> Errors:
         swapped = _product(root, direction)[:, None] * _product(direction, apart)
         draws = jnp.maximum(mixture[0] * a + mixture[1] * b + swapped, inputs.least[:, None])
-        chain = jax.vmap(partial(errors_of, setting, plan=plan), (0, 0, 1))
+        chain = jax.vmap(partial(errors_of, scenario, plan=plan), (0, 0, 1))
         return chain(sample, assumed, fusion_barrier(jnp.tile(draws, beams)))
 
     def step(first_runs: Errors, this: tuple[Array, Array, Array]) -> tuple[Errors, list[Array]]:
         number, *how = this
         found = lax.cond(replicates.only_a & (number != _A), lambda *_: _run_of(first_runs, _A), run, *how)
+        # A later run's number lies past the end, so it is not kept.
         first_runs = jax.tree.map(lambda kept, own: kept.at[number].set(own, mode="drop"), first_runs, found)
         return first_runs, [variances_between(tally, found, _run_of(first_runs, other)) for other in (_A, _B)]
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from hy2jax.analysis.budget.agc import Agc, agc_of
 from hy2jax.analysis.thinning import spread_evenly
 from hy2jax.errors import InputError
 from hy2jax.granule.knots import MARGIN
@@ -40,10 +41,10 @@ class State(NamedTuple):
 class Sample(NamedTuple):
     """One pulse with all that is known of it; or many, as (beam, pulse)."""
 
-    pulse: Pulse
+    pulse: Pulse  # with no knot, offset or beam until it is drawn
     state: State  # as corrected by `time_s` and the attitude history
     uncorrected: State | None = None  # what the producer of a radar's measured sigma0 believed
-    agc_db: tuple[Value, Value] | None = None  # the echo's and the noise pulses' settings, less the calibration's
+    agc: Agc | None = None
     history_deg: Vector | None = None  # the standard deviations of a fitted attitude history
 
 
@@ -73,15 +74,13 @@ def granule_sample(granule: Granule, index: np.ndarray, clock_error_s: float) ->
         angles = np.radians(history_at(corrections.attitude_history, *granule.attitude_clock(index), np))
         state = state._replace(attitude=state.attitude + Vector(*np.moveaxis(angles, -1, 0)))
     uncorrected = None if data.sigma0 is None or not granule.instrument.radar else _state_of(granule, pulse, 0.0, span)
-    agc_db = None
-    if granule.receiver is not None and (agc := granule.receiver.agc) is not None and data.agc_gain is not None:
-        calibration_db = agc.calibration_db[pulse.knot]
-        echo_db, noise_db = (
-            (own - calibration_db) / (1 + agc.slope) for own in (data.agc_gain[index], agc.noise_db[pulse.knot])
-        )
-        agc_db = echo_db, noise_db
     is_own = pulse.beam == np.arange(len(index))[:, None]
-    return Sample(pulse._replace(knot=None, offset=None, beam=None, valid=is_own), state, uncorrected, agc_db)
+    return Sample(
+        pulse._replace(knot=None, offset=None, beam=None, valid=is_own),
+        state,
+        uncorrected,
+        agc_of(granule, index, pulse.knot),
+    )
 
 
 def _state_of(granule: Granule, pulse: Pulse, time_s: float, span_s: float) -> State:
@@ -117,13 +116,15 @@ def checked_orbit(instrument: Instrument, orbit: tuple[float, float] | None) -> 
     return altitude_km, inclination_deg
 
 
-def orbit_sample(beam_count: int, orbit: tuple[float, float], spin_deg_per_s: float, day: float) -> Sample:
+def orbit_sample(beam_count: int, orbit: tuple[float, float], spin_deg_per_s: float) -> Sample:
     """Return pulses that are spread evenly round the scan and round a `checked_orbit`, with no attitude."""
     if not abs(spin_deg_per_s) <= _FASTEST_SPIN:
         raise InputError("spin", f"must be within {_FASTEST_SPIN:,.0f} deg/s either way, not {spin_deg_per_s:g}")
     number = np.arange(PER_BEAM) + 0.5
     flying = circular_state(orbit[0] * 1e3, np.radians(orbit[1]), 2 * np.pi * _GOLDEN * number, np)
     still = Vector(0.0, 0.0, 0.0)
-    pulse = Pulse(None, None, None, 2 * np.pi * number / PER_BEAM, -np.radians(spin_deg_per_s))
-    sample = Sample(pulse, State(*flying, still, still, day))
+    pulse = Pulse(
+        knot=None, offset=None, beam=None, azimuth=2 * np.pi * number / PER_BEAM, spin_rate=-np.radians(spin_deg_per_s)
+    )
+    sample = Sample(pulse, State(*flying, still, still, None))
     return jax.tree.map(lambda values: np.broadcast_to(values, (beam_count, PER_BEAM)), sample)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.stats import qmc
 
-from hy2jax.analysis.budget.chain import Plan, Setting
+from hy2jax.analysis.budget.chain import Plan, Scenario
 from hy2jax.analysis.budget.program import BITS, Inputs, Replicates, budget_sums
 from hy2jax.analysis.budget.pulses import Sample
 from hy2jax.analysis.budget.statistics import percentile_of_size, sampling_error
@@ -60,12 +60,12 @@ class Sampler:
 
 
 def sampler_of(
-    runtime: Runtime, setting: Setting, sample: Sample, tolerances: Tolerances, plan: Plan, draws: int, seed: int
+    runtime: Runtime, scenario: Scenario, sample: Sample, tolerances: Tolerances, plan: Plan, draws: int, seed: int
 ) -> Sampler:
     """Return the sampler for at least so many draws of each beam."""
     sequence = qmc.Sobol(1 + 2 * len(tolerances.labels), rng=np.random.default_rng([seed, 0]))
     points = (sequence.random(POINTS).T * 2**BITS).astype(np.uint32, order="C")
-    inputs = Inputs(setting, sample, points, tolerances.root, tolerances.least, tolerances.directions())
+    inputs = Inputs(scenario, sample, points, tolerances.root, tolerances.least, tolerances.directions())
     return Sampler(runtime, inputs, plan, max(-(-draws // POINTS), FEWEST_REPLICATES), seed)
 
 

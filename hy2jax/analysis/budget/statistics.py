@@ -13,21 +13,22 @@ from hy2jax.analysis.budget.sums import AZIMUTH_BINS, EDGES, LATITUDE_BINS, Sums
 
 Statistics = dict[str, np.ndarray]
 PERCENTILES = np.array([0.5, 1, 2.5, *range(5, 100, 5), 97.5, 99, 99.5])
+_FEWEST_IN_BIN = 100  # draws, which settle an rms to about a tenth
 _DB = "0.1 lg(re 1)"
 _MEANINGS = {
     "sigma0_bias_db": ("mean of the reported sigma0 over the true one, in dB", _DB),
-    "sigma0_rms_db": ("rms of that error about zero", _DB),
-    "sigma0_p95_db": ("95th percentile of the magnitude of that error", _DB),
+    "sigma0_rms_db": ("rms of the error of sigma0 about zero", _DB),
+    "sigma0_p95_db": ("95th percentile of the magnitude of the error of sigma0", _DB),
     "sigma0_linear_rms_db": ("rms error of sigma0 by the linear budget", _DB),
-    "sigma0_linear_p95_db": ("95th percentile of its magnitude by the linear budget", _DB),
+    "sigma0_linear_p95_db": ("95th percentile of the magnitude of the error of sigma0 by the linear budget", _DB),
     "position_rms_m": ("rms distance between the reported cell and the true one", "m"),
     "snr_db": ("mean signal-to-noise ratio in dB, with no error", _DB),
     "kp": ("rms of Kp, with no error", "1"),
     "wind_bias_m_per_s": ("mean error of the wind speed that one pulse's sigma0 gives", "m s-1"),
-    "wind_rms_m_per_s": ("rms of that error about zero", "m s-1"),
-    "wind_p95_m_per_s": ("95th percentile of the magnitude of that error", "m s-1"),
+    "wind_rms_m_per_s": ("rms of the error of wind speed about zero", "m s-1"),
+    "wind_p95_m_per_s": ("95th percentile of the magnitude of the error of wind speed", "m s-1"),
     "flagged_fraction": ("share of the pulses whose echo misses the slices with no error, which are left out", "1"),
-    "missed_fraction": ("share of the draws in which the true echo has left the summed slices", "1"),
+    "missed_fraction": ("share of the draws whose echo leaves the summed slices, or whose sigma0 is not positive", "1"),
     "sigma0_sobol_first": ("share of the variance of sigma0 that knowing this parameter would remove", "1"),
     "sigma0_sobol_total": ("share of the variance of sigma0 that knowing all other parameters would leave", "1"),
     "position_sobol_first": ("share of the variance of position that knowing this parameter would remove", "1"),
@@ -54,6 +55,7 @@ def dataset_of(sums: Sums, labels: tuple[str, ...], beams: tuple[str, ...], has_
     for dim, (axis, low, high, bins) in axes.items():
         dataset.coords[dim] = (dim, low + (np.arange(bins) + 0.5) * (high - low) / bins, {"units": "degree"})
         for name, values in _moments(total[axis]).items():
+            values = np.where(total[axis]["hits"] >= _FEWEST_IN_BIN, values, np.nan)
             meaning, unit = _MEANINGS[name]
             dataset[f"{name}_by_{axis}"] = (
                 (dim, "beam"),
@@ -67,7 +69,7 @@ def described(budget: xr.Dataset) -> str:
     """Return one sentence, with no full stop, that says what a budget is of."""
     about = budget.attrs
     if "altitude_km" in about:
-        place = f"on a circular orbit at {about['altitude_km']:,.0f} km and {about['inclination_deg']:.1f}°"
+        place = f"on a circular orbit at {about['altitude_km']:,.0f} km and {about['inclination_deg']:.1f} degrees"
     else:
         place = f"on the geometry of {Path(about['hy2jax_input']).name}"
     scene = f", over {about['scene']}" if "scene" in about else ""

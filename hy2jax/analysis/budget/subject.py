@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hy2jax.analysis.budget import pulses
-from hy2jax.analysis.budget.chain import Setting
+from hy2jax.analysis.budget.chain import Band, Scenario
 from hy2jax.analysis.budget.tolerances import Tolerances, tolerances_of
 from hy2jax.errors import InputError, warn
 from hy2jax.io.arrays import netcdf
@@ -29,7 +29,7 @@ class Subject(NamedTuple):
     """The instrument and the pulses of which a budget is made."""
 
     source: str  # what messages call it
-    setting: Setting  # but for its scene
+    scenario: Scenario  # but for its scene
     sample: pulses.Sample
     stated: Uncertainty
     tolerances: Tolerances
@@ -49,13 +49,13 @@ def of_a_granule(
     if stated.history is not None:
         deviations = history_deviations(granule, index, stated.history, stated.elsewhere_deg)
         sample = sample._replace(history_deg=Vector(*np.moveaxis(deviations, -1, 0)))
-    setting = _setting(granule.instrument, granule.corrections)._replace(surface=granule.surface)
+    scenario = _scenario(granule.instrument, granule.corrections)._replace(surface=granule.surface)
     if granule.record is not None:
         gain_db = np.asarray(granule.corrections.slice_gain_db)
         shape = granule.record.calibration_shape / (10 ** (gain_db / 10) if gain_db.size else 1)
-        setting = setting._replace(calibration_shape=shape / shape.sum())
+        scenario = scenario._replace(calibration_shape=shape / shape.sum())
     attrs = lineage(granule.level1a.attrs, "budget") | run_attributes(granule, settings)
-    return Subject(granule.source, setting, sample, stated, tolerances, attrs | {"hy2jax_input": granule.source})
+    return Subject(granule.source, scenario, sample, stated, tolerances, attrs | {"hy2jax_input": granule.source})
 
 
 def on_an_orbit(
@@ -76,16 +76,16 @@ def on_an_orbit(
     if tolerances.deviation_of("drift_db_per_day"):
         warn(
             source_name(uncertainty),
-            "'drift_db_per_day' adds no error, for with no granule the date is the drift's epoch",
+            "'drift_db_per_day' adds no error, for with no granule there is no date",
         )
-    sample = pulses.orbit_sample(sensor.beam_count, orbit, spin, float(corrected.drift_epoch_day))
+    sample = pulses.orbit_sample(sensor.beam_count, orbit, spin)
     if stated.history is not None:
         typical = np.sqrt(np.mean(stated.history.angles_deg**2, axis=0))
         sample = sample._replace(history_deg=Vector(*np.multiply.outer(typical, np.ones_like(sample.pulse.azimuth))))
     attrs = lineage({}, "budget") | model_attributes(sensor, corrected, settings)
     attrs |= {"altitude_km": orbit[0], "inclination_deg": orbit[1], "spin_deg_per_s": spin}
     return Subject(
-        f"{sensor.name} at {orbit[0]:,.0f} km", _setting(sensor, corrected), sample, stated, tolerances, attrs
+        f"{sensor.name} at {orbit[0]:,.0f} km", _scenario(sensor, corrected), sample, stated, tolerances, attrs
     )
 
 
@@ -103,15 +103,15 @@ def _tolerances(stated: Uncertainty, instrument: Instrument, corrections: Correc
     return tolerances_of(stated, chosen, instrument, corrections, name)
 
 
-def _setting(instrument: Instrument, corrections: Corrections) -> Setting:
+def _scenario(instrument: Instrument, corrections: Corrections) -> Scenario:
     """With no scene and no surface yet, and the assumed shape of a calibration pulse."""
     in_state = replace(corrections, time_s=np.zeros(()), attitude_history=None)
-    return Setting(instrument, in_state, None, instrument.radar and calibration_tone(instrument.radar), None)
+    return Scenario(instrument, in_state, None, instrument.radar and calibration_tone(instrument.radar), None)
 
 
-def band_of(subject: Subject) -> str:
-    """Return what the product's sigma0 is made from, as `Plan.band` names it."""
-    reading = subject.setting.corrections.reading
+def band_of(subject: Subject) -> Band:
+    """Return what the product's sigma0 is made from."""
+    reading = subject.scenario.corrections.reading
     if subject.sample.uncorrected is None or not is_whole(reading):
         return "summed slices"
     return "all slices" if is_cut(reading) else "footprint"

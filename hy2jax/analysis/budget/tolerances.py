@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hy2jax.errors import InputError
-from hy2jax.io.config.uncertainty import Uncertainty
+from hy2jax.io.config.uncertainty import Uncertainty, square_root
 from hy2jax.model.corrections import KEYS, Corrections
 from hy2jax.model.history import ANGLES
 from hy2jax.model.labels import Selection, key_of
@@ -63,11 +63,6 @@ def tolerances_of(
     covariance, count = np.eye(len(labels)), len(chosen)
     covariance[:count, :count] = stated.covariance
     deviations = np.sqrt(np.abs(np.diag(covariance)))
-    scale = np.where(deviations > 0, deviations, 1)
-    correlation = covariance / np.outer(scale, scale)
-    np.fill_diagonal(correlation, 1)
-    variances, axes = np.linalg.eigh(correlation)
-    root = deviations[:, None] * (axes * np.sqrt(np.maximum(variances, 1e-12)) @ axes.T)
     least, room = np.full(len(labels), -np.inf), np.inf
     values = chosen.values(instrument, corrections) + chosen.nominal(instrument) * [
         key in KEYS for key, _ in chosen.items
@@ -78,8 +73,12 @@ def tolerances_of(
             raise InputError(source, f"'{label}' has a deviation of {deviation:g}, but the most is {most:g}: {cause}")
         least[place] = (_LEAST_SHARE - 1) * value if label.startswith(_POSITIVE) and value > 0 else -np.inf
         room = min(room, most / deviation if deviation else np.inf)
-    is_correlated = bool(np.abs(correlation - np.eye(len(labels))).max() > 1e-9)
-    return Tolerances(chosen, labels, root if is_correlated else np.diag(deviations), least, is_correlated, room)
+    is_correlated = bool(
+        (np.abs(covariance - np.diag(np.diag(covariance))) > 1e-9 * np.outer(deviations, deviations)).any()
+    )
+    return Tolerances(
+        chosen, labels, square_root(covariance) if is_correlated else np.diag(deviations), least, is_correlated, room
+    )
 
 
 def _greatest_deviation(key: str, value: float) -> tuple[float, str]:

@@ -114,6 +114,14 @@ def assumed_uncertainty(chosen: Selection, instrument: Instrument) -> Uncertaint
     return Uncertainty(chosen.labels, np.diag(chosen.sizes(instrument, "tolerance") ** 2))
 
 
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """The deviations times the symmetric root of the correlation, which is kept just short of singular."""
+    deviations = np.sqrt(np.abs(np.diag(covariance)))
+    scale = np.where(deviations > 0, deviations, 1)
+    variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale) + np.diag(deviations == 0))
+    return deviations[:, None] * (axes * np.sqrt(np.maximum(variances, 1e-14)) @ axes.T)
+
+
 def covariance_text(stated: Uncertainty) -> str:
     """The table [covariance] as TOML, for an output's attributes."""
     return tomli_w.dumps({"covariance": {"parameters": stated.labels, "matrix": stated.covariance.tolist()}})
