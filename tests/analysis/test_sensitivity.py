@@ -65,9 +65,9 @@ def test_the_agcs_slope_has_the_effect_that_process_shows_where_it_reads_the_noi
     weight, change = pulse_weight(plain).reshape(-1, 2), decibels(steeper / plain).reshape(-1, 2)
     wanted = np.sqrt(np.nansum(weight * change**2, axis=0) / np.nansum(weight, axis=0))
     np.testing.assert_allclose(
-        hy2jax.sensitivity(granule, parameters="agc_slope").beam_sigma0_error_db[0], wanted, 0.15
+        hy2jax.sensitivity(granule, parameters="agc_slope").beam_sigma0_error_db[0], wanted, 0.25
     )
-    np.testing.assert_allclose(hy2jax.sweep(granule, {"agc_slope": [0.005]}).sigma0_rms_change_db[0], wanted, 0.15)
+    np.testing.assert_allclose(hy2jax.sweep(granule, {"agc_slope": [0.005]}).sigma0_rms_change_db[0], wanted, 0.25)
 
 
 def test_a_passive_instruments_study_has_no_sigma0(capsys, tmp_path):

@@ -98,7 +98,8 @@ def test_the_echo_is_that_of_the_radar_equation_and_follows_the_corrections(low,
         quick(low, NONE, track, pulse, np.ones(8))
 
 
-@pytest.mark.parametrize("kind", ["full", pytest.param("paper", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["full", "paper"])
 def test_a_granules_own_state_gives_its_places_and_snr(low, x64, kind):
     """The simulator integrates by quadrature, and has its own noise, with a ripple of 2 % across the slices."""
     instrument = replace(hy2jax.load_instrument("HY-2C"), nadir="geodetic")

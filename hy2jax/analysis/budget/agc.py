@@ -55,7 +55,7 @@ def through_agc(radar: Radar, spectrum: Echo, echo: Array, noise: Array, agc: Ag
     if agc is None:
         levelled_db = jnp.log1p(1 / all_noise) * (1 / PER_DB)
         agc = Agc(levelled_db, levelled_db, 1.0)
-    echo_db = agc.no_echo_db - agc.following * jnp.log(1 + abs(echo).sum() / all_noise) * (1 / PER_DB)
+    echo_db = agc.no_echo_db - agc.following * jnp.log(1 + sum(list(abs(echo))) / all_noise) * (1 / PER_DB)
     echo_gain, noise_gain = fusion_barrier([from_decibels(slope_error * own) for own in (echo_db, agc.noise_db)])
     received, subtracted = (echo + noise) * echo_gain, noise * noise_gain
     if radar.slice_count >= FEWEST_SLICES:
