@@ -216,13 +216,15 @@ def _geometry(cell: Cell) -> Outputs:
 
 def _radiometry(shared: Shared, pulse: Pulse, flags: Array, powers: Powers, result: Backscatter) -> Outputs:
     """The variables that only telemetry gives."""
+    if shared.record is None:
+        raise ValueError("slice powers need a receiver record")
     values = {"snr": result.snr, "kp": result.kp, "attenuation_db": result.attenuation_db}
     values |= dict(zip(("kp_a", "kp_b", "kp_c"), result.kp_terms, strict=True))
     outputs = {name: jnp.where(flags == 0, value, jnp.nan) for name, value in values.items()}
     outputs["first_slice"] = jnp.where(flags == 0, result.window.first, -1)
     outputs["total_power"] = sum(list(powers.slice_power)) * from_decibels(-powers.agc_gain_db)
     timed = flags & int(Flag.BAD_TIME | Flag.NO_EPHEMERIS) == 0
-    for name, record in (shared.record or {}).items():
+    for name, record in shared.record.items():
         outputs[name] = jnp.where(timed, at_pulse(record, shared.track, pulse), jnp.nan)
     if powers.noise_factor is not None:
         outputs["noise_power"] *= powers.noise_factor

@@ -11,7 +11,7 @@ from hy2jax.model.footprint import slice_integrals
 from hy2jax.model.geolocation import Cell, Pulse, locate
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.parameters import Instrument, from_decibels, is_full, radar_of, true_value
-from hy2jax.model.radiometry import attenuation_of, kp_of, kp_terms, radar_constant, summed, window_of
+from hy2jax.model.radiometry import kp_of, kp_terms, radar_constant_at, summed, window_of
 from hy2jax.model.shapes import PerPulse, PerSlice, Scalar, TruthPerPulse
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
@@ -72,9 +72,7 @@ def expected(
         integrals *= window.integral / jnp.where(
             window.holds_echo & cell.valid, summed(radar, integrals, window.first), window.integral
         )
-    constant = radar_constant(
-        instrument, corrections, track, pulse, attenuation_of(instrument, corrections, cell, pulse)
-    )
+    constant = radar_constant_at(instrument, corrections, track, cell, pulse)
     slice_power = integrals * (sigma0 * calibration_power(instrument, corrections) / constant)
     noise = jnp.asarray(radar.slice_noise_w)
     snr = summed(radar, slice_power, window.first) / (radar.slices_summed * noise)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Real
 
 from hy2jax.errors import InputError
-from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM
+from hy2jax.model.ellipsoid import EQUATORIAL_RADIUS, GM
+from hy2jax.model.frames import earth_rate_cross
 from hy2jax.model.numerics.fastmath import Value, inverse_sqrt
 from hy2jax.model.shapes import Numbers, Scalar
 from hy2jax.model.track import Track
@@ -59,16 +60,17 @@ def circular_state(altitude: Value, inclination: Value, angle: Value, xp: Value 
     radius, sine, cosine = EQUATORIAL_RADIUS + altitude, xp.sin(angle), xp.cos(angle)
     position = Vector(cosine, sine * xp.cos(inclination), sine * xp.sin(inclination)) * radius
     ahead = Vector(-sine, cosine * xp.cos(inclination), cosine * xp.sin(inclination))
-    return position, ahead * xp.sqrt(GM / radius) - _carried(position)
+    return position, ahead * xp.sqrt(GM / radius) - earth_rate_cross(position)
 
 
 def falling_track(position: Vector, velocity: Vector, attitude: Vector, attitude_rate: Vector, day: Value) -> Track:
     """Return a track of one knot, on this UTC day since 2000 or on none: the Taylor series of free fall."""
     inverse = inverse_sqrt(position.dot(position))
     pull, climb = -GM * inverse * inverse * inverse, position.dot(velocity) * inverse * inverse
-    # Gravity, then the Coriolis and centrifugal terms of the turning frame; and the rate of change of each.
-    acceleration = position * pull - _carried(velocity) * 2 - _carried(_carried(position))
-    jerk = (velocity - position * (3 * climb)) * pull - _carried(acceleration) * 2 - _carried(_carried(velocity))
+    coriolis, centrifugal = earth_rate_cross(velocity) * 2, earth_rate_cross(earth_rate_cross(position))
+    acceleration = position * pull - coriolis - centrifugal
+    coriolis_rate, centrifugal_rate = earth_rate_cross(acceleration) * 2, earth_rate_cross(earth_rate_cross(velocity))
+    jerk = (velocity - position * (3 * climb)) * pull - coriolis_rate - centrifugal_rate
     zero = position * 0
     powers = [
         (position, velocity, attitude),
@@ -78,8 +80,3 @@ def falling_track(position: Vector, velocity: Vector, attitude: Vector, attitude
     ]
     state = jnp.array([[part for own in vectors for part in (own.x, own.y, own.z)] for vectors in powers])
     return Track(jnp.ones(1, state.dtype), state[None], None if day is None else jnp.reshape(day, 1))
-
-
-def _carried(vector: Vector) -> Vector:
-    """`ω × vector`, for the Earth's turning."""
-    return Vector(-vector.y, vector.x, 0.0) * EARTH_RATE

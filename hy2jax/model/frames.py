@@ -20,9 +20,14 @@ class Frame(NamedTuple):
         return self.x * x + self.y * y + self.z * z
 
 
+def earth_rate_cross(vector: Vector) -> Vector:
+    """`ω × vector`, where ω is the Earth's rotation."""
+    return Vector(-vector.y, vector.x, 0.0) * EARTH_RATE
+
+
 def inertial_velocity(position: Vector, velocity: Vector) -> Vector:
     """`v + ω × r`, along the Earth-fixed axes."""
-    return velocity + Vector(-position.y, position.x, 0.0) * EARTH_RATE
+    return velocity + earth_rate_cross(position)
 
 
 def argument_of_latitude(position: Vector, velocity: Vector) -> tuple[Value, Value]:

@@ -20,17 +20,8 @@ POINTING, GAIN, RADAR, RECEIVER = keys("pointing"), keys("gain"), keys("radar"),
 EVERY = (*KEYS, *_RADAR)
 # What a study shows by default. Any other key repeats one of these, is one term of a series, or matters little.
 _MAIN = (
-    *(
-        "roll_deg",
-        "pitch_deg",
-        "yaw_deg",
-        "time_s",
-        "look_deg",
-        "gain_db",
-        "zenith_attenuation_db",
-        "reference_range_m",
-    ),
-    *("beamwidth_elevation_deg", "beamwidth_azimuth_deg", "chirp_rate_hz_per_s", "agc_slope"),
+    *("roll_deg", "pitch_deg", "yaw_deg", "time_s", "look_deg", "gain_db", "zenith_attenuation_db"),
+    *("reference_range_m", "beamwidth_elevation_deg", "beamwidth_azimuth_deg", "chirp_rate_hz_per_s", "agc_slope"),
 )
 _FIRST_ORDERS = 2  # what the name of a list of harmonics stands for, unless the corrections hold more
 

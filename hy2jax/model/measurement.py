@@ -16,11 +16,10 @@ from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.radiometry import (
     Backscatter,
     Nominal,
-    attenuation_of,
     backscatter,
     nominal_of,
     offset_of,
-    radar_constant,
+    radar_constant_at,
     recalibrated,
     summed,
     window_of,
@@ -55,7 +54,7 @@ class Measurement(NamedTuple):
     """One pulse's corrected sigma0. Where it is not `valid`, the values are finite stand-ins or the input's own NaN."""
 
     sigma0: Array
-    factor: Array  # by which the summed echo, or the producer's sigma0, was multiplied; 1 where there is neither
+    factor: Array  # by which summed `SliceEchoes` or a `ProducersSigma0` was multiplied; 1 for any other input
     holds_echo: Value  # the slices that were summed hold the echo
     valid: Value  # and the cell and the powers are sound too; false for a signal
     first_slice: Array | None = None  # of telemetry
@@ -115,8 +114,6 @@ def _summed_echo(
     window = window_of(instrument, cell, pulse, model, jnp.where(jnp.isnan(given.first), chosen, given.first))
     parts = jnp.maximum(ground.slice_integrals(instrument, cell, pulse), 1e-30)
     gain = summed(radar, parts * given.gains, window.first) / summed(radar, parts, window.first)
-    constant = radar_constant(
-        instrument, corrections, track, pulse, attenuation_of(instrument, corrections, cell, pulse)
-    )
+    constant = radar_constant_at(instrument, corrections, track, cell, pulse)
     echo = summed(radar, given.echo, window.first)
     return echo, constant / (window.integral * gain), window.holds_echo, window.first

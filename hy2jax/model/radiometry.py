@@ -128,6 +128,13 @@ def radar_constant(
     return from_decibels(losses) * ((4 * np.pi) ** 3 / ground.wavelength(radar) ** 2)
 
 
+def radar_constant_at(
+    instrument: Instrument, corrections: Corrections, track: Track, cell: Cell, pulse: Pulse
+) -> Array:
+    """`radar_constant` with the attenuation along the path to this cell."""
+    return radar_constant(instrument, corrections, track, pulse, attenuation_of(instrument, corrections, cell, pulse))
+
+
 def attenuation_of(instrument: Instrument, corrections: Corrections, cell: Cell, pulse: Pulse) -> Array:
     """The atmosphere's two-way loss along the slant path, in dB."""
     zenith = pulse.zenith_attenuation_db

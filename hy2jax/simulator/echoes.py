@@ -26,7 +26,7 @@ from hy2jax.model.numerics.fusion import with_fusion_barrier
 from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.point import point_response
 from hy2jax.model.quadrature import Ground, Nodes, integrate
-from hy2jax.model.radiometry import attenuation_of, offset_of, radar_constant, summed, window_of
+from hy2jax.model.radiometry import offset_of, radar_constant_at, summed, window_of
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
 from hy2jax.simulator.scene import Maps, Scene
@@ -177,7 +177,7 @@ def _echoes(
             even, window = slice_integrals(instrument, cell, pulse), window_of(instrument, cell, pulse, model)
             even *= window.integral / jnp.where(window.holds_echo, summed(radar, even, window.first), window.integral)
             ground -= offset_of(instrument, truth, pulse) * even
-        constant = radar_constant(instrument, truth, track, pulse, attenuation_of(instrument, truth, cell, pulse))
+        constant = radar_constant_at(instrument, truth, track, cell, pulse)
         return jnp.where(cell.valid, ground / constant, 0), tones / constant, jnp.asarray(pulse.doppler_command)
 
     aimed = jax.vmap(aim)(pulses)

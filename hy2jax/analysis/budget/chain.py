@@ -22,7 +22,7 @@ from hy2jax.model.measurement import ProducersSigma0, measure, uncorrected
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.numerics.fusion import fusion_barrier
 from hy2jax.model.parameters import PER_DB, Instrument, from_decibels, radar_of
-from hy2jax.model.radiometry import attenuation_of, nominal_of, offset_of, radar_constant
+from hy2jax.model.radiometry import nominal_of, offset_of, radar_constant_at
 from hy2jax.model.surface import Surface
 from hy2jax.model.track import Track
 from hy2jax.model.vector import Vector
@@ -198,7 +198,5 @@ def _echo(
     if plan.band == "footprint":  # which holds the whole echo, even beyond the slices
         scan_offset = ground.scan_offset_of(cell, pulse, footprint)
         integrals *= ground.whole_integral(cell, footprint, scan_offset) / echo.in_band(integrals)
-    constant = radar_constant(
-        instrument, corrections, track, pulse, attenuation_of(instrument, corrections, cell, pulse)
-    )
+    constant = radar_constant_at(instrument, corrections, track, cell, pulse)
     return echo._replace(integrals=integrals / cell.beam.gain**2, per_sigma0=integrals * fusion_barrier(1 / constant))

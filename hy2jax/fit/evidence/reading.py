@@ -11,7 +11,7 @@ from hy2jax.fit.sample import Sample, Survey
 from hy2jax.model.measurement import ProducersSigma0, SliceEchoes, measure
 from hy2jax.model.numerics.fastmath import Value
 from hy2jax.model.parameters import radar_of
-from hy2jax.model.radiometry import attenuation_of, offset_of, radar_constant, summed
+from hy2jax.model.radiometry import offset_of, summed
 
 _NOISE_SIGMA0 = 0.015  # assumed: the sigma0 whose echo equalled the noise, behind a measured granule
 
@@ -63,9 +63,3 @@ def expected_reading(state: State, columns: dict[str, Array], sigma0: Array, mor
         measured, noise = (summed(radar_of(instrument), columns[name], first) for name in ("echo", "noise"))
     expected = (sigma0 - offset_of(instrument, corrections, pulse)) * gain
     return Prediction(expected[None], Reading(measured, noise, gain, found.sigma0, first, more), found.holds_echo)
-
-
-def radar_constant_at(state: State) -> Array:
-    """Return the factor of eq. 16 that turns this pulse's `Pos / (Pcal I)` into sigma0."""
-    instrument, corrections, track, pulse, cell, _ = state
-    return radar_constant(instrument, corrections, track, pulse, attenuation_of(instrument, corrections, cell, pulse))

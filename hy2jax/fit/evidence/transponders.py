@@ -9,7 +9,6 @@ from jax import Array
 
 from hy2jax.errors import InputError
 from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observed, References, Series
-from hy2jax.fit.evidence.reading import radar_constant_at
 from hy2jax.fit.evidence.regions import uncrossed
 from hy2jax.fit.forward import Given, Predicted, Prediction, State, gains_of
 from hy2jax.fit.problem import Problem
@@ -21,6 +20,7 @@ from hy2jax.model.ellipsoid import MEAN_RADIUS, surface_point
 from hy2jax.model.footprint import slice_edge, slice_integrals
 from hy2jax.model.parameters import PER_DB, radar_of
 from hy2jax.model.point import point_response
+from hy2jax.model.radiometry import radar_constant_at
 
 _REPLY_SCATTER = 0.02  # from pulse to pulse
 _CLUTTER_SCATTER = 0.3
@@ -88,7 +88,8 @@ def arrange(problem: Problem, sample: Sample) -> Arranged:
 def reply_of(state: State, given: Given) -> Prediction:
     """Predict the transponder's power over Pcal."""
     instrument, _, _, pulse, cell, model = state
-    radar, point, constant = radar_of(instrument), given.columns["point"], radar_constant_at(state)
+    radar, point = radar_of(instrument), given.columns["point"]
+    constant = radar_constant_at(instrument, state.corrections, state.track, state.cell, state.pulse)
     response, frequency = point_response(instrument, cell, pulse, surface_point(*point[:3]), model)
     holds = abs(frequency - slice_edge(radar, jnp.arange(radar.slice_count) + 0.5)) < 0.7 * radar.slice_width_hz
     heard = abs(frequency) < slice_edge(radar, radar.slice_count - 0.2)
