@@ -39,7 +39,8 @@ def info(
     """Say what a file is and what it holds.
 
     Args:
-        file: A Level 1A or 1B granule, wind cells, an image, or any other netCDF or HDF file. It may be compressed.
+        file: A Level 1A or 1B granule, wind cells, an image, or any other netCDF, HDF or BUFR file. It may be
+            compressed.
         instrument: For Level 1A, as in `process`.
         corrections: For Level 1A, as in `process`.
         **options: For Level 1A, as in `process`.
@@ -52,13 +53,15 @@ def info(
         return product
     if not isinstance(file, xr.Dataset):
         with open_containers(file) as containers:
+            if (product := products.bufr_summary(containers[0])) is not None:
+                return product
             listed = containers[0].variables.items()
             names = xr.Dataset({name: ((), 0) for name, entry in listed if len(entry.shape) == 1 and "/" not in name})
             names.attrs = dict(containers[0].attrs)
             if not is_level1a(names) and not is_level1b(names):
                 variables = {name: about for item in containers for name, about in survey(item).items()}
                 found = {"attributes": containers[0].attrs, "variables": variables}
-                return {"kind": "unknown", **found, "mapping": starter_mapping(variables)}
+                return {"kind": "unknown", **found, "mapping": starter_mapping(variables, containers[0].attrs)}
     columns, about = granule_columns(file, instrument, corrections, **options)
     time = columns["time"][columns["timed"]]
     summary = about | {"pulses": len(columns["time"])}

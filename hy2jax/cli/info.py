@@ -15,7 +15,8 @@ _WIDTH = 200
 
 @reads_granules("attenuation", "block_size")
 def info(
-    file: Annotated[Path, Argument(metavar="FILE", help="A granule, or any netCDF, HDF5 or HDF4 file.")], **shared: Any
+    file: Annotated[Path, Argument(metavar="FILE", help="A granule, or any netCDF, HDF5, HDF4 or BUFR file.")],
+    **shared: Any,
 ) -> None:
     """Summarise a granule; or list an unknown file's variables and print a starter mapping."""
     with working("reading"):

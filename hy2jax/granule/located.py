@@ -13,6 +13,7 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.granule.scan.azimuths import short_way
 from hy2jax.io.level1a import Level1A
 from hy2jax.model.geolocation import has_flight
+from hy2jax.model.parameters import CONE
 
 OTHER_ORBIT = "is the orbit another satellite's, or is the time wrong?"
 _LOOKED_AT = 4096  # pulses
@@ -41,15 +42,16 @@ def with_rays(granule: Granule, rays: Rays, model: str) -> Granule:
     """
     data, beams, flags = granule.level1a, granule.instrument.beams, granule.flags.copy()
     if not data.has_beam:
-        data = replace(data, beam=_nearest_beams(granule, rays.look))
+        data = replace(data, beam=_nearest_beams(granule, rays))
     look_offset = rays.look - beams.look_deg.take(data.beam, mode="clip")
     sound = lacking(flags, NOT_LOCATABLE)
-    unseen = _unseen(data, rays, look_offset, np.arange(len(flags)) if sound is None else np.flatnonzero(sound))
+    is_cone, index = granule.instrument.scan == CONE, np.arange(len(flags)) if sound is None else np.flatnonzero(sound)
+    unseen = _unseen(data, rays, look_offset * is_cone, index)  # a fixed beam may be a fan of any width
     mark(flags, Flag.BAD_AZIMUTH | Flag.MISSES_EARTH, unseen if sound is None else unseen & sound)
     sound = lacking(flags, NOT_LOCATABLE)
     mark(flags, Flag.NO_SURFACE, np.isnan(rays.height) if sound is None else np.isnan(rays.height) & sound)
     azimuth, spin_rate = rays.azimuth - beams.azimuth_deg.take(data.beam, mode="clip"), granule.spin_rate
-    if has_flight(granule.instrument, model):
+    if has_flight(granule.instrument, model) and is_cone:
         baseline = _ROUGH_BASELINE_S if data.time_accuracy_s else _BASELINE_S
         spin_rate = _spin_rates(granule.seconds, rays.delay, azimuth, sound, baseline)
         azimuth -= spin_rate * rays.delay * (180 / np.pi)
@@ -61,16 +63,21 @@ def with_rays(granule: Granule, rays: Rays, model: str) -> Granule:
     return replace(granule, level1a=data, flags=flags, spin_rate=spin_rate, look_offset=look_offset)
 
 
-def _nearest_beams(granule: Granule, look: np.ndarray) -> np.ndarray:
-    """For each ray, the beam whose look angle is nearest to its own."""
-    order = np.argsort(granule.instrument.beams.look_deg)
-    looks = granule.instrument.beams.look_deg[order]
-    if (np.diff(looks) < _SAME_LOOK).any():
+def _nearest_beams(granule: Granule, rays: Rays) -> np.ndarray:
+    """For each ray, the beam whose look angle is nearest to its own; or whose azimuth is, if the beams are fixed."""
+    beams, is_cone = granule.instrument.beams, granule.instrument.scan == CONE
+    angles, own = (beams.look_deg, rays.look) if is_cone else (beams.azimuth_deg % 360, rays.azimuth % 360)
+    order = np.argsort(angles)
+    angles = angles[order]
+    if not is_cone:  # each end has the other for its neighbour
+        angles, order = np.r_[angles[-1] - 360, angles, angles[0] + 360], np.r_[order[-1], order, order[0]]
+    if (np.diff(angles) < _SAME_LOOK).any():
         raise InputError(
             granule.source,
-            f"has no 'beam', and the look angles of '{granule.instrument.name}' do not tell its beams apart",
+            f"has no 'beam', and the {'look angles' if is_cone else 'azimuths'} of '{granule.instrument.name}' do not "
+            "tell its beams apart",
         )
-    return order.astype(np.int8)[np.searchsorted((looks[1:] + looks[:-1]) / 2, look)]
+    return order.astype(np.int8)[np.searchsorted((angles[1:] + angles[:-1]) / 2, own)]
 
 
 def _unseen(data: Level1A, rays: Rays, look_offset: np.ndarray, sound: np.ndarray) -> np.ndarray:

@@ -11,11 +11,12 @@ from hy2jax.errors import InputError, warn
 from hy2jax.execution.pool import run_batch
 from hy2jax.granule.navigation.external import with_navigation
 from hy2jax.importer.conventions import check_conventions
-from hy2jax.importer.convert import import_granule
+from hy2jax.importer.convert import converted
 from hy2jax.importer.mapping import load_mapping
+from hy2jax.io.arrays.containers.opening import first_sequence
 from hy2jax.io.arrays.netcdf import Source, write_dataset
 from hy2jax.io.atomic import PathLike
-from hy2jax.io.batch import Batch, Done, output_paths
+from hy2jax.io.batch import Batch, Done, is_one_file, output_paths
 from hy2jax.io.config.corrections import CorrectionsLike
 from hy2jax.io.config.identity import check_replacement
 from hy2jax.io.config.instrument import InstrumentLike, built_in_name
@@ -44,7 +45,7 @@ def import_files(
     Args:
         files: Files, folders and glob patterns.
         mapping: As in `import_granule`.
-        output: A folder or, for one file, a .nc file.
+        output: A folder; or a .nc file, for one file or for BUFR files that are to be joined into one granule.
         instrument: As in `import_granule`.
         corrections: Used only to compare a file's own geolocation with ours.
         progress: Called with the number of files done, and the number in all.
@@ -52,23 +53,30 @@ def import_files(
             in the granule. A `surface`, by name or as a file, becomes the granule's own.
 
     Returns:
-        What became of each file, with the comparisons of geolocation in `conventions`.
+        What became of each file, with the comparisons of geolocation in `conventions`, and the error of an orbit that
+        was found from the views in `orbit_errors_m`.
     """
     settings = Settings(**options)
     others = [load_mapping(mapping)[1], instrument, corrections, *settings.files.values()]
     stated = _surface_attribute(settings.surface)
     batch = Batch()
-    pairs = output_paths(expand(files, batch.ignored), output, "_l1a", others)
+    sources, joined = expand(files, batch.ignored, with_bufr=True), []
+    if len(sources) > 1 and is_one_file(output) and first_sequence(sources[0]) is not None:
+        sources, joined = sources[:1], sources[1:]
+    pairs = output_paths(sources, output, "_l1a", [*others, *joined])
 
     def convert(source: Path, written: Path) -> Done:
-        granule = _with_files(import_granule(source, mapping, instrument).assign_attrs(stated), settings)
+        granule = converted([source, *joined], mapping, instrument, needs_orbit=settings.ephemeris is None)
+        granule = _with_files(granule.assign_attrs(stated), settings)
+        orbit_error_m = granule["position"].attrs.get("accuracy_m") if "position" in granule else None
         if not (tally := tally_of_import(granule)).is_worth_keeping:
             raise InputError(source, f"has no usable pulse, so nothing is written: {tally}; check the mapping")
-        if located := is_located(granule):
+        if (located := is_located(granule)) and orbit_error_m is None:  # an orbit from the views has met them already
             _check_rays(granule, settings)
         if written.exists() and written != local(output):
             check_replacement(written, granule, "choose another folder, or remove it")
         write_dataset(granule, written)
+        batch.orbit_errors_m |= {} if orbit_error_m is None else {written: float(orbit_error_m)}
         check = None
         if "reference_latitude" in granule and not located:
             try:

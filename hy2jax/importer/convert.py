@@ -1,5 +1,7 @@
 """A source file and a mapping, to a Level 1A dataset."""
 
+import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from hy2jax.granule.plausible import bad_azimuths
 from hy2jax.importer import mapping as schema
 from hy2jax.importer.source import SourceFile, open_source
 from hy2jax.importer.subsatellite import GroundTrack, orbit_over
+from hy2jax.importer.views import orbit_from_views
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.arrays.fills import is_usual_fill
 from hy2jax.io.arrays.packing import check_decibels, from_decibels, in_decibels
@@ -41,40 +44,59 @@ Arrays = dict[str, np.ndarray]
 _NEAR_INCIDENCE = 5.0  # degrees
 
 
-def import_granule(file: PathLike, mapping: PathLike, instrument: InstrumentLike | None = None) -> xr.Dataset:
+def import_granule(
+    file: PathLike | Sequence[PathLike], mapping: PathLike, instrument: InstrumentLike | None = None
+) -> xr.Dataset:
     """Turn an agency's file into Level 1A.
 
     Args:
-        file: Any netCDF, HDF5 or HDF4 file, which may be compressed.
+        file: Any netCDF, HDF5, HDF4 or BUFR file, which may be compressed; or a list of BUFR files that continue each
+            other.
         mapping: A TOML file that says which variable is which, or the name of a shipped one.
         instrument: A built-in name, a TOML file or an `Instrument`; by default the mapping's. The granule carries it,
             so that later commands need not be told it again.
 
     Returns:
-        The granule, in memory.
+        The granule, in memory. If its orbit was found from its views, `position` has the attribute `accuracy_m`.
     """
+    return converted([file] if isinstance(file, str | os.PathLike) else list(file), mapping, instrument)
+
+
+def converted(
+    files: Sequence[PathLike], mapping: PathLike, instrument: InstrumentLike | None, needs_orbit: bool = True
+) -> xr.Dataset:
+    """As `import_granule`. Unless it `needs_orbit`, none is sought from the views, for the caller has a better one."""
+    if not files:
+        raise InputError("file", "none is given")
     plan, path = schema.load_mapping(mapping)
     if plan.warning:
         warn(path.name, plan.warning)
-    with open_source(file, plan.group) as source:
+    with open_source(files, plan.group) as source:
         frames = _Frames(source, plan)
         variables = frames.pulses()
         variables |= _ephemeris(source, plan, frames.time, variables) | _attitude(source, plan, frames.time)
         units = plan.signal and source.described(plan.signal).attrs.get("units")
-        platform = plan.platform or netcdf.attribute(source.attrs, "platform", "platform_short_name", "satellite_name")
-    attrs = {"source": f"imported from {Path(file).name}", "history": f"hy2jax import, mapping {path.name}"}
+        platform, carried = _platform(source, plan), _instrument(instrument, source, plan, path)
+    accuracy_s, orbit = (plan.time and plan.time.accuracy_s) or 0.0, None
+    if plan.has_views and plan.ephemeris is None and needs_orbit:
+        orbit = orbit_from_views(source.name, variables, accuracy_s)
+        variables |= {"ephemeris_time": orbit.time, "position": orbit.position} if orbit else {}
+    names = ", ".join(Path(file).name for file in files)
+    attrs = {"source": f"imported from {names}", "history": f"hy2jax import, mapping {path.name}"}
     attrs |= {"platform": built_in_name(platform) or str(platform)} if platform else {}
     if plan.surface:  # a name, or a grid beside the mapping
         grid = path.parent / plan.surface
         attrs["surface"] = str(grid.resolve()) if grid.is_file() else plan.surface
     if reading := reading_named(path, plan.sigma0_from):
         attrs["sigma0_from"] = reading
-    dataset = build_level1a(variables, attrs | _instrument(instrument, plan, path))
+    dataset = build_level1a(variables, attrs | carried)
     if units and not frames.in_decibels:
         dataset["signal"].attrs["units"] = str(units)
-    if plan.time and plan.time.accuracy_s:
-        dataset["time"].attrs["accuracy_s"] = plan.time.accuracy_s
-    dataset.encoding["source"] = str(file)
+    if accuracy_s:
+        dataset["time"].attrs["accuracy_s"] = accuracy_s
+    if orbit:
+        dataset["position"].attrs |= {"comment": "found from the views", "accuracy_m": np.ceil(orbit.error_m)}
+    dataset.encoding["source"] = source.name
     return dataset
 
 
@@ -118,12 +140,18 @@ class _Frames:
         columns |= {
             name: self._spread(entry.variable, source.numbers(entry, unit)) for name, entry, unit in numbers if entry
         }
+        if (look := columns.get(REFERENCE_ANGLES[1])) is not None:  # an offset may have taken it past a whole turn
+            columns[REFERENCE_ANGLES[1]] = np.where((look > 360) & (look <= 720), look - 360, look)
         if plan.beam and plan.beam.incidence_deg:
             columns["beam"] = _nearest_beams(plan.beam.incidence_deg, columns["reference_incidence_angle"])
         elif plan.beam or plan.antenna_azimuth:
             columns["beam"] = self._codes(plan.beam or schema.Code(constant=0))
         columns |= {name: self._codes(entry) for name in ("pulse_type", "mode") if (entry := getattr(plan, name))}
-        return {name: values.reshape(-1, *values.shape[len(self.shape) :]) for name, values in columns.items()}
+        pulses = {name: values.reshape(-1, *values.shape[len(self.shape) :]) for name, values in columns.items()}
+        if plan.has_views and isinstance(getattr(plan, self.kind).index, list):  # a cell need not have all its views
+            absent = np.isnan(self.values).ravel() & np.isnan(pulses[REFERENCE_ANGLES[0]])
+            return {name: values[~absent] for name, values in pulses.items()} if absent.any() else pulses
+        return pulses
 
     def _spread(self, name: str, values: np.ndarray) -> np.ndarray:
         """A value for each pulse, from one for each pulse, each frame, each place in the frame, or the whole file."""
@@ -185,7 +213,7 @@ class _Frames:
             return np.array(entry.pattern, np.int8)[index % len(entry.pattern)]
         if entry.constant is not None:
             return np.full(self.shape, entry.constant, np.int8)
-        stored = self._spread(entry.variable, self.source.integers(entry.variable, entry.bits))
+        stored = self._spread(entry.variable, self.source.integers(entry.variable, entry.bits, entry.index))
         if entry.values is None:
             return np.where((stored >= 0) & (stored < 128), stored, -1).astype(np.int8)
         codes = np.full(self.shape, -1, np.int8)
@@ -264,7 +292,19 @@ def _attitude(source: SourceFile, plan: schema.Mapping, frame_time: np.ndarray) 
     return angles | {"attitude_time": time.ravel()}
 
 
-def _instrument(given: InstrumentLike | None, plan: schema.Mapping, path: Path) -> dict[str, str]:
+def _platform(source: SourceFile, plan: schema.Mapping) -> Any:
+    """The platform that the mapping names, or that the file does by a code or an attribute; or None."""
+    if not isinstance(entry := plan.platform, schema.Platform):
+        return entry or netcdf.attribute(source.attrs, "platform", "platform_short_name", "satellite_name")
+    codes = source.numbers(schema.Variable(variable=entry.variable))
+    names = [entry.values.get(int(code), f"satellite {code:.0f}") for code in np.unique(codes[np.isfinite(codes)])]
+    if len(names) > 1:
+        raise InputError(source.name, f"joins the platforms {' and '.join(names[:5])}; keep them apart")
+    return names[0] if names else None
+
+
+def _instrument(given: InstrumentLike | None, source: SourceFile, plan: schema.Mapping, path: Path) -> dict[str, str]:
+    """The attribute by which the granule carries its instrument, if it has one."""
     if given is not None:
         instrument = load_instrument(given)
     elif isinstance(plan.instrument, dict):
@@ -273,4 +313,15 @@ def _instrument(given: InstrumentLike | None, plan: schema.Mapping, path: Path) 
         instrument = load_instrument(built_in_name(plan.instrument) or path.parent / plan.instrument)
     else:
         return {}
-    return {"hy2jax_instrument": tomli_w.dumps(instrument_table(instrument))}
+    table = instrument_table(instrument)
+    if given is None and (entry := plan.footprint_km):
+        lengths = source.numbers(entry, "m")
+        sizes = np.unique(lengths[lengths > 0]) / 1e3
+        if len(sizes) > 1:
+            raise InputError(source.name, f"joins footprints of {sizes[0]:g} and {sizes[-1]:g} km; keep them apart")
+        if sizes.size:
+            table["beams"] = [beam | {"footprint_km": float(sizes[0])} for beam in table["beams"]]
+            instrument_from_table(table, Path(source.name))  # refuses a size that is none
+        else:
+            warn(source.name, f"'{entry.variable}' is missing, so the footprint is that of the mapping's instrument")
+    return {"hy2jax_instrument": tomli_w.dumps(table)}

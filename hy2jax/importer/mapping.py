@@ -20,6 +20,10 @@ _Incidence = Annotated[Number, Field(ge=0, lt=90)]
 _Bits = Annotated[list[_Bit], BeforeValidator(listed), Field(min_length=1, max_length=62)]
 
 
+_Place = Annotated[Whole, Field(ge=0)]
+_Index = _Place | Annotated[list[_Place], Field(min_length=1, max_length=limits.BEAMS)] | None  # of the last dimension
+
+
 class _Named(Schema):
     """A table that may be written as its variable's name alone."""
 
@@ -38,7 +42,7 @@ class Variable(_Named):
     fill: Annotated[list[_NumberOrName], BeforeValidator(listed)] = []
     offset_first: bool | None = None  # `(stored - offset) * scale`; by default, only for HDF4's own attributes
     units: str | None = None
-    index: Annotated[Whole, Field(ge=0)] | None = None  # of the last dimension
+    index: _Index = None
 
 
 class Signed(Variable):
@@ -53,6 +57,7 @@ class Test(_Named):
     variable: str
     bits: _Bits | None = None
     at_least: Number | None = None
+    index: _Index = None
 
     @model_validator(mode="before")
     @classmethod
@@ -104,6 +109,7 @@ class Code(_Named):
     pattern: Annotated[list[_Code], Field(min_length=1)] | None = None
     restart: bool = True  # whether the pattern starts again with each frame
     constant: _Code | None = None
+    index: _Index = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -193,11 +199,19 @@ class Geolocation(Schema):
     azimuth: Variable | None = None  # of the look, clockwise from north
 
 
+class Platform(Schema):
+    """The platform's name for each code that a variable may hold."""
+
+    variable: str
+    values: dict[int, str]
+
+
 class Mapping(Schema):
     description: str = ""
     warning: str = ""  # shown whenever the mapping is used
-    platform: str | None = None
+    platform: str | Platform | None = None
     instrument: dict[str, Any] | str | None = None
+    footprint_km: Variable | None = None  # a length in the file, in place of that of each of the instrument's beams
     surface: str | None = None  # what the file's own cells lie on, and so the default of `--surface`
     sigma0_from: str | None = None
     group: str = ""
@@ -214,6 +228,12 @@ class Mapping(Schema):
     ephemeris: Ephemeris | None = None
     attitude: Attitude | None = None
     geolocation: Geolocation | None = None
+
+    @property
+    def has_views(self) -> bool:
+        """Whether the file is to give a located granule with all that its orbit can be found from."""
+        own = self.geolocation
+        return bool(self.time and own and own.incidence and own.azimuth and not self.antenna_azimuth)
 
     @model_validator(mode="after")
     def _one_measurement(self) -> Self:

@@ -1,8 +1,8 @@
-"""Any netCDF, HDF5 or HDF4 file, read variable by variable as a mapping says."""
+"""Any netCDF, HDF5, HDF4 or BUFR file, read variable by variable as a mapping says."""
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
@@ -16,7 +16,7 @@ from hy2jax.importer import mapping
 from hy2jax.io.arrays import netcdf, packing
 from hy2jax.io.arrays.attributes import c_text
 from hy2jax.io.arrays.cftimes import summed_times
-from hy2jax.io.arrays.containers.opening import Container, open_containers
+from hy2jax.io.arrays.containers.opening import Container, open_bufr, open_containers
 from hy2jax.io.atomic import PathLike
 from hy2jax.io.level1a import TIME_PRECISION_S
 from hy2jax.io.text.dates import FORMS, parse_times
@@ -45,28 +45,26 @@ class SourceFile:
                 return matches[0]
         raise InputError(self.name, f"has no variable '{name}'; {suggest(name, list(self.variables)[:500])}")
 
-    def stored(self, name: str) -> np.ndarray:
+    def stored(self, name: str, index: int | list[int] | None = None) -> np.ndarray:
+        """A variable's stored values; or those at one index, or at a list of them, of its last dimension."""
         path = self.path(name)
         limits.check(self.name, f"values in '{name}'", math.prod(self.variables[path].shape), limits.IMPORTED_VALUES)
-        return self.container.read(path)
+        values = self.container.read(path)
+        if index is not None and (not values.ndim or np.max(index) >= values.shape[-1]):
+            raise InputError(self.name, f"'{name}' has the shape {values.shape}, and so no index {np.max(index)}")
+        return values if index is None else values[..., index]
 
     def described(self, entry: mapping.Variable) -> xr.DataArray:
         """The stored values, with their scale, offset, fills and units under CF's names."""
-        values, attrs = self.stored(entry.variable), self.variables[self.path(entry.variable)].attrs
-        channels = values.shape[-1:]
-        if entry.index is not None:
-            if not values.ndim or entry.index >= values.shape[-1]:
-                raise InputError(
-                    self.name, f"'{entry.variable}' has the shape {values.shape}, and so no index {entry.index}"
-                )
-            values = values[..., entry.index]
+        values, whole = self.stored(entry.variable, entry.index), self.variables[self.path(entry.variable)]
+        attrs, channels = whole.attrs, whole.shape[-1:]
 
         def setting(given: float | str | None, usual: tuple[str, ...]) -> Any:
             found = netcdf.attribute(attrs, *([given] if isinstance(given, str) else usual))
             if isinstance(given, str) and found is None:
                 raise InputError(self.name, f"'{entry.variable}' has no attribute '{given}'; {suggest(given, attrs)}")
             if usual and entry.index is not None and np.shape(found) == channels:
-                found = found[entry.index]
+                found = np.asarray(found)[entry.index]
             return given if isinstance(given, float) else found
 
         fills = [setting(item, ()) for item in entry.fill] + [netcdf.attribute(attrs, name) for name in packing.FILLS]
@@ -87,9 +85,9 @@ class SourceFile:
         values = netcdf.numbers(self.name, self.described(entry), unit, limits=True)
         return -values if isinstance(entry, mapping.Signed) and entry.negate else values
 
-    def integers(self, name: str, bits: list[int] | None = None) -> np.ndarray:
+    def integers(self, name: str, bits: list[int] | None = None, index: int | list[int] | None = None) -> np.ndarray:
         """A flag or code variable; with `bits`, the number that those bits make, the first being the lowest."""
-        values = self.stored(name)
+        values = self.stored(name, index)
         if values.dtype.kind not in "biuf" or (bits and values.dtype.kind == "f"):
             raise InputError(self.name, f"'{name}' must hold whole numbers, not {values.dtype}")
         if bits and max(bits) >= 8 * values.itemsize:
@@ -100,7 +98,7 @@ class SourceFile:
         return sum((whole >> bit & 1) << place for place, bit in enumerate(bits)) if bits else whole  # type: ignore[return-value]
 
     def test(self, entry: mapping.Test) -> np.ndarray:
-        values = self.integers(entry.variable, entry.bits)
+        values = self.integers(entry.variable, entry.bits, entry.index)
         return values != 0 if entry.at_least is None else values >= entry.at_least
 
     def times(self, entry: mapping.Time, precision_s: float = TIME_PRECISION_S) -> np.ndarray:
@@ -149,7 +147,12 @@ class SourceFile:
 
 
 @contextmanager
-def open_source(path: PathLike, group: str = "") -> Iterator[SourceFile]:
+def open_source(paths: Sequence[PathLike], group: str = "") -> Iterator[SourceFile]:
+    """One file of any format, or several BUFR files as one."""
+    if len(paths) > 1:
+        yield SourceFile(open_bufr(paths), group)
+        return
+    (path,) = paths
     with open_containers(path) as containers:
         if len(containers) > 1:
             raise InputError(path, f"is a zip of {len(containers)} files; unpack it")

@@ -5,6 +5,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from hy2jax.importer.mapping import SHIPPED
+
 _CRAFT = r"(sat|sc|spacecraft|satellite|platform|nadir|sub)"
 _OF_CRAFT = r"(^|_)(sat|sc|spacecraft|satellite|platform|nadir|sub_?sat\w*|ssp)_?(lat|lon)"
 _KINDS = {
@@ -12,6 +14,7 @@ _KINDS = {
     "sigma0": r"sigma_?(0|naught)$|nrcs|backscatter",
     "signal": r"tb|bright|signal",
 }
+_BY_SEQUENCE = {"3 12 061": "ascat", "3 12 028": "hy2-bufr"}
 Names = dict[str, str | None]
 
 
@@ -37,8 +40,13 @@ class _Listing:
         return self.variables[name]["shape"]
 
 
-def starter_mapping(variables: dict[str, dict[str, Any]]) -> str:
-    """TOML that the user must check. What could not be guessed is left as a comment."""
+def starter_mapping(variables: dict[str, dict[str, Any]], attrs: dict[str, Any] | None = None) -> str:
+    """TOML that the user must check. What could not be guessed is left as a comment.
+
+    For a BUFR sequence that a shipped mapping reads, by the file's `attrs`, it is that mapping.
+    """
+    if name := _BY_SEQUENCE.get(str((attrs or {}).get("sequence"))):
+        return f"# A shipped mapping reads this file: give --mapping {name}. This is it.\n{SHIPPED[name].read_text()}"
     found = ((key, name) for key, pattern in _KINDS.items() if (name := _Listing(variables).guess(pattern)))
     kind, measured = next(found, ("sigma0", None))
     pulses = variables[measured]["shape"][: -1 if kind == "slice_power" else None] if measured else ()

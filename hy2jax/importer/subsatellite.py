@@ -67,7 +67,7 @@ def orbit_over(
         raise InputError(source, f"has {len(known)} usable sub-satellite point(s); an orbit needs {_FEWEST}")
     epoch = int(track.time[known[len(known) // 2]])
     seconds = seconds_since(track.time[known], epoch)
-    ground = np.hstack(_point_and_up(track.latitude[known], track.longitude[known]))
+    ground = np.hstack(point_and_up(track.latitude[known], track.longitude[known]))
     step, times, positions = float(np.median(np.diff(seconds))), [], []
     reach = min(1.5 * step, _LONGEST_REACH_S)
     for arc in split(seconds, min(gap_limit(step), LONGEST_GAP)):
@@ -88,10 +88,18 @@ def orbit_over(
     return np.concatenate(times), np.concatenate(positions)
 
 
-def _point_and_up(latitude: np.ndarray, longitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def point_and_up(latitude: np.ndarray, longitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The points on the ellipsoid, and its normals there."""
     point, higher = (geodetic_to_earth_fixed(latitude, longitude, np.full(len(latitude), at)) for at in (0.0, 1e6))
     return point, (higher - point) / 1e6
+
+
+def level_axes(up: np.ndarray, longitude: np.ndarray, azimuth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The level unit vectors along each look and to its right, at places with these normals. Angles are in degrees."""
+    turn, azimuth = np.radians(longitude, dtype=float), np.radians(azimuth, dtype=float)[:, None]
+    east = np.column_stack([-np.sin(turn), np.cos(turn), 0 * turn])
+    north = np.cross(up, east)
+    return east * np.sin(azimuth) + north * np.cos(azimuth), east * np.cos(azimuth) - north * np.sin(azimuth)
 
 
 def _above(ground: np.ndarray, height: np.ndarray) -> np.ndarray:
@@ -106,12 +114,8 @@ def _looks(pulses: dict[str, np.ndarray], epoch: int, span: tuple[float, float],
     sound = (time >= first) & (time <= last) & (incidence > _STEEPEST) & (incidence < _FLATTEST)
     index = np.flatnonzero(sound & is_place(latitude, longitude))
     index = np.random.default_rng(0).choice(index, min(len(index), _LOOKED_AT), replace=False)
-    point, up = _point_and_up(latitude[index], longitude[index])
-    side = None
-    if by_azimuth:
-        turn, azimuth = (np.radians(values[index], dtype=float) for values in (longitude, pulses[REFERENCE_ANGLES[1]]))
-        east = np.column_stack([-np.sin(turn), np.cos(turn), 0 * turn])
-        side = east * np.cos(azimuth)[:, None] - np.cross(up, east) * np.sin(azimuth)[:, None]
+    point, up = point_and_up(latitude[index], longitude[index])
+    side = level_axes(up, longitude[index], pulses[REFERENCE_ANGLES[1]][index])[1] if by_azimuth else None
     return _Looks(seconds_since(time[index], epoch), point, up, np.radians(incidence[index], dtype=float), side)
 
 
@@ -141,9 +145,9 @@ def _height(
 def _heights(ground: np.ndarray, looks: _Looks) -> np.ndarray:
     """The h at which `(apart + h normal) · up = |apart + h normal| cos(incidence)`, a quadratic."""
     apart, normal, square = ground[:, :3] - looks.point, ground[:, 3:], np.cos(looks.incidence) ** 2
-    rise, tilt = _dot(apart, looks.up), _dot(normal, looks.up)
-    a, half_b = tilt**2 - square, rise * tilt - square * _dot(apart, normal)
-    c = rise**2 - square * _dot(apart, apart)
+    rise, tilt = dot(apart, looks.up), dot(normal, looks.up)
+    a, half_b = tilt**2 - square, rise * tilt - square * dot(apart, normal)
+    c = rise**2 - square * dot(apart, apart)
     return np.where(tilt > np.cos(looks.incidence), (np.sqrt(half_b**2 - a * c) - half_b) / a, np.nan)
 
 
@@ -152,10 +156,10 @@ def _times_by_azimuth(below: BSpline, looks: _Looks, side: np.ndarray, span: tup
     seconds, height = looks.seconds, np.zeros(len(side))
     for _ in range(6):
         velocity = _above(below(seconds, 1), height)
-        step = -_dot(_above(below(seconds), height) - looks.point, side) / _dot(velocity, side)
+        step = -dot(_above(below(seconds), height) - looks.point, side) / dot(velocity, side)
         seconds = np.clip(seconds + step, *span)
         height = np.nan_to_num(_heights(below(seconds), looks)).clip(0, 5e7)
-    sideways = np.abs(_dot(velocity, side)) > _SIDEWAYS * np.linalg.norm(velocity, axis=1)
+    sideways = np.abs(dot(velocity, side)) > _SIDEWAYS * np.linalg.norm(velocity, axis=1)
     return np.where(sideways & (np.abs(step) < 0.1), seconds, np.nan)
 
 
@@ -177,5 +181,6 @@ def _smoothed(seconds: np.ndarray, values: np.ndarray, piece_s: float) -> BSplin
     return spline
 
 
-def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The scalar products of two arrays' rows."""
     return np.einsum("nk,nk->n", first, second)

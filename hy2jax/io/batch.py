@@ -26,6 +26,7 @@ class Batch:
         conventions: For an import, each output's `check_conventions`.
         tallies: Each output's usable pulses and the reasons for the rest.
         ignored: What else lay in the input folders, and why it was left out.
+        orbit_errors_m: For an import, the rms error of each output's orbit, if that was found from its views.
     """
 
     written: list[Path] = field(default_factory=list)
@@ -34,6 +35,7 @@ class Batch:
     conventions: dict[Path, Any] = field(default_factory=dict)
     tallies: dict[Path, Tally] = field(default_factory=dict)
     ignored: dict[Path, str] = field(default_factory=dict)
+    orbit_errors_m: dict[Path, float] = field(default_factory=dict)
 
 
 class Done(NamedTuple):
@@ -44,6 +46,11 @@ class Done(NamedTuple):
     conventions: Any = None
 
 
+def is_one_file(output: PathLike) -> bool:
+    """Whether a batch's output names a netCDF file, and not a folder."""
+    return local(output).suffix.lower() in (".nc", ".nc4") and not local(output).is_dir()
+
+
 def output_paths(sources: list[Any], output: PathLike, level: str, others: Iterable[object]) -> list[tuple[Path, Path]]:
     """Each input with its output: `output` itself if that is a .nc file, or else NAME{level}.nc in that folder.
 
@@ -52,7 +59,7 @@ def output_paths(sources: list[Any], output: PathLike, level: str, others: Itera
     if not all(isinstance(source, Path) for source in sources):
         raise InputError("granules", "a batch takes files; a dataset in memory goes to `process` or `process_file`")
     destination = local(output)
-    if destination.suffix.lower() in (".nc", ".nc4") and not destination.is_dir():
+    if is_one_file(output):
         if len(sources) > 1:
             raise InputError(destination, f"is one file, but there are {len(sources)} inputs; give a folder")
         check_output(destination, [*sources, *others])

@@ -78,6 +78,7 @@ class Level1A:
     time_accuracy_s: float = 0.0
     has_time: bool = True  # a located granule may lack these two; `time` is then NAT, and `beam` 0
     has_beam: bool = True
+    rough_time: np.ndarray | None = None  # the times as they were given, once `time` holds each pulse's own
 
     @property
     def is_located(self) -> bool:

@@ -12,14 +12,15 @@ from hy2jax.io.arrays.containers.opening import format_of
 from hy2jax.io.paths import local
 
 _SUFFIXES = (".nc", ".nc4", ".h5", ".hdf5", ".he5", ".hdf", ".h4", ".hdf4", ".cdf")
+_BUFR_SUFFIXES = (".bufr", ".bfr", ".buf")
 _NO_GRANULES = ".toml .json .geojson .txt .md .log .html .png .pdf .xml .csv .md5 .sha256 .sp3 .oem .omm .tle .tar .py"
 
 
-def expand(sources: Any, ignored: dict[Path, str] | None = None) -> list[Any]:
+def expand(sources: Any, ignored: dict[Path, str] | None = None, with_bufr: bool = False) -> list[Any]:
     """Granules from one or more datasets, files, folders and glob patterns; each file once.
 
     What a folder holds besides granules is put in `ignored`, with the reason. Without `ignored`, each such file gets a
-    warning, unless its name shows that it is no granule.
+    warning, unless its name shows that it is no granule. BUFR files in a folder count only `with_bufr`.
     """
     single = (
         isinstance(sources, str | os.PathLike) or not isinstance(sources, Iterable) or hasattr(sources, "data_vars")
@@ -31,7 +32,7 @@ def expand(sources: Any, ignored: dict[Path, str] | None = None) -> list[Any]:
             continue
         paths = [path := local(source)]
         if path.is_dir():
-            paths, others = _folder(path)
+            paths, others = _folder(path, with_bufr)
             if ignored is not None:
                 ignored |= others
             for item, reason in others.items() if ignored is None else ():
@@ -48,19 +49,19 @@ def expand(sources: Any, ignored: dict[Path, str] | None = None) -> list[Any]:
     return list(found.values())
 
 
-def _folder(folder: Path) -> tuple[list[Path], dict[Path, str]]:
+def _folder(folder: Path, with_bufr: bool) -> tuple[list[Path], dict[Path, str]]:
     """The granules in a folder, and why each of its other items is none. Hidden files do not count."""
     granules: dict[str, Path] = {}
     others = {}
+    formats = ("netcdf3", "hdf5", "hdf4", *["bufr"] * with_bufr)
+    suffixes = _SUFFIXES + _BUFR_SUFFIXES * with_bufr
     for item in sorted(item for item in folder.iterdir() if item.name[0] != "."):
         packed = item.suffix.lower() in compression.SUFFIXES and _suffix(item) not in _NO_GRANULES.split()
         if item.is_dir():
             others[item] = "is a folder; a pattern such as 'l1a/**/*.nc' reaches into folders"
         elif item.suffix.lower() in (".part", ".partial", ".tmp", ".crdownload", ".filepart"):
             others[item] = "is an unfinished copy"
-        elif not (
-            packed or _suffix(item) in _SUFFIXES or (item.is_file() and format_of(item) not in (None, "geotiff"))
-        ):
+        elif not (packed or _suffix(item) in suffixes or (item.is_file() and format_of(item) in formats)):
             others[item] = "is no netCDF or HDF file"
         elif (first := granules.setdefault(compression.plain_name(item), item)) != item:
             others[item] = f"is taken for a compressed copy of {first.name}"

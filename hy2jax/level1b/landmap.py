@@ -33,6 +33,9 @@ _SHAPE = LandMap(Raster(0, 0, 0, 0, 0), 0, Raster(0, 0, 0, 0, 0), 0)
 def footprint_size(granule: Granule) -> tuple[float, float]:
     """The least and greatest standard deviation of the nominal footprints on the ground, in metres."""
     beams = granule.instrument.beams
+    if beams.footprint_km is not None:
+        deviations = beams.footprint_km * (1e3 * STANDARD * np.sqrt(2))
+        return float(deviations.min()), float(deviations.max())
     radius = float(np.median(np.linalg.norm(granule.track.state[: len(granule.knots.times), 0, :3], axis=1)))
     look = np.radians(beams.look_deg)
     if granule.instrument.radar is None:

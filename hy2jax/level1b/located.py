@@ -67,7 +67,7 @@ def prepare_located(
         return prepare_granule(data, instrument, corrections, model)
     runtime = replace(runtime, precision="float64")  # as the rest of the screening is
     if data.time_accuracy_s:
-        data = replace(data, time=_own_times(data, instrument, surface, runtime, model))
+        data = replace(data, time=_own_times(data, instrument, surface, runtime, model), rough_time=data.time)
     granule = prepare_granule(data, instrument, corrections, model)
     rays = _rays(granule, surface, runtime, model)
     granule = with_rays(granule, rays, model)
@@ -150,7 +150,7 @@ def _own_times(
             )
         return data.time
     placed = is_place(*data.places) & (data.time != NAT)
-    index = np.flatnonzero(placed & (incidence >= 0) & (incidence < 90) & (np.abs(azimuth) <= 360))
+    index = np.flatnonzero(placed & (incidence >= 0) & (incidence < 90) & (azimuth >= -360) & (azimuth <= 720))
     own = data.time.copy() if accuracy <= SERVICEABLE_S else np.where(placed, NAT, data.time)
     if placed.any() and not index.size and accuracy > SERVICEABLE_S:
         raise InputError(

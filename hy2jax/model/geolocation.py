@@ -12,7 +12,7 @@ from hy2jax.model.frames import Frame, beam_frame
 from hy2jax.model.harmonics import has_terms, series
 from hy2jax.model.numerics.fastmath import Value, arctan2, safe_sqrt, sincos
 from hy2jax.model.numerics.fusion import fusion_barrier, with_fusion_barrier
-from hy2jax.model.parameters import SPEED_OF_LIGHT, Beam, Instrument, is_full, radar_of, true_beam
+from hy2jax.model.parameters import SPEED_OF_LIGHT, Beam, Instrument, is_full, of_beam, radar_of, true_beam
 from hy2jax.model.records import Extended
 from hy2jax.model.shapes import IndexPerPulse, PerPulse, TruthPerPulse
 from hy2jax.model.surface import Surface, intersect
@@ -121,7 +121,12 @@ def locate(
 
     def aim(delay: Value, height: Value = 0.0) -> Cell:
         azimuth = at_tag + pulse.spin_rate * delay
-        return cell_of(pose_of(pulse.offset + delay), beam, azimuth, valid, height)
+        cell = cell_of(pose_of(pulse.offset + delay), beam, azimuth, valid, height)
+        return (
+            cell
+            if (sizes := instrument.beams.footprint_km) is None
+            else _covering(cell, of_beam(jnp.asarray(sizes), pulse.beam))
+        )
 
     in_flight = has_flight(instrument, model)
     first = aim(delay_to(instrument, beam.reference_range) if in_flight else 0.0)
@@ -148,6 +153,12 @@ def has_flight(instrument: Instrument, model: str) -> bool:
 def delay_to(instrument: Instrument, slant_range: Value) -> Value:
     """From the time tag until the middle of the pulse has gone this far."""
     return radar_of(instrument).pulse_width_s / 2 + slant_range * (1 / SPEED_OF_LIGHT)
+
+
+def _covering(cell: Cell, footprint_km: Value) -> Cell:
+    """The cell with the one-way beamwidths that give it a round footprint of this width, at its range and incidence."""
+    across = footprint_km * 1e3 / cell.slant_range
+    return cell._replace(beam=cell.beam._replace(width_elevation=across * cell.cos_incidence, width_azimuth=across))
 
 
 def _tilted(beam: Beam, angle: Value) -> Beam:

@@ -18,6 +18,7 @@ PER_DB = float(np.log(10)) / 10  # the natural logarithm of one decibel
 MODELS = ("full", "paper")
 ROTATION_ORDERS = ("123", "132", "213", "231", "312", "321")
 NADIRS = ("geocentric", "geodetic")
+CONE, FIXED = "cone", "fixed"
 
 
 def _static(default: Any) -> Any:
@@ -77,20 +78,23 @@ class Beams:
     names: tuple[str, ...] = _static(())
     polarizations: tuple[str, ...] = _static(())
     pattern_files: tuple[str, ...] = _static(())
+    footprint_km: Value | None = None  # the 3 dB width of a round footprint, in place of the beamwidths, which are 0
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Instrument:
-    """A conically scanning instrument. Its continuous values are the leaves, so `jax.grad` reaches them all."""
+    """A scanning or fixed antenna. Its continuous values are the leaves, so `jax.grad` reaches them all."""
 
     beams: Beams
-    radar: Radar | None = None  # None for a passive instrument
+    radar: Radar | None = None  # None for a passive instrument, or where only the finished sigma0 is known
     name: str = _static("")
     nadir: str = _static("geocentric")
     rotation_order: str = _static("213")
     assumed: tuple[str, ...] = _static(())
     priors: tuple[tuple[str, tuple[float, ...]], ...] = _static(())  # the `[priors]` table: how well values are known
+    scan: str = _static(CONE)  # or `FIXED`: the antennas do not turn, and each may see a whole fan of look angles
+    frequency_hz: float | None = _static(None)  # of an instrument with no `radar`; see `frequency_of`
 
     @property
     def beam_count(self) -> int:
@@ -166,6 +170,11 @@ def is_full(model: str) -> bool:
 
 def from_decibels(decibels: Value) -> Array:
     return jnp.exp(decibels * PER_DB)
+
+
+def frequency_of(instrument: Instrument) -> float | None:
+    """The frequency in Hz, from the `[radar]` table or from the instrument's own key; None if neither gives it."""
+    return instrument.frequency_hz if instrument.radar is None else float(instrument.radar.frequency_hz)
 
 
 def radar_of(instrument: Instrument) -> Radar:

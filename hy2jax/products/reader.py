@@ -45,7 +45,7 @@ class Reader:
     times: list[int] = field(default_factory=list)  # the first and last of the measurements, TAI nanoseconds
     _first_attrs: dict[str, Any] = field(default_factory=dict)
     _run: dict[str, Any] = field(default_factory=dict)
-    _taken: dict[int, np.ndarray] = field(default_factory=dict)  # for each beam, the (start, stop) of each stretch
+    _taken: dict[Any, np.ndarray] = field(default_factory=dict)  # by beam and clock, the (start, stop) of each stretch
 
     def batches(self, sources: Sequence[netcdf.Source], progress: Progress) -> Iterator[Measurements]:
         with ExitStack() as stack:
@@ -88,16 +88,23 @@ class Reader:
         check_alike(granule.source, traits, self.names[0], self.traits)
 
     def _new_pulses(self, granule: Granule) -> np.ndarray:
-        """The usable pulses at times for which no earlier granule had that beam."""
+        """The usable pulses at times for which no earlier granule had that beam.
+
+        Files in rows that continue each other overlap in their pulses' own times, so the rows' times must overlap too.
+        """
         data, new = granule.level1a, granule.usable
+        clocks = {"own": data.time, "given": data.time if data.rough_time is None else data.rough_time}
         for beam in range(granule.instrument.beam_count if granule.has_rays else 0):  # or its times cannot tell
-            index = np.flatnonzero(new & (data.beam == beam))
-            if not index.size:
-                continue
-            time, taken = data.time[index], self._taken.get(beam, np.zeros((0, 2), np.int64))
-            started, stopped = (np.searchsorted(np.sort(ends), time) for ends in taken.T)
-            new[index[started > stopped]] = False
-            breaks = np.flatnonzero(np.diff(time) > _BREAK)
-            starts, stops = time[np.append(0, breaks + 1)] - SAME_PULSE_NS, time[np.append(breaks, -1)] + SAME_PULSE_NS
-            self._taken[beam] = np.concatenate([taken, np.stack([starts, stops], axis=1)])
+            if (index := np.flatnonzero(new & (data.beam == beam))).size:
+                own, given = (self._take((beam, clock), time[index]) for clock, time in clocks.items())
+                new[index[own & given]] = False
         return new
+
+    def _take(self, key: tuple[int, str], time: np.ndarray) -> np.ndarray:
+        """Record the stretches that these times cover, and return which of them lie in an earlier stretch."""
+        taken, ordered = self._taken.get(key, np.zeros((0, 2), np.int64)), np.sort(time, kind="stable")
+        started, stopped = (np.searchsorted(np.sort(ends), time) for ends in taken.T)
+        breaks = np.flatnonzero(np.diff(ordered) > _BREAK)
+        ends = ordered[np.append(0, breaks + 1)] - SAME_PULSE_NS, ordered[np.append(breaks, -1)] + SAME_PULSE_NS
+        self._taken[key] = np.concatenate([taken, np.stack(ends, axis=1)])
+        return started > stopped

@@ -15,7 +15,7 @@ from hy2jax.io.atomic import PathLike
 from hy2jax.io.paths import local
 from hy2jax.io.text.settings import Number, Numbers, Schema, Whole, parse_toml, read_toml, validated
 from hy2jax.model.corrections import KEYS
-from hy2jax.model.parameters import Beams, Instrument, Radar
+from hy2jax.model.parameters import CONE, Beams, Instrument, Radar
 
 BUILT_IN = ("HY-2A", "HY-2B", "HY-2C", "HY-2D")
 DATA = Path(__file__).parents[2] / "data"
@@ -27,13 +27,14 @@ BEAM_KEYS = ("look_deg", "azimuth_deg", "gain_db", *_WIDTH_KEYS, "reference_rang
 InstrumentLike = Instrument | PathLike
 _Decibels = Annotated[Number, Field(ge=-250, le=250)]
 _Width = Annotated[Number, Field(ge=0.01, le=20)]
+_Frequency = Annotated[Number, Field(ge=1e8, le=1e12)]
 _Duration = Annotated[Number, Field(ge=1e-8, le=0.1)]
 _UPPER = BeforeValidator(lambda value: str(value).strip().upper())
 _LOWER = BeforeValidator(lambda value: str(value).strip().lower())
 
 
 class _Radar(Schema):
-    frequency_hz: Annotated[Number, Field(ge=1e8, le=1e12)]
+    frequency_hz: _Frequency
     pulse_width_s: _Duration
     gate_width_s: _Duration | None = None
     prf_hz: Annotated[Number, Field(ge=1, le=1e5)]
@@ -60,8 +61,9 @@ class _Beam(Schema):
     look_deg: Annotated[Number, Field(ge=0, le=180)]
     azimuth_deg: Annotated[Number, Field(ge=-360, le=360)] = 0.0
     gain_db: Annotated[Number, Field(ge=-20, le=80)] | None = None
-    beamwidth_elevation_deg: _Width
-    beamwidth_azimuth_deg: _Width
+    beamwidth_elevation_deg: _Width | None = None
+    beamwidth_azimuth_deg: _Width | None = None
+    footprint_km: Annotated[Number, Field(ge=1, le=300)] | None = None
     reference_range_m: Annotated[Number, Field(ge=5e4, le=5e7)] | None = None
     pattern: str = ""
 
@@ -70,6 +72,8 @@ class _Instrument(Schema):
     name: str = ""
     nadir: Annotated[Literal["geocentric", "geodetic"], _LOWER] = "geocentric"
     rotation_order: Annotated[Literal["123", "132", "213", "231", "312", "321"], _LOWER] = "213"
+    scan: Annotated[Literal["cone", "fixed"], _LOWER] = "cone"
+    frequency_hz: _Frequency | None = None
     assumed: list[str] = []
     radar: _Radar | None = None
     priors: dict[str, Numbers] = {}
@@ -81,6 +85,23 @@ class _Instrument(Schema):
             for key in _RADAR_KEYS:
                 if self.radar and getattr(beam, key) is None:
                     raise ValueError(f"the key 'beams[{index}].{key}' is missing, and a radar needs it")
+        return self
+
+    @model_validator(mode="after")
+    def _footprints_have_one_size(self) -> Self:
+        in_km = any(beam.footprint_km for beam in self.beams)
+        for index, beam in enumerate(self.beams):
+            if in_km and (self.radar or beam.pattern or any(getattr(beam, key) for key in _WIDTH_KEYS)):
+                raise ValueError("'footprint_km' takes the place of beamwidths and patterns, which a [radar] needs")
+            for key in ("footprint_km",) if in_km else _WIDTH_KEYS:
+                if getattr(beam, key) is None:
+                    raise ValueError(f"the key 'beams[{index}].{key}' is missing")
+        return self
+
+    @model_validator(mode="after")
+    def _one_frequency(self) -> Self:
+        if self.radar and self.frequency_hz:
+            raise ValueError("give 'frequency_hz' in [radar] alone")
         return self
 
     @model_validator(mode="after")
@@ -123,6 +144,8 @@ def instrument_table(instrument: Instrument) -> dict[str, Any]:
     """An instrument as the content of its TOML file."""
     beams = instrument.beams
     table: dict[str, Any] = {key: getattr(instrument, key) for key in ("name", "nadir", "rotation_order", "assumed")}
+    table |= {"scan": instrument.scan} if instrument.scan != CONE else {}
+    table |= {"frequency_hz": instrument.frequency_hz} if instrument.frequency_hz else {}
     if radar := instrument.radar:
         values = {item.name: getattr(radar, item.name) for item in fields(radar)}
         table["radar"] = {  # but for the optional keys that are as by default
@@ -131,6 +154,8 @@ def instrument_table(instrument: Instrument) -> dict[str, Any]:
     if instrument.priors:
         table["priors"] = {key: list(deviations) for key, deviations in instrument.priors}
     keys = [key for key in BEAM_KEYS if radar or key not in _RADAR_KEYS]
+    if beams.footprint_km is not None:
+        keys = [*(key for key in keys if key not in _WIDTH_KEYS), "footprint_km"]
     texts = {"name": beams.names, "polarization": beams.polarizations, "pattern": beams.pattern_files}
     table["beams"] = [
         {key: words[index] for key, words in texts.items() if words and words[index]}
@@ -153,7 +178,8 @@ def instrument_from_text(text: str, carrier: str) -> Instrument:
 def instrument_from_table(table: dict[str, Any], path: Path) -> Instrument:
     """An instrument from the content of the file at `path`, to which the paths of its patterns are relative."""
     file = validated(_Instrument, table, path)
-    columns = {key: np.array([getattr(beam, key) or 0.0 for beam in file.beams]) for key in BEAM_KEYS}
+    keys = (*BEAM_KEYS, "footprint_km") if file.beams[0].footprint_km else BEAM_KEYS
+    columns = {key: np.array([getattr(beam, key) or 0.0 for beam in file.beams]) for key in keys}
     for column in columns.values():
         column.flags.writeable = False
     files = tuple(str((path.parent / local(beam.pattern)).resolve()) if beam.pattern else "" for beam in file.beams)
@@ -171,6 +197,7 @@ def instrument_from_table(table: dict[str, Any], path: Path) -> Instrument:
     )
     radar = Radar(**file.radar.model_dump()) if file.radar else None
     priors = tuple((key, tuple(deviations)) for key, deviations in file.priors.items())
+    frames = file.nadir, file.rotation_order
     return Instrument(
-        beams, radar, file.name or path.stem, file.nadir, file.rotation_order, tuple(file.assumed), priors
+        beams, radar, file.name or path.stem, *frames, tuple(file.assumed), priors, file.scan, file.frequency_hz
     )

@@ -1,8 +1,7 @@
 """Wind cells in WMO BUFR, through ecCodes: one message for each row, in the SeaWinds sequence 3 12 028."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,13 @@ import xarray as xr
 
 from hy2jax.errors import InputError, require_extra, warn
 from hy2jax.io.arrays import netcdf
+from hy2jax.io.arrays.containers.bufr_files import CLOCK, NO_CODE
+from hy2jax.io.arrays.containers.opening import Container, first_sequence, open_bufr
 from hy2jax.io.atomic import PathLike, atomic_path
 from hy2jax.io.outputs.cells import CELL_WIDTH, CELLS, FIELDS, ROWS, VIEWS, CellRows, cells_dataset
 from hy2jax.io.paths import local
 
-SEQUENCE = 312028
+SEQUENCE = "3 12 028"
 SATELLITES = {"HY-2A": 502, "HY-2B": 503, "HY-2C": 504, "HY-2D": 505}
 _HEADER = {
     "masterTablesVersionNumber": 33,
@@ -29,10 +30,7 @@ _HEADER = {
     "compressedData": 1,
 }
 _POLARIZATIONS = {"HH": 0, "VV": 1}
-_CLOCK = ("year", "month", "day", "hour", "minute", "second")
-_COUNTS = [
-    f"#1#numberOf{beam}BeamSigma0{side}OfSatellite" for side in ("Forward", "Aft") for beam in ("Inner", "Outer")
-]
+_COUNTS = [f"numberOf{beam}BeamSigma0{side}OfSatellite" for side in ("Forward", "Aft") for beam in ("Inner", "Outer")]
 # A view's elements: each one's name, and how often that name stands in the sequence before the first view.
 _IN_VIEW = {
     "view_latitude": ("latitude", 1),
@@ -64,12 +62,10 @@ _LAND, _NO_ICE_MAP = _bit(1), _bit(11)  # 0 08 018
 _TOO_FEW_VIEWS, _SOME_LAND, _NO_RETRIEVAL = _bit(1), _bit(8), _bit(10)  # 0 21 109
 
 
-def is_bufr(source: netcdf.Source) -> bool:
-    """Whether this is a file that starts as a BUFR message does."""
-    if not isinstance(source, str | os.PathLike) or not local(source).is_file():
-        return False
-    with local(source).open("rb") as file:
-        return file.read(4) == b"BUFR"
+def is_cells_bufr(source: netcdf.Source) -> bool:
+    """Whether this is a BUFR file that starts with the sequence of wind cells, or with no message that is whole."""
+    is_file = isinstance(source, str | os.PathLike) and local(source).is_file()
+    return is_file and first_sequence(netcdf.source_name(source)) in (SEQUENCE, "")
 
 
 def require_codes(path: PathLike) -> None:
@@ -82,9 +78,11 @@ def write_bufr(
     """Write each row that holds a pulse, atomically. All its cells have its `row_time`."""
     import eccodes
 
+    from hy2jax.io.arrays.containers.bufr import released
+
     known = {netcdf.plain(name): number for name, number in SATELLITES.items()}
     satellite = known.get(netcdf.plain(attrs["platform"]), np.nan)
-    with atomic_path(output) as partial, partial.open("wb") as file, _released(_new_message()) as message:
+    with atomic_path(output) as partial, partial.open("wb") as file, released(_new_message()) as message:
         latest = np.datetime64("NaT", "ns")
         for piece in pieces:
             # Each orbit is fitted alone, so its first rows could start a moment before the last one's end.
@@ -94,7 +92,7 @@ def write_bufr(
             shape = piece["time"].shape
             stored = {key: _storable(output, message, key, np.broadcast_to(v, shape)) for key, v in elements.items()}
             for row in np.flatnonzero(piece["pulse_count"].any(axis=(1, 2))):
-                for unit in _CLOCK:
+                for unit in CLOCK:
                     eccodes.codes_set(message, f"typical{unit.title()}", int(stored[f"#1#{unit}"][row, 0]))
                 for key, values in stored.items():
                     eccodes.codes_set_double_array(message, key, values[row])
@@ -104,35 +102,54 @@ def write_bufr(
 
 def read_bufr(path: PathLike) -> xr.Dataset:
     """The cells that `write_bufr` wrote, to BUFR's precision. `row` starts again with each orbit."""
-    require_codes(path)
-    import eccodes
+    file = open_bufr([path], whole=True)
+    if not holds_rows(file):
+        raise InputError(path, f"is BUFR, but not rows of {CELLS} wind cells in the sequence {SEQUENCE}")
+    return cells_in(file)
 
-    rows = []
-    try:
-        with local(path).open("rb") as file:
-            while (handle := eccodes.codes_bufr_new_from_file(file)) is not None:
-                with _released(handle) as message:
-                    rows.append(_decoded(path, message))
-    except eccodes.CodesInternalError as error:
-        raise InputError(path, f"cannot be read as BUFR; it is truncated or damaged ({error})") from error
-    if not any(row["pulse_count"].any() for row in rows):
-        raise InputError(path, "holds no wind cells")
-    platform = next((name for name, number in SATELLITES.items() if number == rows[0]["satellite"]), "unknown")
-    codes = np.fmax.reduce(np.concatenate([row["polarization"][0] for row in rows]))
+
+def holds_rows(file: Container) -> bool:
+    """Whether an open BUFR file is whole rows of wind cells and nothing else."""
+    if file.attrs["sequence"] != SEQUENCE or len(cell := file.read("crossTrackCellNumber")) % CELLS:
+        return False
+    return bool((cell.reshape(-1, CELLS) == np.arange(CELLS) + 1).all())
+
+
+def cells_in(file: Container) -> xr.Dataset:
+    """The wind cells of an open BUFR file that `holds_rows`."""
+
+    def values(element: str, occurrences: int | slice = 0) -> np.ndarray:
+        stored = file.read(element)
+        found = stored.reshape(len(stored) // CELLS, CELLS, -1)[..., occurrences]
+        return np.where(found == NO_CODE, np.nan, found)
+
+    wanted = (*(name for name in _IN_VIEW if name in FIELDS), "polarization", "decibels", "gamma_db", "quality")
+    rows = {name: values(_IN_VIEW[name][0], slice(-len(VIEWS), None)) for name in wanted}
+    count = np.nan_to_num(np.stack([values(element) for element in _COUNTS], -1))
+    if not count.any():
+        raise InputError(file.source, "holds no wind cells")
+    negative = np.nan_to_num(rows["quality"]).astype(int) & _NEGATIVE
+    sigma0, gamma = np.where(negative, -1, 1) * 10 ** (rows["decibels"] / 10), 10 ** (rows["gamma_db"] / 10)
+    variance = ((rows["kp_alpha"] - 1) * sigma0 + rows["kp_beta"]) * sigma0 + gamma
+    rows |= {
+        "row": values("alongTrackRowNumber")[:, 0] - 1,
+        "heading": values("directionOfMotionOfMovingObservingPlatform")[:, 0],
+        "time": np.where(count.any(axis=-1), values("time"), np.nan).astype("M8[s]"),
+        "latitude": values("latitude"),
+        "longitude": values("longitude"),
+        "sigma0": sigma0,
+        "kp": np.sqrt(np.maximum(variance, 0)) / np.abs(sigma0),
+        "kp_gamma": gamma,
+        "land_fraction": np.full(count.shape, np.nan),
+        "pulse_count": count,
+    }
+    satellite = values("satelliteIdentifier")[0, 0]
+    platform = next((name for name, number in SATELLITES.items() if number == satellite), "unknown")
     names = {code: name for name, code in _POLARIZATIONS.items()}
-    dataset = cells_dataset(rows, [names.get(code, "unknown") for code in codes], {"platform": platform})
-    dataset.encoding["source"] = str(path)
+    codes = np.fmax.reduce(rows["polarization"].reshape(-1, len(VIEWS)))
+    dataset = cells_dataset([rows], [names.get(code, "unknown") for code in codes], {"platform": platform})
+    dataset.encoding["source"] = file.source
     return dataset
-
-
-@contextmanager
-def _released(message: Any) -> Iterator[Any]:
-    import eccodes
-
-    try:
-        yield message
-    finally:
-        eccodes.codes_release(message)
 
 
 def _new_message() -> Any:
@@ -141,7 +158,7 @@ def _new_message() -> Any:
     message = eccodes.codes_bufr_new_from_samples("BUFR4")
     for key, value in _HEADER.items():
         eccodes.codes_set(message, key, value)
-    eccodes.codes_set_array(message, "unexpandedDescriptors", [SEQUENCE])
+    eccodes.codes_set_array(message, "unexpandedDescriptors", [int(SEQUENCE.replace(" ", ""))])
     return message
 
 
@@ -169,7 +186,7 @@ def _elements(rows: CellRows, polarizations: Sequence[str]) -> dict[str, Any]:
         "#1#directionOfMotionOfMovingObservingPlatform": rows["heading"][:, None],
         "#1#crossTrackResolution": CELL_WIDTH,
         "#1#alongTrackResolution": CELL_WIDTH,
-        **{f"#1#{unit}": values for unit, values in zip(_CLOCK, _clock(rows["row_time"][:, None]), strict=True)},
+        **{f"#1#{unit}": values for unit, values in zip(CLOCK, _clock(rows["row_time"][:, None]), strict=True)},
         "#1#latitude": rows["latitude"],
         "#1#longitude": rows["longitude"],
         "#1#alongTrackRowNumber": rows["row"][:, None] % ROWS + 1,
@@ -177,7 +194,7 @@ def _elements(rows: CellRows, polarizations: Sequence[str]) -> dict[str, Any]:
         "#1#seawindsWindVectorCellQuality": quality,
         "#1#numberOfVectorAmbiguities": 0,
         "#1#totalNumberOfSigma0Measurements": np.minimum(count.sum(axis=-1), _MOST_IN_CELL),
-        **{key: np.minimum(count[..., view], _MOST_IN_VIEW) for view, key in enumerate(_COUNTS)},
+        **{f"#1#{key}": np.minimum(count[..., view], _MOST_IN_VIEW) for view, key in enumerate(_COUNTS)},
         **{_view_key(name, view): views[name][..., view] for name in _IN_VIEW for view in range(len(VIEWS))},
     }
 
@@ -215,39 +232,3 @@ def _storable(output: PathLike, message: Any, key: str, values: np.ndarray) -> n
     if lost := np.count_nonzero(~held & ~np.isnan(steps)):
         warn(output, f"{lost:,} values of '{key}' are outside BUFR's range, and are written as missing")
     return np.where(held, steps / 10.0**scale, eccodes.CODES_MISSING_DOUBLE)
-
-
-def _decoded(path: PathLike, message: Any) -> CellRows:
-    import eccodes
-
-    def values(key: str) -> np.ndarray:
-        found = np.broadcast_to(eccodes.codes_get_double_array(message, key), (1, CELLS))
-        return np.where(found == eccodes.CODES_MISSING_DOUBLE, np.nan, found)
-
-    layout = [eccodes.codes_get(message, key) for key in ("numberOfSubsets", "compressedData")]
-    if eccodes.codes_get_array(message, "unexpandedDescriptors").tolist() != [SEQUENCE] or layout != [CELLS, 1]:
-        raise InputError(path, f"is BUFR, but not compressed rows of {CELLS} wind cells in the sequence 3 12 028")
-    eccodes.codes_set(message, "skipExtraKeyAttributes", 1)
-    eccodes.codes_set(message, "unpack", 1)
-    wanted = (*(name for name in _IN_VIEW if name in FIELDS), "polarization", "decibels", "gamma_db", "quality")
-    row = {name: np.stack([values(_view_key(name, view)) for view in range(len(VIEWS))], -1) for name in wanted}
-    count = np.nan_to_num(np.stack([values(key) for key in _COUNTS], -1))
-    negative = np.nan_to_num(row["quality"]).astype(int) & _NEGATIVE
-    sigma0, gamma = np.where(negative, -1, 1) * 10 ** (row["decibels"] / 10), 10 ** (row["gamma_db"] / 10)
-    variance = ((row["kp_alpha"] - 1) * sigma0 + row["kp_beta"]) * sigma0 + gamma
-    year, month, day, hour, minute, second = (np.nan_to_num(values(f"#1#{unit}")).astype(int) for unit in _CLOCK)
-    seconds = (((day - 1) * 24 + hour) * 60 + minute) * 60 + second
-    time = ((year - 1970) * 12 + month - 1).astype("M8[M]") + seconds.astype("m8[s]")
-    return row | {
-        "satellite": values("#1#satelliteIdentifier")[0, 0],
-        "row": values("#1#alongTrackRowNumber")[:, 0] - 1,
-        "heading": values("#1#directionOfMotionOfMovingObservingPlatform")[:, 0],
-        "time": np.where(count.any(axis=-1), time, np.datetime64("NaT", "s")),
-        "latitude": values("#1#latitude"),
-        "longitude": values("#1#longitude"),
-        "sigma0": sigma0,
-        "kp": np.sqrt(np.maximum(variance, 0)) / np.abs(sigma0),
-        "kp_gamma": gamma,
-        "land_fraction": np.full(count.shape, np.nan),
-        "pulse_count": count,
-    }

@@ -19,14 +19,14 @@ import numpy as np
 
 from hy2jax.io.arrays.containers.listing import Key, Listing, Reader
 
-_CPU_SECONDS = {"listing": 20, "read": 300, "close": 20}  # after which the library is taken to be in an endless loop
+_CPU_SECONDS = {"listing": 20, "read": 300, "message": 20, "close": 20}  # then it is taken for an endless loop
 _LOCK = threading.Lock()
 _TOKENS = itertools.count()
 _helpers: dict[int, subprocess.Popen[bytes]] = {}  # by the process that started it, since a fork must have its own
 
 
 def open_reader(kind: str, path: str) -> Reader:
-    """A reader of "hdf5", "hdf4" or "geotiff" in this process."""
+    """A reader of "hdf5", "hdf4", "geotiff" or "bufr" in this process."""
     return getattr(importlib.import_module(f"hy2jax.io.arrays.containers.{kind}"), f"{kind.title()}Reader")(path)
 
 
@@ -41,6 +41,10 @@ class IsolatedReader:
 
     def read(self, name: str, key: Key) -> np.ndarray:
         return _ask(self.file, "read", name, key)
+
+    def ask(self, method: str, *arguments: Any) -> Any:
+        """Call a method that only this kind of reader has."""
+        return _ask(self.file, method, *arguments)
 
     def close(self) -> None:
         if os.getpid() in _helpers:
