@@ -18,19 +18,24 @@ from hy2jax.granule.navigation.series import seconds_since, split
 from hy2jax.importer.subsatellite import dot, level_axes, point_and_up
 from hy2jax.io.level1a import REFERENCE, REFERENCE_ANGLES, is_place
 from hy2jax.io.timescales import NAT, SECOND
+from hy2jax.level1b.located import SERVICEABLE_S
 from hy2jax.model.ellipsoid import AXES_SQUARED, EARTH_RATE, GM, MEAN_RADIUS
 
 _DEGREE, _PIECE_S, _FALL_STEP_S = 5, 200.0, 50.0  # of the spline; and between the times at which it is held to gravity
 _FIX_STEP_S = 10.0
 _LONGEST_GAP_S, _LONGEST_REACH_S = 3000.0, 450.0  # that one path bridges; and that it runs on past the file's times
 _VIEWS, _ORBIT_S = 3000, 6300.0  # that are used, in each orbit or shorter stretch
-_FEWEST = 30  # views in a stretch
+_FEWEST, _SHORTEST_S = 30, 15.0  # views, and seconds of given times, in a stretch
 _FIRST_HEIGHT = 800e3  # m
-# In each step, the m/s² by which the path may stray from free fall. The last is what gravity has beyond J2.
-_SLACK = (1.0, 0.3, 0.1, 0.01, 1e-3, 3e-4, 3e-4, 3e-4)
+_SLACK = (1.0, 0.1, 0.01, 1e-3, 3e-4)  # m/s² by which the path may stray from free fall; at last, gravity beyond J2
+_SETTLED_M, _MOST_STEPS = 20e3, 20  # a step under which the slack is taken in
+_BIAS = np.radians(0.03)  # assumed: the deviation of an error that all of a file's incidences share
+_KEPLER_S = 2000.0  # of given times, from which the period tells the height better than the incidences do
 _LEAST_SCATTER = (3.0, 30.0)  # m: of the lines, and of the times as distances along the track
+_ROW_M = 50e3  # the most by which a row's time can miss the passing of its views, as a distance
 _GROUPS = 12  # whose separate pulls on the path give its error
 _MOST_MISS_DEG = 0.5  # the median angle by which the lines may miss the path
+_MOST_ECCENTRIC = 0.02  # a short stretch of wrong incidences fits an ellipse
 _DOUBTED_M, _USELESS_M = 5e3, 100e3  # of the path's error
 _SPIN = np.array([0, 0, EARTH_RATE])
 
@@ -44,17 +49,33 @@ class ViewedOrbit(NamedTuple):
 
 
 class _Views(NamedTuple):
-    """Some views: their given times; and as (view, 3) their places, and the unit vectors back to the spacecraft."""
+    """Some views, in the order of their given times. The other fields are (view, 3)."""
 
     seconds: np.ndarray
     point: np.ndarray
-    sight: np.ndarray
+    sight: np.ndarray  # the unit vector from the place to the spacecraft
+    flatter: np.ndarray  # the one along which that turns as the incidence grows
+
+    def tilted(self, angle: np.ndarray | float) -> "_Views":
+        """Return the views with so many radians more of incidence."""
+        sine, cosine, (sight, flatter) = np.sin(angle), np.cos(angle), self[2:]
+        return self._replace(sight=sight * cosine + flatter * sine, flatter=flatter * cosine - sight * sine)
+
+
+class _Equations(NamedTuple):
+    """For each view, in metres: `direction · (the path's move at seconds) + by_bias × (its change) = residual`."""
+
+    seconds: np.ndarray
+    direction: np.ndarray
+    by_bias: np.ndarray
+    residual: np.ndarray
 
 
 class _Fit(NamedTuple):
     path: BSpline
-    miss_deg: float  # the median angle by which the lines miss it
-    scatter_s: float  # of the file's times about the path's
+    miss_deg: float  # the median angle by which the lines, as they were given, miss it
+    late_s: float  # the median by which the given times are off
+    eccentricity: float
     error_m: float
 
 
@@ -74,21 +95,23 @@ def orbit_from_views(source: str, pulses: dict[str, np.ndarray], accuracy_s: flo
     index = np.flatnonzero(sound)
     index = index[np.argsort(time[index], kind="stable")]
     epoch, reach = int(time[index[0]]) if index.size else 0, min(3 * accuracy_s + 30, _LONGEST_REACH_S)
-    seconds, fixes, errors = seconds_since(time[index], epoch), [], []
+    seconds, fixes, errors, refused = seconds_since(time[index], epoch), [], [], 0
     for arc in split(seconds, _LONGEST_GAP_S) if index.size else ():
         first, last, count = seconds[arc.start], seconds[arc.stop - 1], arc.stop - arc.start
-        if count < max(_FEWEST, len(index) / 1000) or first == last:  # as stray times are
+        if count < max(_FEWEST, len(index) / 1000) or last - first < _SHORTEST_S:  # as stray times are
             continue
         most = min(count, int(_VIEWS * max((last - first) / _ORBIT_S, 1)))
         some = arc.start + np.sort(np.random.default_rng(0).choice(count, most, replace=False))
         angles = [values[index[some]].astype(float) for values in (latitude, longitude, incidence, azimuth)]
         span = first - reach, last + reach
-        fit = _fitted(_views(seconds[some], *angles), span)
+        fit = _fitted(_views(seconds[some], *angles), span, accuracy_s)
         if cause := _fault(fit, accuracy_s):
-            if not _fault(_fitted(_views(seconds[some], *angles[:3], angles[3] + 180), span), accuracy_s):
+            if not _fault(_fitted(_views(seconds[some], *angles[:3], angles[3] + 180), span, accuracy_s), accuracy_s):
                 cause = "the azimuth points toward the spacecraft; add 180 to the 'offset' of the mapping's azimuth"
-            raise InputError(source, f"no orbit could have made its views: {cause}")
-        if fit.error_m < _USELESS_M:
+            if (refused := refused + count) > len(index) / 2:
+                raise InputError(source, f"no orbit could have made its views: {cause}")
+            warn(source, f"no orbit could have made a stretch of {count:,} of its views, so they have none: {cause}")
+        elif fit and fit.error_m < _USELESS_M:
             grid = np.arange(span[0], span[1] + 1e-6, _FIX_STEP_S)
             fixes.append((epoch + np.rint(grid * SECOND).astype(np.int64), fit.path(grid)))
             errors.append(fit.error_m)
@@ -103,74 +126,93 @@ def orbit_from_views(source: str, pulses: dict[str, np.ndarray], accuracy_s: flo
 
 def _views(seconds: np.ndarray, latitude: np.ndarray, longitude: np.ndarray, *angles_deg: np.ndarray) -> _Views:
     point, up = point_and_up(latitude, longitude)
-    incidence, onward = np.radians(angles_deg[0])[:, None], level_axes(up, longitude, angles_deg[1])[0]
-    return _Views(seconds, point, up * np.cos(incidence) - onward * np.sin(incidence))
+    vertical = _Views(seconds, point, up, -level_axes(up, longitude, angles_deg[1])[0])
+    return vertical.tilted(np.radians(angles_deg[0])[:, None])
 
 
-def _fault(fit: _Fit, accuracy_s: float) -> str:
+def _fault(fit: _Fit | None, accuracy_s: float) -> str:
     """Return why this best fit shows that the views are of no orbit, or ""."""
-    if not fit.miss_deg <= _MOST_MISS_DEG:
-        miss = f"miss the best one by a median {fit.miss_deg:.1f} degrees" if fit.miss_deg < 90 else "meet none"
-        return f"their lines of sight {miss}; check the scale and sense of the incidence and the azimuth, and the times"
-    if fit.scatter_s > accuracy_s + 1:
-        return f"their times scatter by {fit.scatter_s:.0f} s about it; check them, or state 'time.accuracy_s'"
+    advice = "check the scale and sense of the incidence and the azimuth, and the times"
+    if fit is None or not fit.miss_deg < 90:
+        return f"their lines of sight meet none; {advice}"
+    if fit.miss_deg > _MOST_MISS_DEG:
+        return f"their lines of sight miss the best one by a median {fit.miss_deg:.1f} degrees; {advice}"
+    if fit.eccentricity > _MOST_ECCENTRIC:
+        return f"the best one is far from circular, with an eccentricity of {fit.eccentricity:.2f}; {advice}"
+    if fit.late_s > accuracy_s + 1:
+        return f"their times are a median {fit.late_s:.0f} s off the best one; check them, or state 'time.accuracy_s'"
     return ""
 
 
-def _fitted(views: _Views, span: tuple[float, float]) -> _Fit:
-    """Return the best path through one stretch of views, whether or not it fits them."""
+def _fitted(given: _Views, span: tuple[float, float], accuracy_s: float) -> _Fit | None:
+    """Return the best path through one stretch of views, whether or not it fits them; None if the search fails.
+
+    The last unknown is a bias of all incidences. Without it, a hundredth of a degree would put the height 300 m off,
+    and so, by Kepler's law, the path 3 km along the track in one orbit. A short stretch cannot tell it, and holds it.
+    """
     pieces = int(np.ceil((span[1] - span[0]) / _PIECE_S))
     knots = np.pad(np.linspace(*span, pieces + 1), _DEGREE, mode="edge")
-    fall, at_given = _FreeFall(knots), BSpline.design_matrix(views.seconds, knots, _DEGREE)
-    path, own = _first_path(views, knots, at_given, fall), views.seconds
-    with np.errstate(all="ignore"):
-        for slack in _SLACK:
-            own, across, apart = _closest_approach(path, views, own, span)
-            along, late = _timing(path, views, own)
-            misses = -dot(across, apart)
-            at_own = BSpline.design_matrix(own, knots, _DEGREE)
-            parts = [
-                _weighted(_rows(basis, direction), residual, least)
-                for basis, direction, residual, least in zip(
-                    (at_own, at_given), (across, along), (misses, late), _LEAST_SCATTER, strict=True
-                )
-            ]
-            design, residual = sparse.vstack([part[0] for part in parts], "csr"), np.hstack([p[1] for p in parts])
-            rows, unexplained = (part / slack for part in fall.equations(path))
+    fall, own, bias = _FreeFall(knots), given.seconds.copy(), 0.0
+    weight, is_rough = (_BIAS if np.ptp(own) > _KEPLER_S else _BIAS / 1000) ** -2, accuracy_s > SERVICEABLE_S
+    few, slacks = slice(None, None, 4 if len(own) > _VIEWS / 2 else 1), list(_SLACK)
+    path = _first_path(_Views(*(values[few] for values in given)), fall, is_rough)
+    for count in range(_MOST_STEPS):
+        slack, some = slacks[0], few if len(slacks) > 1 else slice(None)
+        views = _Views(*(values[some] for values in given)).tilted(bias)
+        with np.errstate(all="ignore"):
+            own[some], lines = _lines(path, views, own[some], span)
+            times = _own_times(path, views, own[some])
+            times = _best_reading(path, views, times) if is_rough else times
+            design, residual = _weighted(knots, lines, times)
+            rows, lacking = (part / slack for part in fall.equations(path))
+            normal = sparse.csc_array(design.T @ design + sparse.block_diag([rows.T @ rows, [[weight]]]))
             try:
-                normal = splu(sparse.csc_array(design.T @ design + rows.T @ rows))
+                solve = splu(normal).solve
             except RuntimeError:  # singular, or no longer finite
-                return _Fit(path, np.inf, np.inf, np.inf)
-            step = normal.solve(design.T @ residual + rows.T @ unexplained)
-            if not np.isfinite(step).all():
-                return _Fit(path, np.inf, np.inf, np.inf)
-            path = BSpline(knots, path.c + step.reshape(-1, 3), _DEGREE)
+                return None
+            step = solve(design.T @ residual + np.append(rows.T @ lacking, -bias * weight))
+        if not np.isfinite(step).all():
+            return None
+        path, bias = BSpline(knots, path.c + step[:-1].reshape(-1, 3), _DEGREE), bias + step[-1]
+        if np.median(abs(step[:-1])) < _SETTLED_M or count >= _MOST_STEPS - 1 - len(slacks):
+            slacks.pop(0)
+        if not slacks:
+            break
+    position, velocity = path(own), path(own, 1)
     # Errors that go with the direction of the look, or with a row's time, do not average out between single views.
-    velocity = path(own, 1)
-    look = np.arctan2(dot(views.sight, np.cross(velocity, views.point)) / MEAN_RADIUS, dot(views.sight, velocity))
+    look = np.arctan2(dot(views.sight, np.cross(velocity, position)) / MEAN_RADIUS, dot(views.sight, velocity))
     groupings = look.argsort().argsort() * _GROUPS // len(look), np.unique(views.seconds, return_inverse=True)[1]
-    variance = 0.0
-    for group in groupings:
-        members = np.tile(group % _GROUPS, 2)[:, None] == np.arange(_GROUPS)
-        pulls = normal.solve(design.T @ (members * (residual - design @ step)[:, None]))
-        variance += np.sum((at_own @ pulls.reshape(at_own.shape[1], -1)) ** 2) / len(own) * _GROUPS / (_GROUPS - 3)
-    miss_deg = np.degrees(np.median(np.arctan2(abs(misses), dot(apart, views.sight))))
-    speed = np.median(np.linalg.norm(velocity, axis=1))
-    return _Fit(path, float(miss_deg), float(_scatter(late) / speed), float(np.sqrt(variance)))
+    members = np.hstack([np.tile(group % _GROUPS, 2)[:, None] == np.arange(_GROUPS) for group in groupings])
+    pulls = design.T @ (members * (residual - design @ step)[:, None]) * np.sqrt(_GROUPS / (_GROUPS - 3))
+    moves = solve(np.column_stack([pulls, np.append(0 * step[:-1], _BIAS * weight)]))[:-1]
+    moved = BSpline(knots, moves.reshape(len(path.c), -1), _DEGREE)(own[:: len(own) // 200 + 1])
+    misses = np.arctan2(abs(lines.residual + lines.by_bias * bias), dot(position - views.point, views.sight))
+    return _Fit(
+        path,
+        float(np.degrees(np.median(misses))),
+        float(np.median(abs(times.residual) / np.linalg.norm(velocity, axis=1))),
+        float(np.median(_eccentricity(position, velocity))),
+        float(np.linalg.norm(moved) / np.sqrt(len(moved))),
+    )
+
+
+def _eccentricity(position: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    """Return that of the orbit through each Earth-fixed state."""
+    inertial = velocity + np.cross(_SPIN, position)
+    return np.linalg.norm(np.cross(inertial, np.cross(position, inertial)) / GM - _unit(position), axis=1)
 
 
 class _FreeFall:
     """The equations that hold a spline with these knots to gravity."""
 
     def __init__(self, knots: np.ndarray) -> None:
+        self.knots = knots
         self.seconds = np.linspace(knots[0], knots[-1], int(np.ptp(knots) / _FALL_STEP_S) + 8)
-        self.basis = BSpline.design_matrix(self.seconds, knots, _DEGREE)
+        basis = BSpline.design_matrix(self.seconds, knots, _DEGREE)
         rate, change = (_derivative_matrix(self.seconds, knots, order) for order in (1, 2))
         spin = np.cross(_SPIN, np.eye(3)).T
-        self.place = sparse.kron(self.basis, np.eye(3), "csr")
-        self.inertial = (
-            sparse.kron(change, np.eye(3)) + sparse.kron(rate, 2 * spin) + sparse.kron(self.basis, spin @ spin)
-        )
+        self.place = sparse.kron(basis, np.eye(3), "csr")
+        self.inertial = sparse.kron(change, np.eye(3)) + sparse.kron(rate, 2 * spin) + sparse.kron(basis, spin @ spin)
 
     def equations(self, path: BSpline) -> tuple[sparse.csr_array, np.ndarray]:
         """Return the rows for a step of the path's coefficients, and the acceleration that the path lacks."""
@@ -190,64 +232,91 @@ def _derivative_matrix(seconds: np.ndarray, knots: np.ndarray, order: int) -> sp
     return BSpline.design_matrix(seconds, knots, _DEGREE - order) @ matrix
 
 
-def _first_path(views: _Views, knots: np.ndarray, basis: sparse.csr_array, fall: _FreeFall) -> BSpline:
-    """Return a roughly circular path over the middle of the places, at a usual height."""
-    radius = MEAN_RADIUS + _FIRST_HEIGHT
-    above = views.point * (radius / np.linalg.norm(views.point, axis=1, keepdims=True))
-    rows = (fall.inertial + fall.place * (GM / radius**3)) / _SLACK[0]
-    design = sparse.kron(basis, np.eye(3), "csr") / _FIRST_HEIGHT
-    normal = splu(sparse.csc_array(design.T @ design + rows.T @ rows))
-    return BSpline(knots, normal.solve(design.T @ above.ravel() / _FIRST_HEIGHT).reshape(-1, 3), _DEGREE)
+def _first_path(views: _Views, fall: _FreeFall, is_rough: bool) -> BSpline:
+    """Return a roughly circular path at a usual height: through the lines of sight, or else over the places.
 
-
-def _closest_approach(
-    path: BSpline, views: _Views, seconds: np.ndarray, span: tuple[float, float]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return when the path comes nearest to each line, the unit vector across both, and the way from place to path."""
-    for _ in range(2):
-        closing = _across_sight(velocity := path(seconds, 1), views)
-        step = dot(path(seconds) - views.point, closing) / dot(closing, closing)
-        seconds = np.clip(seconds - np.nan_to_num(step).clip(-_PIECE_S, _PIECE_S), *span)
-    across = np.cross(velocity, views.sight)
-    return seconds, across / np.linalg.norm(across, axis=1, keepdims=True), path(seconds) - views.point
-
-
-def _timing(path: BSpline, views: _Views, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a direction for each view, and the metres by which the path at the view's given time is behind along it.
-
-    A file's time may be the view's own. Or it may be when the spacecraft passed the view's row, which lies at right
-    angles either to the ground track or to the orbit's plane. The reading that the times follow best is taken.
+    Rough times are those of passing the places, and not of seeing them.
     """
+    radius, low = MEAN_RADIUS + _FIRST_HEIGHT, dot(views.point, views.sight)
+    ranges = np.sqrt(low**2 + radius**2 - dot(views.point, views.point)) - low
+    targets = _unit(views.point + views.sight * ranges[:, None] * (not is_rough)) * radius
+    rows = (fall.inertial + fall.place * (GM / radius**3)) * (_FIRST_HEIGHT / _SLACK[0])
+    basis, prior, weight = BSpline.design_matrix(views.seconds, fall.knots, _DEGREE), rows.T @ rows, np.ones(len(low))
+    for _ in range(3):
+        weighted = basis.T.multiply(weight)
+        normal = splu(sparse.csc_array(sparse.kron(weighted @ basis, np.eye(3)) + prior))
+        coefficients = normal.solve((weighted @ targets).ravel()).reshape(-1, 3)
+        apart = np.linalg.norm(basis @ coefficients - targets, axis=1)
+        weight = 1 / (1 + (apart / (2 * np.median(apart) + 1)) ** 4)
+    return BSpline(fall.knots, coefficients, _DEGREE)
+
+
+def _lines(path: BSpline, views: _Views, own: np.ndarray, span: tuple[float, float]) -> tuple[np.ndarray, _Equations]:
+    """Return when the path comes nearest to each line of sight, from the guess `own`; and that it should meet it."""
+    for _ in range(3):
+        closing = _without(velocity := path(own, 1), views.sight)
+        step = dot(path(own) - views.point, closing) / dot(closing, closing)
+        own = np.clip(own - np.nan_to_num(step).clip(-_PIECE_S, _PIECE_S), *span)
+    across, apart = _unit(np.cross(velocity, views.sight)), path(own) - views.point
+    return own, _Equations(own, across, -dot(across, views.flatter) * dot(apart, views.sight), -dot(across, apart))
+
+
+def _own_times(path: BSpline, views: _Views, own: np.ndarray) -> _Equations:
+    """Return that the path should meet each line of sight at the given time, and not at `own`."""
+    velocity = path(own, 1)
+    closing, speed = _without(velocity, views.sight), np.sqrt(dot(velocity, velocity))
+    closing *= (speed / dot(closing, closing))[:, None]
+    by_bias = -dot(closing, views.flatter) * dot(path(own) - views.point, views.sight)
+    return _Equations(own, closing, by_bias, speed * (own - views.seconds))
+
+
+def _best_reading(path: BSpline, views: _Views, own: _Equations) -> _Equations:
+    """Return that the path should keep to rough times, under the reading of them that they follow best.
+
+    A time may be the view's `own`. It may be when the spacecraft passed the view's row, which lies at right angles to
+    the ground track or to the orbit's plane. Failing those, it is taken to be as much late fore as it is early aft.
+    """
+
+    def roughness(reading: _Equations) -> float:
+        """Between neighbours in time, for the path's own error is smooth."""
+        return float(np.quantile(abs(np.diff(reading.residual)), 0.75))
+
     position, velocity = path(views.seconds), path(views.seconds, 1)
-    inertial, up = velocity + np.cross(_SPIN, position), position * [1, 1, 1 + (AXES_SQUARED - 1) * 0.88]
-    level = [
-        own - axis * (dot(own, axis) / dot(axis, axis))[:, None] for own, axis in ((velocity, up), (inertial, position))
+    speed, turning, rows = np.sqrt(dot(velocity, velocity)), np.cross(_SPIN, position), []
+    up = position * [1, 1, 1 + (AXES_SQUARED - 1) * MEAN_RADIUS / (MEAN_RADIUS + _FIRST_HEIGHT)]
+    for ahead in (_without(velocity, _unit(up)), _without(velocity + turning, _unit(position))):
+        ahead *= (speed / dot(ahead, velocity))[:, None]
+        rows.append(_Equations(views.seconds, ahead, 0 * speed, dot(ahead, views.point - position)))
+    if roughness(best := min([own, *rows], key=roughness)) < _ROW_M:
+        return best
+    position, velocity = path(own.seconds), path(own.seconds, 1)
+    look = _without(views.point - position, _unit(position))
+    odd = [dot(reach, way) for reach in (look, _unit(look)) for way in (velocity, np.cross(_SPIN, position))]
+    terms = np.nan_to_num(np.column_stack(odd))
+    offsets = terms @ np.linalg.lstsq(np.diff(terms, axis=0), np.nan_to_num(np.diff(own.residual)))[0]
+    other = own._replace(residual=own.residual - offsets)
+    return other if roughness(other) < min(_ROW_M, roughness(best) / 4) else best
+
+
+def _weighted(knots: np.ndarray, *kinds: _Equations) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return the design matrix and the residuals, over each kind's scatter. Wild views get Cauchy's weights."""
+    scales = [
+        1 / np.hypot(max(1.4826 * np.median(abs(kind.residual)), least), kind.residual / 3)
+        for kind, least in zip(kinds, _LEAST_SCATTER, strict=True)
     ]
-    readings = []
-    for direction in (_across_sight(path(own, 1), views), *level):
-        direction = direction * (np.linalg.norm(velocity, axis=1) / dot(direction, velocity))[:, None]
-        readings.append((direction, dot(direction, views.point - position)))
-    # Between neighbours in time, for the path's own error is smooth.
-    return min(readings, key=lambda reading: np.quantile(abs(np.diff(reading[1])), 0.75))
+    seconds, direction, by_bias, residual = map(np.concatenate, zip(*kinds, strict=True))
+    basis, scale, count = BSpline.design_matrix(seconds, knots, _DEGREE), np.concatenate(scales), len(seconds)
+    values = (basis.data.reshape(count, -1, 1) * direction[:, None]).reshape(count, -1)
+    columns, last = (3 * basis.indices[:, None] + np.arange(3)).reshape(count, -1), 3 * basis.shape[1]
+    values, columns = np.c_[values, by_bias] * scale[:, None], np.c_[columns, np.full(count, last)]
+    starts = np.arange(count + 1) * values.shape[1]
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (count, last + 1)), residual * scale
 
 
-def _across_sight(velocity: np.ndarray, views: _Views) -> np.ndarray:
-    return velocity - views.sight * dot(velocity, views.sight)[:, None]
+def _without(vectors: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Return the vectors less their parts along these unit vectors."""
+    return vectors - units * dot(vectors, units)[:, None]
 
 
-def _rows(basis: sparse.csr_array, direction: np.ndarray) -> sparse.csr_array:
-    """Return the rows that give the path's move along each direction, for a step of its coefficients."""
-    values = basis.data.reshape(len(direction), -1, 1) * direction[:, None]
-    columns = 3 * basis.indices[:, None] + np.arange(3)
-    return sparse.csr_array((values.ravel(), columns.ravel(), 3 * basis.indptr), (len(direction), 3 * basis.shape[1]))
-
-
-def _weighted(rows: sparse.csr_array, residual: np.ndarray, least: float) -> tuple[sparse.csr_array, np.ndarray]:
-    """Return the equations over their scatter, with Cauchy's weights, so that wild views count for little."""
-    scale = 1 / np.hypot(max(_scatter(residual), least), residual / 3)
-    rows.data *= np.repeat(scale, np.diff(rows.indptr))
-    return rows, residual * scale
-
-
-def _scatter(residual: np.ndarray) -> float:
-    return float(1.4826 * np.median(abs(residual)))
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.sqrt(dot(vectors, vectors))[:, None]
