@@ -4,6 +4,7 @@ Along each beam's scan, the measurement passes half-way between its land and sea
 crosses the coast. The distance from that place to the mapped coastline is the location error across the coast.
 Crossings are sought at the mapped coast, which favours those with small errors. So the smooth shift that they show is
 taken out of the places and they are sought again, until the shift settles.
+A fixed beam makes no scan but a grid of nodes, which is followed along both its rows and its columns.
 """
 
 from contextlib import suppress
@@ -25,11 +26,14 @@ from hy2jax.model.grid import Raster
 
 _SAMPLES = 8  # in a crossing: two at each level, and four between
 _LEAST_SPACING = 11e3  # m; denser scans are taken at a stride, so that the outer samples are clear of the coast
+_MOST_SPACING = 100e3  # m; eight samples that are sparser reach from one coast to the next
+_LONGEST_ROW, _GRID_NODES = 256, 4096  # nodes in a grid's row; and those that are looked at to find it
 _MAP_SIZE = (5e3, 5e3)  # blurs the mask by 3 km
 _POWERS = ("total_power", "noise_power", "calibration_power")
 _CENTROID = ("centroid_latitude", "centroid_longitude")
 _AZIMUTHS = ("azimuth_angle", "antenna_azimuth")
 _JITTER = 30.0  # degrees of azimuth by which rough times may set the scan back
+_COAST_M = 1000e3  # the length of coast whose crossings share the scene's own error, in a grid
 _SUBSTEPS = 8
 _FEWEST = 5
 _FEWEST_FOR_HARMONICS = 30
@@ -60,6 +64,7 @@ class _Reading(NamedTuple):
     distance: np.ndarray
     square: float = np.nan  # of the smooth shift
     noise: float = np.nan  # of that shift's error
+    in_lines: bool = True  # whether its pulses follow each other closely enough to be searched
 
 
 def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = None) -> CoastCheck:
@@ -95,8 +100,10 @@ def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = Non
     found = [_read_beam(raster, columns, np.flatnonzero(usable & (beam == index))) for index in np.unique(beam[usable])]
     distances = np.concatenate([np.zeros(0), *(part.distance for part in found)])
     if len(distances) < _FEWEST:
+        cause = _why_so_few(_land(raster, _unit_vectors(columns, np.flatnonzero(usable))), found)
         raise InputError(
-            netcdf.source_name(level1b), f"has {len(distances)} clean coast crossing(s); the check needs {_FEWEST}"
+            netcdf.source_name(level1b),
+            f"has {len(distances)} clean coast crossing(s); the check needs {_FEWEST}. {cause}",
         )
     fits = [(len(part.distance), part.square, part.noise) for part in found if np.isfinite(part.square)]
     counts, squares, noises = np.reshape(fits, (-1, 3)).T
@@ -108,12 +115,39 @@ def coast_check(level1b: netcdf.Source, *, land_mask: netcdf.Source | None = Non
     )
 
 
+def _why_so_few(land: np.ndarray, found: list[_Reading]) -> str:
+    """A sentence on why there are so few crossings, from the mask at the usable pulses and what each beam showed."""
+    if not land.size:
+        return "It has no usable pulse within 60 degrees of the equator; beyond that, ice hides the coasts"
+    for surface, other in (("land", land > 0.45), ("the sea", land < -0.45)):
+        if other.mean() < 1e-3:
+            return f"Within 60 degrees of the equator, next to none of its usable pulses lies on {surface}"
+    if not any(part.in_lines for part in found):
+        return (
+            "Its pulses do not follow each other along a scan or a grid's rows, with one direction of look and under "
+            f"{_MOST_SPACING / 1e3:.0f} km apart; `fit-pointing` needs no order"
+        )
+    return (
+        f"A crossing takes {_SAMPLES} pulses in a line over a straight coast, with a steady level on either side; "
+        "give a longer granule, or use `fit-pointing`"
+    )
+
+
 def _read_beam(raster: Raster, columns: Columns, index: np.ndarray) -> _Reading:
     """Find the crossings of these pulses and the shift that they show, by turns."""
     places = _unit_vectors(columns, index)
     order = _scan_order(columns, index, places)
-    index, places = index[order], places[order]
-    spacing = float(np.median(np.linalg.norm(np.diff(places, axis=0), axis=1))) if len(index) > 1 else 0.0
+    index, places, is_fixed = index[order], places[order], False
+    spacing = _spacing(places, 1)
+    if "antenna_azimuth" in columns:
+        azimuth = columns["antenna_azimuth"][index].astype(float)
+        if len(index) > 1 and np.median(np.abs(short_way(np.diff(azimuth)))) > _JITTER:
+            spacing = np.inf  # as when a cell's views, fore and aft, come by turns
+        if is_fixed := np.ptp(short_way(azimuth - azimuth[0])) < _JITTER:
+            order = np.append(np.arange(len(index)), _down_columns(places, spacing))
+            index, places = index[order], places[order]
+    if spacing > _MOST_SPACING / MEAN_RADIUS:
+        return _Reading(np.zeros(0), in_lines=False)
     stride = int(np.ceil(_LEAST_SPACING / MEAN_RADIUS / max(spacing, 1e-9)))
     index, places, spacing = index[::stride], places[::stride], spacing * stride
     values = columns["measurement"][index]
@@ -122,7 +156,7 @@ def _read_beam(raster: Raster, columns: Columns, index: np.ndarray) -> _Reading:
     look, scan = (np.radians(columns[name][index], dtype=float) for name in _AZIMUTHS)
     turn = np.stack([np.sin(look), np.cos(look), np.cos(look), -np.sin(look)], -1).reshape(-1, 2, 2)
     directions = turn @ _east_north(places)  # along the look, and across it
-    harmonics = np.column_stack([np.ones(len(scan)), np.cos(scan), np.sin(scan)])
+    harmonics = np.column_stack([np.ones(len(scan)), np.cos(scan), np.sin(scan)]) * [1, not is_fixed, not is_fixed]
     terms, reading = np.zeros((2, 3)), _Reading(np.zeros(0))
     for _ in range(_MOST_ROUNDS):
         shift = harmonics @ terms.T
@@ -132,12 +166,26 @@ def _read_beam(raster: Raster, columns: Columns, index: np.ndarray) -> _Reading:
             return reading if len(reading.distance) else _Reading(distance)
         inland = np.einsum("ndk,nk->nd", turn[sample], inland)
         distance = distance + np.sum(inland * shift[sample], axis=1)
-        before, (terms, noise) = terms, _smooth_shift(distance, inland, harmonics[sample])
+        coasts = _same_coast(places[sample]) if is_fixed else np.zeros((len(sample), 0))
+        before, (terms, noise) = terms, _smooth_shift(distance, inland, harmonics[sample], coasts)
         square, step = (np.mean(np.sum((harmonics[sample] @ own.T) ** 2, axis=1)) for own in (terms, terms - before))
         reading = _Reading(distance, square, noise)
         if step < _SETTLED**2 * noise:
             break
     return reading
+
+
+def _spacing(places: np.ndarray, lag: int) -> float:
+    """The median distance in radians between unit vectors that lie `lag` apart in their order; 0 if none do."""
+    return float(np.median(np.linalg.norm(places[lag:] - places[:-lag], axis=1))) if len(places) > lag else 0.0
+
+
+def _down_columns(places: np.ndarray, spacing: float) -> np.ndarray:
+    """The order that runs down each column of a grid whose nodes come row by row; empty if they make no grid."""
+    apart = {lag: _spacing(places[:_GRID_NODES], lag) for lag in range(_SAMPLES, min(_LONGEST_ROW, len(places)))}
+    row = min(apart, key=apart.__getitem__, default=0)
+    is_grid = row and 0.5 * spacing < apart[row] < 1.5 * spacing
+    return np.argsort(np.arange(len(places)) % row, kind="stable") if is_grid else np.zeros(0, int)
 
 
 def _scan_order(columns: Columns, index: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -227,19 +275,29 @@ def _crossings(raster: Raster, vectors: np.ndarray, measurement: np.ndarray, spa
     return _Crossings(distance[good], inland[good], window[good, _SAMPLES // 2])
 
 
-def _smooth_shift(distance: np.ndarray, inland: np.ndarray, harmonics: np.ndarray) -> tuple[np.ndarray, float]:
+def _same_coast(places: np.ndarray) -> np.ndarray:
+    """Which stretch of coast each of these unit vectors lies on, as (place, stretch) of ones and zeros."""
+    stretch = np.unique(np.floor(places * (MEAN_RADIUS / _COAST_M)), axis=0, return_inverse=True)[1].ravel()
+    return np.eye(stretch.max() + 1)[stretch]
+
+
+def _smooth_shift(
+    distance: np.ndarray, inland: np.ndarray, harmonics: np.ndarray, coasts: np.ndarray
+) -> tuple[np.ndarray, float]:
     """The best shift along and across the look, as (2, 3) terms of the `harmonics`, and its error's mean square.
 
-    `inland` is given along and across the look too. A last term takes up any bias toward the land or the sea.
+    `inland` is given along and across the look too. A further term takes up any bias toward the land or the sea. So
+    does one for each column of `coasts`, which may be as large as the scatter: a grid meets few coasts, and each often.
     """
     count = len(distance)
     harmonics = harmonics * [1, *[count >= _FEWEST_FOR_HARMONICS] * 2]
-    design = np.column_stack([harmonics * inland[:, :1], harmonics * inland[:, 1:], np.ones(count)])
+    design = np.column_stack([harmonics * inland[:, :1], harmonics * inland[:, 1:], np.ones(count), coasts])
     weight, scatter = np.ones(count), 1.4826 * np.median(np.abs(distance)) + 1
     for _ in range(8):
-        inverse = np.linalg.inv((design.T * weight) @ design + np.eye(7) * (scatter / _LIKELY_SHIFT) ** 2)
+        priors = np.r_[np.full(7, (scatter / _LIKELY_SHIFT) ** 2), np.ones(coasts.shape[1])]
+        inverse = np.linalg.inv((design.T * weight) @ design + np.diag(priors))
         terms = inverse @ (design.T @ (weight * distance))
-        scatter = 1.4826 * np.median(np.abs(distance - design @ terms)) + 1
+        scatter = 1.4826 * np.median(np.abs(distance - design[:, :7] @ terms[:7])) + 1
         weight = np.minimum(1, 2 * scatter / (np.abs(distance - design @ terms) + 1e-9))
     mean_square = np.kron(np.eye(2), harmonics.T @ harmonics / count)
-    return terms[:-1].reshape(2, 3), float(scatter**2 * np.sum(mean_square * inverse[:-1, :-1]))
+    return terms[:6].reshape(2, 3), float(scatter**2 * np.sum(mean_square * inverse[:6, :6]))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hy2jax.execution.memory import release_freed_memory
+from hy2jax.fit.evidence.base import AXES
 from hy2jax.fit.gather import Gathered
 from hy2jax.fit.history.banded import Elimination
 from hy2jax.fit.problem import Problem
@@ -25,6 +26,7 @@ from hy2jax.fit.verdict.quality import Diagnostics, Finding, findings_of
 from hy2jax.io.config.uncertainty import stated_uncertainty
 from hy2jax.model.corrections import Corrections
 from hy2jax.model.history import history_at
+from hy2jax.model.parameters import CONE
 from hy2jax.threads import one_blas_thread
 
 _MASK_M = 1500.0  # east and north: three times what a land mask's own errors give
@@ -127,7 +129,8 @@ def _diagnostics(gathered: Gathered, done: Solved) -> tuple[Diagnostics, np.ndar
     curves, levels, since = {}, [], int(done.times.min())
     for kind, each in done.diagnoses.items():
         sample = solution.terms[kind].sample
-        curves[kind] = [curve for series in each.series for curve in curves_of(series, sample, since)]
+        every = [curve for series in each.series for curve in curves_of(series, sample, since)]
+        curves[kind] = [curve for curve in every if problem.instrument.scan == CONE or curve.axis != AXES[0]]
         levels += levels_of(each.references, sample) if each.references else []
     found = Diagnostics(normal, count, unknowns.all.labels, priors, groups, effects, done.diagnoses, levels, curves)
     return found, columns, elimination

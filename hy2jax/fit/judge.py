@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hy2jax.fit.evidence.swath import ACROSS_SWATH
 from hy2jax.fit.examine import Examined
 from hy2jax.fit.gather import Gathered
 from hy2jax.fit.problem import Problem
@@ -12,11 +13,13 @@ from hy2jax.fit.result import Details, Fit
 from hy2jax.fit.run import Solved
 from hy2jax.fit.solve.unknowns import Unknowns
 from hy2jax.fit.verdict.covariance import entangled, inseparable
+from hy2jax.fit.verdict.patterns import Curve
 from hy2jax.fit.verdict.quality import MOST_SCATTER, Diagnostics, Quality, goodness_of
 from hy2jax.io.config.uncertainty import Uncertainty, stated_uncertainty
 from hy2jax.io.timescales import to_utc
 from hy2jax.model.corrections import reading_of
 from hy2jax.model.labels import key_of
+from hy2jax.model.parameters import PER_DB
 from hy2jax.threads import one_blas_thread
 
 _FAR = 4.0  # priors
@@ -114,6 +117,21 @@ def _what_is_unseen(
     return unseen, notes
 
 
+def _against_incidence(curve: Curve) -> str:
+    """Return a sentence that gives the bins of a curve across the swath: as they were at the start, if known."""
+    when, means = ("after", curve.mean) if curve.before is None else ("before", curve.before)
+    bins = [
+        f"{mean:+.2f}{f' +- {error:.2f}' * bool(np.isfinite(error))} at {incidence:.0f}"
+        for incidence, mean, error in zip(
+            curve.x, np.log1p(np.maximum(means * PER_DB, -0.99)) / PER_DB, curve.error, strict=True
+        )
+        if np.isfinite(mean)
+    ]
+    return (
+        f"Sigma0 less the reference ({curve.title}) {when} the fit, in dB against incidence: {', '.join(bins)} degrees."
+    )
+
+
 def _details(done: Solved, diagnostics: Diagnostics, whole: Uncertainty, inputs: list[Any]) -> Details:
     problem, solution = done.problem, done.solution
     views = []
@@ -125,6 +143,8 @@ def _details(done: Solved, diagnostics: Diagnostics, whole: Uncertainty, inputs:
     if earlier is not None and problem.start.attitude_history is None:
         earlier = earlier._replace(history=None, elsewhere_deg=None)
     remarks = [note for each in done.diagnoses.values() for note in each.notes]
+    curves = [curve for each in diagnostics.curves.values() for curve in each]
+    remarks += [_against_incidence(curve) for curve in curves if curve.axis == ACROSS_SWATH]
     if solution.history:
         wander = solution.history[1].wander
         remarks.append(
@@ -147,7 +167,7 @@ def _details(done: Solved, diagnostics: Diagnostics, whole: Uncertainty, inputs:
     return Details(
         problem.instrument,
         solution.iterations,
-        [curve for curves in diagnostics.curves.values() for curve in curves],
+        curves,
         views,
         problem.request.settings.land_mask,
         inputs,

@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import xarray as xr
 
 from hy2jax import limits
 from hy2jax.errors import InputError, warn
+from hy2jax.fit.bands import band_in_words, is_same_band
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.arrays.packing import in_decibels
@@ -21,7 +23,7 @@ from hy2jax.io.sources import expand
 from hy2jax.io.timescales import NAT, iso, to_utc
 from hy2jax.level1b.inputs import Settings
 from hy2jax.level1b.provenance import run_attributes
-from hy2jax.model.parameters import Instrument
+from hy2jax.model.parameters import Instrument, frequency_of
 from hy2jax.products.batch import name_of_all, readable
 from hy2jax.products.pulses import timed_parts
 
@@ -36,6 +38,7 @@ class _File(NamedTuple):
     polarizations: dict[int, int]  # for each beam, an index into `POLARIZATIONS`
     processing: dict[str, str]
     parts: list[tuple[slice, int, int]]  # runs of pulses, with their earliest and latest times in TAI nanoseconds
+    frequency_hz: float | None  # if it records an instrument that states one
 
 
 @dataclass(frozen=True)
@@ -57,11 +60,15 @@ class OtherSatellite:
         return " to ".join(map(iso, to_utc(np.array([min(times), max(times)]))))
 
     def check(self, granule: Granule) -> None:
-        """Refuse a granule of the same satellite, or one that has none of these files' polarisations."""
+        """Refuse a granule of the same satellite, of another band, or with none of these files' polarisations."""
         own = granule.identity._replace(platform=granule.identity.platform or granule.instrument.name)
+        frequency = frequency_of(granule.instrument)
         for file in self.files:
             if own.platform and file.identity.platform and not other_platform(own, file.identity):
                 raise InputError(file.identity.source, f"is of {own.platform}, and so is {own.source}; {NOT_ITSELF}")
+            if file.frequency_hz and frequency and not is_same_band(frequency, file.frequency_hz):
+                cause = f"is of {file.frequency_hz / 1e9:.1f} GHz, but {band_in_words(granule.instrument)}"
+                raise InputError(file.identity.source, f"{cause}; only satellites of one band can be compared")
         theirs = {POLARIZATIONS[code] for file in self.files for code in file.polarizations.values()}
         ours = {name or "unknown" for name in granule.instrument.beams.polarizations}
         if not theirs & ours - {"unknown"}:
@@ -124,7 +131,15 @@ def _indexed(source: netcdf.Source) -> _File:
         if not parts:
             raise InputError(name, "has no pulse with a time")
         processing = _processing(dataset.attrs) if "hy2jax_model" in dataset.attrs else {}
-        return _File(source, identity_of(name, dataset.attrs), _polarizations(name, dataset), processing, parts)
+        about = identity_of(name, dataset.attrs), _polarizations(name, dataset), processing
+        return _File(source, *about, parts, _frequency(dataset.attrs))
+
+
+def _frequency(attrs: dict[str, Any]) -> float | None:
+    with suppress(KeyError, TypeError, ValueError):
+        table = tomllib.loads(str(attrs["hy2jax_instrument"]))
+        return float(table.get("radar", table)["frequency_hz"])
+    return None
 
 
 def _processing(attrs: dict[str, Any]) -> dict[str, str]:

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hy2jax.fit.evidence.base import AXES
+from hy2jax.fit.evidence.swath import ACROSS_SWATH
 from hy2jax.fit.sample import regions
 from hy2jax.fit.verdict.covariance import correlation_of
 from hy2jax.fit.verdict.patterns import Curve
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from hy2jax.fit.result import Details, Fit
 
 _AXIS_UNITS = dict(zip(AXES, (" (°)", " (°)", " (hours)", ""), strict=True)) | {"sigma0": " (dB)", "incidence": " (°)"}
+_AXIS_UNITS[ACROSS_SWATH] = " (°)"
 _DIFFERENCE_AXES = ("sigma0", "antenna azimuth", "incidence", "time")
 _SITES = 2
 _SITE_DEG = 1.6  # half a map's side
@@ -96,7 +98,8 @@ def _residuals(curves: list[Curve], columns: tuple[str, ...]) -> Figure | None:
     if not curves:
         return None
     titles = list(dict.fromkeys(after.title for after in curves))
-    columns = tuple(dict.fromkeys([*columns, *(curve.axis for curve in curves)]))
+    drawn = [curve.axis for curve in curves]
+    columns = tuple(axis for axis in dict.fromkeys([*columns, *drawn]) if axis in drawn)
     widths = [1 if axis == "beam" else 3 for axis in columns]
     figure = Figure((11, 2.1 * len(titles) + 0.4))
     grid = figure.add_gridspec(len(titles), len(columns), width_ratios=widths, wspace=0.28, hspace=0.65)

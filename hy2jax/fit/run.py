@@ -79,7 +79,7 @@ def _names(gathered: Gathered, request: Request, samples: dict[str, Sample]) -> 
     """Return what is free. Keys that are named beside "auto" come on top of the default ones."""
     if request.calibrates or (request.free and not request.auto):
         return request.free
-    return tuple(dict.fromkeys([*default_free(gathered.swath, list(samples)), *request.free]))
+    return tuple(dict.fromkeys([*default_free(gathered.instrument, gathered.swath, list(samples)), *request.free]))
 
 
 def problem_of(gathered: Gathered, request: Request, names: tuple[str, ...]) -> Problem:

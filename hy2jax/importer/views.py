@@ -30,12 +30,13 @@ _FIRST_HEIGHT = 800e3  # m
 _SLACK = (1.0, 0.1, 0.01, 1e-3, 3e-4)  # m/s² by which the path may stray from free fall; at last, gravity beyond J2
 _SETTLED_M, _MOST_STEPS = 20e3, 20  # a step under which the slack is taken in
 _BIAS = np.radians(0.03)  # assumed: the deviation of an error that all of a file's incidences share
-_KEPLER_S = 2000.0  # of given times, from which the period tells the height better than the incidences do
+_KEPLER_S = 1500.0  # of given times, from which the period tells the height better than the incidences do
 _LEAST_SCATTER = (3.0, 30.0)  # m: of the lines, and of the times as distances along the track
 _ROW_M = 50e3  # the most by which a row's time can miss the passing of its views, as a distance
 _GROUPS = 12  # whose separate pulls on the path give its error
 _MOST_MISS_DEG = 0.5  # the median angle by which the lines may miss the path
 _MOST_ECCENTRIC = 0.02  # a short stretch of wrong incidences fits an ellipse
+_BRIEF_S = 120.0  # of given times, which may not tell the speed well enough for that test
 _DOUBTED_M, _USELESS_M = 5e3, 100e3  # of the path's error
 _SPIN = np.array([0, 0, EARTH_RATE])
 
@@ -105,6 +106,8 @@ def orbit_from_views(source: str, pulses: dict[str, np.ndarray], accuracy_s: flo
         angles = [values[index[some]].astype(float) for values in (latitude, longitude, incidence, azimuth)]
         span = first - reach, last + reach
         fit = _fitted(_views(seconds[some], *angles), span, accuracy_s)
+        if fit and fit.miss_deg < _MOST_MISS_DEG and fit.eccentricity > _MOST_ECCENTRIC and last - first < _BRIEF_S:
+            continue
         if cause := _fault(fit, accuracy_s):
             if not _fault(_fitted(_views(seconds[some], *angles[:3], angles[3] + 180), span, accuracy_s), accuracy_s):
                 cause = "the azimuth points toward the spacecraft; add 180 to the 'offset' of the mapping's azimuth"

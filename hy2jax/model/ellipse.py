@@ -71,12 +71,15 @@ def ground_ellipse(
         mean_x, mean_y = mean_x + shift * spread * nx, mean_y + shift * spread * ny
         variance_x, variance_y = variance_x * (1 + (variance - 1) * nx**2), variance_y * (1 + (variance - 1) * ny**2)
     deviation_x, deviation_y = safe_sqrt(variance_x), safe_sqrt(variance_y)
-    return Ellipse(
+    ellipse = Ellipse(
         mean_point(cell, footprint, (mean_x, mean_y), variance_x + mean_x**2, 0.0, variance_y),
         ground_step(cell, footprint, (deviation_x, 0.0)),
         ground_step(cell, footprint, (0.0, deviation_y)),
         skew + slant_skew(footprint) * deviation_x,
     )
+    if instrument.beams.footprint_km is None:
+        return ellipse
+    return ellipse._replace(centre=cell.point, skew=0 * ellipse.skew)  # a weight on the ground has no slant
 
 
 def mean_point(cell: Cell, footprint: Footprint, mean: Angles, xx: Value, xy: Value, yy: Value) -> Vector:

@@ -12,7 +12,7 @@ from hy2jax import limits
 from hy2jax.errors import InputError, suggest
 from hy2jax.model.corrections import KEYS, Corrections, keys, with_orders
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.parameters import Instrument
+from hy2jax.model.parameters import CONE, Instrument
 
 # The instrument's values that have no correction. Any other goes by its correction's name.
 _RADAR = ("frequency_hz", "pulse_width_s", "gate_width_s", "prf_hz", "slice_width_hz")
@@ -93,11 +93,14 @@ def select(
     corrections: Corrections,
     allowed: tuple[str, ...] = EVERY,
     source: object = "parameters",
+    calibrates: bool = False,
 ) -> Selection:
-    """The named parameters, or all that the instrument has. A list's name stands for all its elements."""
-    known = [key for key in allowed if _held(key, instrument, corrections) is not None]
-    if instrument.radar is None:
-        known = [key for key in known if key in POINTING or key.startswith("beamwidth")]
+    """The named parameters, or all that the instrument has. A list's name stands for all its elements.
+
+    `calibrates` is as for `keys_of`.
+    """
+    own = keys_of(instrument, calibrates)
+    known = [key for key in allowed if key in own and _held(key, instrument, corrections) is not None]
     items: list[tuple[str, int | None]] = []
     for name in known if names is None else split_names(names):
         match = re.fullmatch(r"(\w+)(?:\[(\d{1,6})\])?", name)
@@ -113,6 +116,18 @@ def select(
     if not items:
         raise InputError(source, "no parameter is named")
     return Selection(tuple(dict.fromkeys(items)))
+
+
+def keys_of(instrument: Instrument, calibrates: bool = False) -> list[str]:
+    """The keys that mean something for this instrument. With no `[radar]`, gains do only where one `calibrates`."""
+    own = list(EVERY)
+    if instrument.radar is None:
+        own = [
+            *POINTING,
+            *(key for key in RADAR if key.startswith("beamwidth") and instrument.beams.footprint_km is None),
+        ]
+        own += [key for key in GAIN if calibrates and key not in ("waveguide_loss_db", "loop_loss_db")]
+    return [key for key in own if instrument.scan == CONE or not key.startswith(("encoder", "rotary"))]
 
 
 def main_keys(instrument: Instrument) -> list[str]:

@@ -20,7 +20,7 @@ from hy2jax.io.paths import local
 from hy2jax.io.text.dates import parse_moment
 from hy2jax.level1b.inputs import prepare
 from hy2jax.level1b.surface import name_of
-from hy2jax.model.parameters import BOLTZMANN, Radar
+from hy2jax.model.parameters import BOLTZMANN, CONE, Radar
 from hy2jax.model.receiver import calibration_tone
 from hy2jax.simulator import faults, flight
 from hy2jax.simulator.echoes import echoes
@@ -92,7 +92,9 @@ def simulate(
     sensor = load_instrument(instrument)
     truth = load_corrections(corrections, sensor)
     if sensor.radar is None:
-        raise InputError(sensor.name, "is passive, and only a radar can be simulated")
+        raise InputError(sensor.name, "is passive, or has no [radar] table, and only a radar can be simulated")
+    if sensor.scan != CONE:
+        raise InputError(sensor.name, "has fixed beams, and only a conical scan can be simulated")
     if mode not in MODES:
         raise InputError("mode", f"there is no '{mode}'; {suggest(mode, MODES)}")
     faults.check_convention(wrong_convention)

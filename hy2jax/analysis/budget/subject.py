@@ -18,7 +18,7 @@ from hy2jax.level1b.jacobians import history_deviations, ready_for
 from hy2jax.level1b.provenance import lineage, model_attributes, run_attributes
 from hy2jax.model.corrections import Corrections, is_cut, is_whole
 from hy2jax.model.labels import Selection, main_keys, select, with_room_for
-from hy2jax.model.parameters import Instrument
+from hy2jax.model.parameters import CONE, Instrument
 from hy2jax.model.receiver import calibration_tone
 from hy2jax.model.vector import Vector
 
@@ -68,6 +68,8 @@ def on_an_orbit(
         if getattr(settings, name) is not None and (name, getattr(settings, name)) != ("surface", "ellipsoid"):
             raise InputError(name, "is only for a budget of a granule")
     sensor = load_instrument(instrument)
+    if sensor.scan != CONE:
+        raise InputError(sensor.name, "has fixed beams, whose looks only a granule can give; name one")
     orbit, spin = pulses.checked_orbit(sensor, orbit), _SPIN_DEG_PER_S if spin is None else spin
     corrected = load_corrections(corrections, sensor)
     stated = _stated(uncertainty, sensor, corrected)

@@ -44,6 +44,7 @@ _ROTARY_ERROR = 0.2 * PER_DB  # assumed: how much the gain varies round the scan
 _DATUM_ERROR, _DATUM_DEG = 150.0, 20.0  # m, degrees; assumed: how far the charts behind a mask are off, over how wide
 _ICE_FRONT_ERROR = 3000.0  # m; assumed: the same for polar coasts, where what shows is the ice's edge
 _SHARPNESS_ERROR = 0.04  # of the footprint's width: what marsh, islets and the mask's own cells add to a coast's blur
+_NOMINAL_SIZE_ERROR = 0.2  # assumed: of a footprint that is given in kilometres, and so has no beamwidth to fit
 _USUAL_RESIDUAL = 0.08  # of the contrast, for a pulse that straddles a coast
 _REGION_DEG = 4.0
 _LEARNING_STEPS = 5
@@ -60,6 +61,7 @@ class Constants(NamedTuple):
     sea_slope: Value  # (beam,)
     cut_error: Value
     footprint: Value  # its standard deviation, m
+    size_error: Value  # of that, as a share, beyond what fitted beamwidths take up
     probes: Value  # the indices of `_PROBES` pulses
 
 
@@ -120,7 +122,10 @@ def arrange(problem: Problem, sample: Sample) -> Arranged:
     footprint, probes = np.sqrt(np.prod(problem.size)), np.linspace(0, len(sample) - 1, _PROBES).astype(np.int32)
     # A producer's "whole footprint" may be that, or no more than all of the slices. The coasts can tell.
     cut_error = np.float64(1 if "nominal" in columns and reading_of(problem.start) == FOOTPRINT else _CUT_ERROR)
-    constants = Constants(problem.land, sea_slopes(problem.instrument)[0], cut_error, footprint, probes)
+    size_error = np.float64(
+        _SHARPNESS_ERROR / 2 if problem.instrument.beams.footprint_km is None else _NOMINAL_SIZE_ERROR
+    )
+    constants = Constants(problem.land, sea_slopes(problem.instrument)[0], cut_error, footprint, size_error, probes)
     return Arranged(further, constants, Learnt(np.sqrt(np.maximum(CAPTURE**2 - problem.size[0] ** 2, 0))), patches)
 
 
@@ -186,7 +191,7 @@ def _shared_errors(data: Data, predicted: Predicted, brightness: Array) -> dict[
         errors["land's height"] = (
             brightness * predicted.value[:, 0] * predicted.by_perturbation.nearer[:, 1] * _LAND_HEIGHT
         )
-    unsure = jnp.where(data.learnt.blur > 0, 1, _SHARPNESS_ERROR / 2)  # cells far off would pass for a wider beam
+    unsure = jnp.where(data.learnt.blur > 0, 1, constants.size_error)  # cells far off would pass for a wider beam
     for beam, sea_slope in enumerate(constants.sea_slope):
         own = data.pulses.beam == beam
         errors[f"land slope {beam}"] = (

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hy2jax.fit.evidence.pairing import SAME_INCIDENCE_DEG, joined, rows_of
+from hy2jax.fit.evidence.swath import is_wide, spans_of
 from hy2jax.fit.other import OtherSatellite, polarization_codes
 from hy2jax.fit.sample import Sample, numbered, thinned
 from hy2jax.io.outputs.level1b import Columns
@@ -22,15 +23,21 @@ def others_pulses(
     """Return a bounded sample of what `choose` keeps of each part of the other's Level 1B, or None if that is nothing.
 
     Its `beam` is this instrument's beam of the same polarisation and the nearest incidence, by the sample's own
-    column `incidence_angle`.
+    column `incidence_angle`. In a wide swath, a pulse comes once for each such beam whose incidences include its own.
     """
-    time, beams = sample.columns["time"], np.unique(sample.pulses.beam)
-    incidences = np.array([np.median(sample.columns["incidence_angle"][sample.pulses.beam == beam]) for beam in beams])
+    time, beams, own = sample.columns["time"], np.unique(sample.pulses.beam), sample.columns["incidence_angle"]
+    incidences = np.array([np.median(own[sample.pulses.beam == beam]) for beam in beams])
+    low, high = spans_of(own, sample.pulses.beam).T
     span, codes, found = (time.min() - _REACH, time.max() + _REACH), polarization_codes(instrument)[beams], []
-    most = -(-_IN_ALL // max(other.count_between(*span), 1))
+    most, wide = -(-_IN_ALL // max(other.count_between(*span), 1)), is_wide(own, sample.pulses.beam)
     for part in other.pulses_between(*span, "land_fraction"):
-        apart = np.abs(part["incidence_angle"][:, None] - incidences) + 90 * (part["polarization"][:, None] != codes)
-        part = choose(rows_of(part | {"beam": beams[apart.argmin(axis=1)]}, apart.min(axis=1) < SAME_INCIDENCE_DEG))
+        theirs, unlike = part["incidence_angle"][:, None], part["polarization"][:, None] != codes
+        if wide:
+            index, beam = np.nonzero((theirs >= low) & (theirs <= high) & ~unlike)
+        else:
+            apart = np.abs(theirs - incidences) + 90 * unlike
+            beam = apart.argmin(axis=1)[index := np.flatnonzero(apart.min(axis=1) < SAME_INCIDENCE_DEG)]
+        part = choose(rows_of(part, index) | {"beam": beams[beam]})
         found.append(rows_of(part, thinned(np.arange(len(part["time"])), most)))
     return joined(found) if any(len(part["time"]) for part in found) else None
 

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hy2jax.errors import InputError
+from hy2jax.errors import InputError, warn
+from hy2jax.fit.bands import KU_HZ, band_in_words, is_same_band
 from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observed, References, Series
 from hy2jax.fit.evidence.doubled import FEWEST, error_of_mean, others_pulses
 from hy2jax.fit.evidence.pairing import rows_of
-from hy2jax.fit.evidence.reading import expected_reading, require_sigma0, slices_held, slices_not_held
+from hy2jax.fit.evidence.reading import expected_reading, looks_of, require_sigma0, slices_held, slices_not_held
+from hy2jax.fit.evidence.swath import across_swath, is_wide
 from hy2jax.fit.evidence.wind_errors import STORM, Comparison, SeaPulses, WindErrors, modelled_sea, speed_class
 from hy2jax.fit.forward import Given, Predicted, Prediction, State, predict_once
 from hy2jax.fit.problem import Problem
@@ -27,8 +29,9 @@ from hy2jax.io.earth.gmf import beam_tables
 from hy2jax.io.earth.winds import sample_winds
 from hy2jax.io.outputs.level1b import Columns
 from hy2jax.model.ellipsoid import east_north
+from hy2jax.model.gmf import INCIDENCES
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.parameters import PER_DB, radar_of
+from hy2jax.model.parameters import PER_DB, frequency_of
 
 _REGION_DEG = 10.0
 _USUAL_RESIDUAL = 0.3  # of the mean sigma0, as winds that are good to 1.5 m/s give
@@ -60,6 +63,12 @@ def choose(request: Request, survey: Survey) -> Sample | None:
         return None
     require_sigma0(survey)
     index, cells = thinned(survey.open_sea, survey.most(_PER_ORBIT)), survey.cells
+    tabled = (cells["incidence_angle"][index] >= INCIDENCES[0]) & (cells["incidence_angle"][index] <= INCIDENCES[-1])
+    if not tabled.all():
+        warn(
+            survey.granule.source, "a model function runs from 16 to 66 degrees of incidence; other pulses are left out"
+        )
+    index = index[tabled]
     where = survey.granule.level1a.time[index], cells["latitude"][index], cells["longitude"][index]
     wind, notes = sample_winds(request.winds, survey.granule.source, *where)
     index, wind = (values[np.hypot(*wind.T) < STORM] for values in (index, wind))
@@ -74,7 +83,7 @@ def lacking(problem: Problem, sample: Sample | None) -> list[str]:
 
 def arrange(problem: Problem, sample: Sample) -> Arranged:
     """Read the model function, and find the weights and the model's bias from one prediction at the start."""
-    request, radar, beam = problem.request, radar_of(problem.instrument), sample.pulses.beam
+    request, beam = problem.request, sample.pulses.beam
     tables = beam_tables(request.gmf or (), problem.instrument)
     columns = slices_not_held(sample) | {"region": sample.areas(_REGION_DEG), "to_mean": np.ones(len(sample))}
     start = predict_once(problem, sample.with_columns(columns), problem.start, over_sea, tables)
@@ -82,18 +91,25 @@ def arrange(problem: Problem, sample: Sample) -> Arranged:
     place = (known[name] for name in ("latitude", "longitude", "time"))
     pulses = SeaPulses(beam, read.more.incidence, read.more.look, known["wind"], read.sigma0, *place)
     weight, bias, unsure, notes = np.zeros(len(sample)), np.ones(len(sample)), np.zeros(len(tables)), []
-    mean = np.ones(len(tables))
+    mean, trend, wide = np.ones(len(tables)), np.ones(len(sample)), is_wide(known["incidence_angle"], beam)
     if valid.any():
-        own = Comparison(SeaPulses(*(values[valid] for values in pulses)), tables, request.settings.runtime)
+        own = Comparison(SeaPulses(*(values[valid] for values in pulses)), tables, request.settings.runtime, wide)
+        trend[valid] = own.trend
         if request.other is None:
-            speckle = (own.model.sigma0 + (read.noise / read.gain)[valid]) / np.sqrt(radar.slices_summed * radar.looks)
+            speckle = (own.model.sigma0 + (read.noise / read.gain / trend)[valid]) / np.sqrt(
+                looks_of(problem.instrument)
+            )
             winds = own.wind_errors(speckle, request.wind_error)
             weight[valid], bias = own.weight, np.exp(winds.effects.sum(axis=0))[beam]
             unsure, notes = np.hypot(PER_DB * request.ocean_uncertainty_db, winds.unsure), _in_words(winds, request)
         else:
             (weight[valid], bias[valid], unsure), notes = _by_the_other(problem, sample, own, tables)
         mean = own.means(own.model.sigma0 / bias[valid])
-    columns["to_mean"] = mean[beam] / read.more.sigma0
+    columns["to_mean"] = mean[beam] * trend / read.more.sigma0
+    if not is_same_band(frequency_of(problem.instrument), KU_HZ):
+        notes.append(
+            f"A model function's tables do not say their band; {band_in_words(problem.instrument)}, so check them."
+        )
     return Arranged(columns, tables, tables=Level(weight, bias, unsure), notes=tuple(notes))
 
 
@@ -139,18 +155,20 @@ def _by_the_other(problem: Problem, sample: Sample, own: Comparison, tables: np.
         ("wind", "sigma0", "latitude", "longitude", "time"),
     )
     pulses = SeaPulses(found["beam"], incidence, look, *(found[name] for name in rest))
-    theirs = Comparison(pulses, tables, request.settings.runtime)
+    theirs = Comparison(
+        pulses, tables, request.settings.runtime, is_wide(sample.columns["incidence_angle"], sample.pulses.beam)
+    )
     classes, own_classes = (speed_class(side.pulses.beam, side.model.speed) for side in (theirs, own))
     count, measured, modelled = (
         np.bincount(classes, theirs.weight * values, own_classes.max() + 1)
-        for values in (1, pulses.sigma0, theirs.model.sigma0)
+        for values in (1, theirs.pulses.sigma0, theirs.model.sigma0)
     )
     seen = (count >= FEWEST) & (measured > 0)
     ratio, weight = np.where(seen, measured / (modelled + 1e-300), 1), weight * seen[own_classes]
     # Each class counts in the other's error as much as it does in this satellite's mean.
     share = theirs.weight * (np.bincount(own_classes, weight, len(count)) / np.maximum(count, FEWEST))[classes]
     expected, region = theirs.model.sigma0 * ratio[classes], regions(pulses.latitude, pulses.longitude, _REGION_DEG)
-    relative = (pulses.sigma0 - expected) / theirs.means(expected, share)[pulses.beam]
+    relative = (theirs.pulses.sigma0 - expected) / theirs.means(expected, share)[pulses.beam]
     steeper = np.degrees(own.means(own.pulses.incidence) - theirs.means(incidence))
     for beam in np.unique(pulses.beam[share > 0]):
         sampling = error_of_mean(relative, share * (pulses.beam == beam), region, PER_DB * _REGION_DB)
@@ -195,7 +213,8 @@ def diagnose(problem: Problem, sample: Sample, predicted: Predicted, observed: O
     pattern = Series("ocean", "dB", relative / PER_DB, level.weight, _TOLERANCE_DB)
     references = References(["the ocean"], [float(level.unsure.max() / PER_DB)], np.zeros(len(sample), int), pattern)
     scatter = robust_deviation(relative, predicted.valid) / _USUAL_RESIDUAL
-    return Diagnosis(len(sample) * bool(level.weight.any()), scatter, [pattern], references, sample.notes)
+    series = [pattern, *across_swath(pattern, sample.columns["incidence_angle"], sample.pulses.beam)]
+    return Diagnosis(len(sample) * bool(level.weight.any()), scatter, series, references, sample.notes)
 
 
 EVIDENCE = Evidence(

@@ -10,8 +10,8 @@ from hy2jax.io.outputs.level1b import Columns
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 
 NEAR_M = 20e3
-SAME_AZIMUTH_DEG = 10.0
-SAME_INCIDENCE_DEG = 8.0
+SAME_AZIMUTH_DEG, ICE_AZIMUTH_DEG = 10.0, 25.0  # the second for sea ice that is known to be isotropic
+SAME_INCIDENCE_DEG, WIDE_INCIDENCE_DEG = 8.0, 4.0  # the second where a wide swath offers every incidence
 ANY_AZIMUTH_DEG = 200.0  # which admits every azimuth, and still prefers the nearer
 _CELLS = 181 * 360  # of one degree
 
@@ -47,7 +47,9 @@ def in_some_cells(pulses: Columns, most: int, rng: np.random.Generator) -> Colum
     return rows_of(pulses, kept[pulses["cell"]])
 
 
-def paired(own: Columns, others: Columns, within_ns: int, azimuth_deg: float) -> Columns:
+def paired(
+    own: Columns, others: Columns, within_ns: int, azimuth_deg: float, incidence_deg: float = SAME_INCIDENCE_DEG
+) -> Columns:
     """Return the own pulses that have a partner, with the partner's columns as `other_...`.
 
     Partners are *mutual nearest neighbours* in place, time, azimuth and incidence. So each pulse is used once, and
@@ -56,7 +58,9 @@ def paired(own: Columns, others: Columns, within_ns: int, azimuth_deg: float) ->
     (others,) = overlapping([others], own, within_ns)
     first = second = np.zeros(0, int)
     if len(own["time"]) and len(others["time"]):
-        ours, theirs = (_coordinates(side, own["time"][0], within_ns, azimuth_deg) for side in (own, others))
+        ours, theirs = (
+            _coordinates(side, own["time"][0], within_ns, azimuth_deg, incidence_deg) for side in (own, others)
+        )
         trees = [KDTree(side, balanced_tree=False, compact_nodes=False) for side in (ours, theirs)]
         second = trees[1].query(ours, distance_upper_bound=1.6)[1]
         first = np.flatnonzero(second < len(theirs))
@@ -73,7 +77,7 @@ def position_of(latitude_deg: np.ndarray, longitude_deg: np.ndarray) -> np.ndarr
     return MEAN_RADIUS * np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
 
 
-def _coordinates(pulses: Columns, epoch: int, within_ns: int, azimuth_deg: float) -> np.ndarray:
+def _coordinates(pulses: Columns, epoch: int, within_ns: int, azimuth_deg: float, incidence_deg: float) -> np.ndarray:
     """Return place (3), look (2), time, incidence and polarisation, scaled so that partners differ by 1 at most."""
     azimuth = np.radians(pulses["azimuth_angle"])
     return np.column_stack(
@@ -81,7 +85,7 @@ def _coordinates(pulses: Columns, epoch: int, within_ns: int, azimuth_deg: float
             position_of(pulses["latitude"], pulses["longitude"]) / NEAR_M,
             np.column_stack([np.sin(azimuth), np.cos(azimuth)]) / np.radians(azimuth_deg),
             (pulses["time"] - epoch) / within_ns,
-            pulses["incidence_angle"] / SAME_INCIDENCE_DEG,
+            pulses["incidence_angle"] / incidence_deg,
             pulses["polarization"] * 10.0,
         ]
     )

@@ -10,10 +10,11 @@ from hy2jax.fit.forward import Predicted, Prediction, State, gains_of
 from hy2jax.fit.sample import Sample, Survey
 from hy2jax.model.measurement import ProducersSigma0, SliceEchoes, measure
 from hy2jax.model.numerics.fastmath import Value
-from hy2jax.model.parameters import radar_of
+from hy2jax.model.parameters import Instrument, radar_of
 from hy2jax.model.radiometry import offset_of, summed
 
 _NOISE_SIGMA0 = 0.015  # assumed: the sigma0 whose echo equalled the noise, behind a measured granule
+_LOOKS, _QUIET_SIGMA0 = 400.0, 0.002  # assumed with no [radar]: a Kp of 5 %, and in place of that sigma0
 
 
 class Reading(NamedTuple):
@@ -28,10 +29,15 @@ class Reading(NamedTuple):
 
 
 def require_sigma0(survey: Survey) -> None:
-    """Refuse a granule that has neither slice powers nor a radar's sigma0."""
+    """Refuse a granule that has neither slice powers nor a sigma0."""
     data = survey.granule.level1a
-    if survey.granule.instrument.radar is None or (data.read_power is None and data.sigma0 is None):
+    if data.read_power is None and data.sigma0 is None:
         raise InputError(data.source, "has no sigma0 from a radar, so there is nothing to compare with a reference")
+
+
+def looks_of(instrument: Instrument) -> float:
+    """Return the independent samples behind one sigma0: those of the summed slices, or an assumed number."""
+    return _LOOKS if (radar := instrument.radar) is None else float(radar.slices_summed * radar.looks)
 
 
 def slices_not_held(sample: Sample) -> dict[str, np.ndarray]:
@@ -58,7 +64,8 @@ def expected_reading(state: State, columns: dict[str, Array], sigma0: Array, mor
     found = measure(instrument, corrections, track, cell, pulse, given, model)
     gain = 1 / found.factor
     if (first := found.first_slice) is None:
-        measured, noise, first = columns["measured"], _NOISE_SIGMA0 * gain, columns["first_slice"]
+        noise = gain * (_QUIET_SIGMA0 if instrument.radar is None else _NOISE_SIGMA0)
+        measured, first = columns["measured"], columns["first_slice"]
     else:
         measured, noise = (summed(radar_of(instrument), columns[name], first) for name in ("echo", "noise"))
     expected = (sigma0 - offset_of(instrument, corrections, pulse)) * gain

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import shapely
 
+from hy2jax.errors import InputError
+from hy2jax.fit.bands import band_in_words, is_same_band
 from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observed, References, Series
 from hy2jax.fit.evidence.doubled import FEWEST, error_of_mean, others_pulses
-from hy2jax.fit.evidence.pairing import rows_of
-from hy2jax.fit.evidence.reading import expected_reading, require_sigma0, slices_held, slices_not_held
+from hy2jax.fit.evidence.pairing import SAME_INCIDENCE_DEG, rows_of
+from hy2jax.fit.evidence.reading import expected_reading, looks_of, require_sigma0, slices_held, slices_not_held
+from hy2jax.fit.evidence.swath import across_swath
 from hy2jax.fit.forward import Given, Predicted, Prediction, State
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Request
@@ -20,7 +23,7 @@ from hy2jax.io.config.targets import Region
 from hy2jax.io.outputs.level1b import Columns
 from hy2jax.io.timescales import to_utc
 from hy2jax.model.ellipsoid import MEAN_RADIUS
-from hy2jax.model.parameters import PER_DB, from_decibels, radar_of
+from hy2jax.model.parameters import PER_DB, Instrument, frequency_of, from_decibels
 
 _TEXTURE_DB = 0.1  # of a target, from one degree of it to the next
 _USUAL_DB = 0.3  # and from one footprint to the next
@@ -45,10 +48,30 @@ def choose(request: Request, survey: Survey) -> Sample | None:
         require_sigma0(survey)
     if not (targets := request.targets_for(survey.granule.instrument, Region)):
         return None
-    cells = survey.cells
+    cells, instrument = survey.cells, survey.granule.instrument
+    if request.against is None and (foreign := [own for own in targets if _is_foreign(own, instrument)]):
+        raise InputError(
+            survey.granule.source,
+            f"cannot be compared with the target '{foreign[0].name}', whose level is that at "
+            f"{(foreign[0].frequency_hz or 0) / 1e9:.1f} GHz, for {band_in_words(instrument)}. Give --targets with "
+            "levels for its band, or --against another satellite",
+        )
     target = _target_of(targets, cells | {"beam": survey.granule.level1a.beam}, cells["wide_land"], survey.size[1])
     index = thinned(np.flatnonzero(target >= 0), survey.most(_PER_ORBIT))
     return survey.take(index, target=target[index], incidence_angle=cells["incidence_angle"][index])
+
+
+def _is_foreign(target: Region, instrument: Instrument) -> bool:
+    """Return whether a target's values are stated for a band that is not known to be the instrument's."""
+    return target.frequency_hz is not None and not is_same_band(target.frequency_hz, frequency_of(instrument))
+
+
+def _targets(problem: Problem) -> list[Region]:
+    """Return the extended targets. One of another band serves a double difference, without its daily cycle."""
+    return [
+        replace(own, morning_minus_evening_db=None) if _is_foreign(own, problem.instrument) else own
+        for own in problem.request.targets_for(problem.instrument, Region)
+    ]
 
 
 def _target_of(targets: list[Region], cells: Columns, land: np.ndarray, size: float) -> np.ndarray:
@@ -67,13 +90,21 @@ def _target_of(targets: list[Region], cells: Columns, land: np.ndarray, size: fl
 
 def arrange(problem: Problem, sample: Sample) -> Arranged:
     """Give each pulse its target's level and slope, for its beam and its time of day, and their errors."""
-    targets = problem.request.targets_for(problem.instrument, Region)
+    targets = _targets(problem)
     target, beam = sample.columns["target"], sample.pulses.beam
     hour = _local_time(sample.track.day[sample.pulses.knot], sample.columns["longitude"])
     known, notes = _known(targets, target, beam, hour), list[str]()
     if problem.request.other is None:
         errors = _errors_db(targets, target, beam, hour < 0.5)
         known["stated_db"] = np.array([t.uncertainty_db * np.sqrt(0.5) for t in targets])[target]
+        steeper = sample.columns["incidence_angle"] - known["incidence_deg"]
+        beyond = steeper - steeper.clip(-SAME_INCIDENCE_DEG, SAME_INCIDENCE_DEG)
+        for number in np.unique(target[beyond != 0]):
+            errors[f"slope {number}"] = _SLOPE_ERROR_DB * beyond * (target == number)
+            notes.append(
+                f"The level of '{targets[number].name}' is carried up to {abs(steeper[target == number]).max():.0f} "
+                f"degrees from its own incidence, by a slope that is assumed good to {_SLOPE_ERROR_DB} dB a degree."
+            )
     else:
         errors, notes = _by_the_other(problem, sample, known, hour)
     groups = {"region": sample.areas(2.0), "texture": sample.areas(1.0), "morning": hour < 0.5}
@@ -104,7 +135,7 @@ def _by_the_other(
 
     `known` also gets `stated_db`, the error of each pulse's level. It is NaN where the other satellite has none.
     """
-    targets, other = problem.request.targets_for(problem.instrument, Region), problem.request.other
+    targets, other = _targets(problem), problem.request.other
     assert other is not None
 
     def on_targets(part: Columns) -> Columns:
@@ -141,6 +172,8 @@ def _by_the_other(
             errors[error] = errors.get(error, 0) + size * (own - others.mean()) * here
     if errors:
         notes.append("The targets are double differences with the other satellite, so their stated levels cancel.")
+    if errors and any(_is_foreign(own, problem.instrument) for own in targets):
+        notes.append(f"Their slopes in incidence are another band's, and {band_in_words(problem.instrument)}.")
     return errors, notes
 
 
@@ -185,7 +218,7 @@ def observe(data: Data, predicted: Predicted) -> Observed:
 
 def diagnose(problem: Problem, sample: Sample, predicted: Predicted, observed: Observed) -> Diagnosis:
     """Give the residuals in dB, about each target's own level for the patterns, and as they are for the levels."""
-    targets, radar = problem.request.targets_for(problem.instrument, Region), radar_of(problem.instrument)
+    targets = _targets(problem)
     target, relative, valid, noise = (
         sample.columns["target"],
         observed.aux,
@@ -200,9 +233,10 @@ def diagnose(problem: Problem, sample: Sample, predicted: Predicted, observed: O
     balanced = pattern._replace(value=relative / PER_DB, weight=valid / np.maximum(count, 0.1 * count.max())[half])
     names, stated = [f"'{t.name}'" for t in targets], np.zeros(len(targets))
     np.fmax.at(stated, target, sample.columns["stated_db"])
-    usual = np.hypot((1 + noise / value) / np.sqrt(radar.slices_summed * radar.looks), PER_DB * _USUAL_DB)
+    usual = np.hypot((1 + noise / value) / np.sqrt(looks_of(problem.instrument)), PER_DB * _USUAL_DB)
     references = References(names, stated.tolist(), target, balanced)
-    return Diagnosis(int(valid.sum()), robust_deviation(scatter / usual, valid), [pattern], references, sample.notes)
+    series = [pattern, *across_swath(pattern, sample.columns["incidence_angle"], sample.pulses.beam)]
+    return Diagnosis(int(valid.sum()), robust_deviation(scatter / usual, valid), series, references, sample.notes)
 
 
 EVIDENCE = Evidence(

@@ -17,12 +17,13 @@ from hy2jax.fit.evidence.pairing import position_of
 from hy2jax.fit.residuals import robust_deviation
 from hy2jax.fit.sample import thinned
 from hy2jax.io.timescales import SECOND
-from hy2jax.model.gmf import relative_wind, sea_sigma0
+from hy2jax.model.gmf import INCIDENCES, SPEEDS, relative_wind, sea_sigma0
 from hy2jax.model.numerics.fastmath import Value
 
 STORM = 25.0  # m/s, above which neither the winds nor the model function are trusted
 SPEED_CLASSES = (5.0, 8.0, 11.0)  # m/s
 _SECTORS = 12
+_USUAL_WIND = 8.0  # m/s
 _OUTLIER = 3.0  # standard deviations
 _TRIAL_ERRORS = np.arange(0, 3.6, 0.5)  # m/s
 _LAGS_M = ((0, 30e3), (90e3, 150e3), (190e3, 290e3))
@@ -81,13 +82,24 @@ def _modelled_batch(tables: Array, batch: tuple[Array, ...]) -> Modelled:
     return jax.vmap(lambda *pulse: modelled_sea(tables, *pulse))(*batch)
 
 
-class Comparison:
-    """Measured pulses beside the model function of their winds. `weight` is what each counts for in a mean."""
+def _trend(pulses: SeaPulses, tables: np.ndarray) -> np.ndarray:
+    """Return the model function at each pulse's incidence, in a usual wind, over that in the middle of the table."""
+    usual = np.log(tables[..., np.searchsorted(SPEEDS, _USUAL_WIND)].mean(axis=2, dtype=float) + 1e-9)
+    each = [np.interp(np.degrees(pulses.incidence), INCIDENCES, own - np.median(own)) for own in usual]
+    return np.exp(np.array(each)[pulses.beam, np.arange(len(pulses.beam))])
 
-    def __init__(self, pulses: SeaPulses, tables: np.ndarray, runtime: Runtime) -> None:
-        self.pulses, self._tables, self._runtime = pulses, tables, runtime
+
+class Comparison:
+    """Measured pulses beside the model function of their winds. `weight` is what each counts for in a mean.
+
+    In a wide swath both are divided by `trend`, the usual sea's fall with incidence, so that all pulses count alike.
+    """
+
+    def __init__(self, pulses: SeaPulses, tables: np.ndarray, runtime: Runtime, is_wide: bool = False) -> None:
+        self.trend = _trend(pulses, tables) if is_wide else np.ones(len(pulses.beam))
+        self.pulses, self._tables, self._runtime = pulses._replace(sigma0=pulses.sigma0 / self.trend), tables, runtime
         self.model = self._at(pulses.wind)
-        self.weight = self._weights(pulses.sigma0, self.model)
+        self.weight = self._weights(self.pulses.sigma0, self.model)
 
     def means(self, values: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
         """Return each beam's weighted mean."""
@@ -177,7 +189,8 @@ class Comparison:
 
     def _at(self, wind: np.ndarray) -> Modelled:
         pulses = self.pulses
-        return Modelled(*self._runtime.map(_modelled_batch, self._tables, (*pulses[:2], wind, pulses.look), 16_384))
+        sigma0, *rest = self._runtime.map(_modelled_batch, self._tables, (*pulses[:2], wind, pulses.look), 16_384)
+        return Modelled(sigma0 / self.trend, *rest)
 
     def _amplitude(self, sigma0: np.ndarray) -> np.ndarray:
         """Return the root of sigma0 over its beam's mean, in which a wind error has about one size at every speed."""

@@ -8,7 +8,8 @@ from hy2jax.fit.evidence import KINDS
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.sample import Sample
 from hy2jax.model.corrections import KEYS, SUMMED_SLICES, Corrections, reading_of
-from hy2jax.model.labels import RADAR, Selection, select
+from hy2jax.model.labels import RADAR, Selection, keys_of, select
+from hy2jax.model.parameters import CONE, Instrument
 
 _STEERING = np.radians(10)  # the spread of yaw above which attitude and mounting can be told apart
 _MOVE_THE_ECHO = ("roll_deg", "pitch_deg", "look_deg")  # among the slices, and so can pass for an error of gain
@@ -34,8 +35,10 @@ class Unknowns:
         return self.all.shifted(problem.instrument, problem.start, x_scaled * self.priors[self.columns])[1]
 
 
-def default_free(swath: Sample, kinds: list[str]) -> tuple[str, ...]:
-    """Return the keys that the data can separate. Yaw is never one, for it is the same as a common azimuth offset."""
+def default_free(instrument: Instrument, swath: Sample, kinds: list[str]) -> tuple[str, ...]:
+    """Return the keys that the data can separate. A cone's yaw is never one: it is a common azimuth offset."""
+    if instrument.scan != CONE:  # each beam looks one way, so its own two angles could pass for any attitude
+        return "roll_deg", "pitch_deg", "yaw_deg"
     yaw = swath.track.state[swath.pulses.knot, 0, 8]
     steered = np.sqrt(-2 * np.log(min(abs(np.exp(1j * yaw).mean()) + 1e-12, 1))) > _STEERING
     mounting = ("mount_roll_deg", "mount_pitch_deg") if steered else ()
@@ -46,7 +49,7 @@ def default_free(swath: Sample, kinds: list[str]) -> tuple[str, ...]:
 def unknowns_of(problem: Problem, names: tuple[str, ...], kinds: list[str]) -> Unknowns:
     """Return the named parameters, the nuisances that these kinds of evidence bring, and the priors of all."""
     instrument, every = problem.instrument, problem.every
-    free = select(names, instrument, problem.start, problem.request.allowed, "free")
+    free = select(names, instrument, problem.start, problem.request.allowed, "free", problem.request.calibrates)
     priors = every.sizes(instrument, "prior")
     if instrument.radar is None:
         priors *= [_PASSIVE_WIDTH if key in RADAR else 1 for key, _ in every.items]
@@ -63,7 +66,7 @@ def unknowns_of(problem: Problem, names: tuple[str, ...], kinds: list[str]) -> U
     if problem.request.calibrates and not any(KINDS[kind].calibrates and KINDS[kind].measures for kind in kinds):
         measured -= {"beamwidth_azimuth_deg"}  # which a coast gives only roughly, and the fitted gain makes up for
     rest = [item for item, prior in zip(every.items, priors, strict=True) if prior and item not in free.items]
-    nuisance = Selection(tuple(item for item in rest if item[0] in measured))
+    nuisance = Selection(tuple(item for item in rest if item[0] in measured.intersection(keys_of(instrument))))
     return Unknowns(free, nuisance, np.array([every.items.index(item) for item in free.items + nuisance.items]), priors)
 
 
@@ -74,6 +77,7 @@ def candidates_of(problem: Problem, unknowns: Unknowns) -> dict[tuple[str, ...],
         pointing = KEYS[key].kind == "pointing" and (request.points or key in _MOVE_THE_ECHO)
         wanted = pointing or (request.calibrates and KEYS[key].kind == "gain")
         wanted &= not (problem.knots and key.startswith(("roll", "pitch", "yaw")))  # a history follows those
+        wanted &= key in keys_of(problem.instrument, request.calibrates)
         if wanted and unknowns.priors[column] and column not in unknowns.columns:
             groups.setdefault(key.replace("_sin_", "_cos_"), []).append(column)
     keys = [key for key, _ in problem.every.items]

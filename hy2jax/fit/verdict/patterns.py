@@ -6,11 +6,12 @@ import numpy as np
 from scipy import special
 
 from hy2jax.fit.evidence.base import AXES, References, Series
+from hy2jax.fit.evidence.swath import ACROSS_SWATH
 from hy2jax.fit.sample import Sample, numbered
 from hy2jax.io.timescales import SECOND
 
 SIGNIFICANCE = 1e-3  # the p-value below which a test fails. Some thirty are made, and each must find a size too.
-_ANGLE_BINS, _TIME_BINS = 12, 24
+_ANGLE_BINS, _TIME_BINS, _SWATH_BINS = 12, 24, 6
 _GAP = 60.0  # degrees of azimuth with no pulse, beyond which the bins follow the scan's own range
 _SPELL_S, _UNSTEADY_M = 120, 200.0  # the bins of `is_unsteady`, and what so short a spell may have beyond a tolerance
 _FEWEST_REGIONS = 3.0  # effective ones in a bin, below which its scatter says nothing
@@ -117,7 +118,7 @@ def _bins(axis: str, x: np.ndarray) -> np.ndarray:
     if axis == "beam":
         return x.astype(int)
     if axis == "time" or axis not in AXES:  # of equal counts, so that passes days apart do not leave most bins empty
-        count = _TIME_BINS if axis == "time" else _ANGLE_BINS
+        count = {"time": _TIME_BINS, ACROSS_SWATH: _SWATH_BINS}.get(axis, _ANGLE_BINS)
         return np.searchsorted(np.quantile(x, np.arange(1, count) / count), x)
     start, span = (x.min(), np.ptp(x) + 1e-6) if axis == AXES[0] and np.ptp(x) < 360 - _GAP else (0, 360)
     return ((x - start) * (_ANGLE_BINS / span)).astype(int) % _ANGLE_BINS

@@ -33,6 +33,7 @@ class _RegionProperties(_Properties):
     slope_db_per_deg: Numbers
     morning_minus_evening_db: Number | None = None
     polarization: list[str] | None = None
+    frequency_hz: Annotated[Number, Field(ge=1e8, le=1e12)] | None = None
 
 
 class _PointProperties(_Properties):
@@ -50,6 +51,7 @@ class Region:
     slope_db_per_deg: np.ndarray
     morning_minus_evening_db: float | None
     uncertainty_db: float
+    frequency_hz: float | None = None  # at which its values hold, if it says
 
     def contains(self, latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
         west, south, east, north = self.outline.bounds
@@ -120,7 +122,8 @@ def _target(path: PathLike, index: int, feature: dict[str, Any], instrument: Ins
     ]
     if (abs(lists[0]) > 60).any() or (abs(lists[1] - 45) > 45).any() or (abs(lists[2]) > 5).any():
         raise InputError(path, f"{context}sigma0_db, incidence_deg or slope_db_per_deg is out of any plausible range")
-    return Region(name, outline, lists[0], lists[1], lists[2], region.morning_minus_evening_db, region.uncertainty_db)
+    rest = region.morning_minus_evening_db, region.uncertainty_db, region.frequency_hz
+    return Region(name, outline, lists[0], lists[1], lists[2], *rest)
 
 
 def _per_beam(path: PathLike, context: str, region: _RegionProperties, key: str, instrument: Instrument) -> np.ndarray:
