@@ -27,6 +27,7 @@ HEALTH = {
     "agc_gain": "AGC gain (dB)",
     "spin_rate": "spin rate (deg/s)",
 }
+_ROW_S = 4.0  # between rows that lie 25 km apart
 _COLUMNS = ("time", "beam", "mode", "pulse_type", "antenna_azimuth", "calibration_power", "noise_power", "measurement")
 
 
@@ -66,7 +67,7 @@ def info(
     time = columns["time"][columns["timed"]]
     summary = about | {"pulses": len(columns["time"])}
     if time.size:
-        summary |= {"start": iso(time.min()), "stop": iso(time.max()), "gaps": _gaps(np.sort(time))}
+        summary |= {"start": iso(time.min()), "stop": iso(time.max()), "gaps": _gaps(time)}
     for key, name, words in (("modes", "mode", MODES), ("pulse types", "pulse_type", PULSE_TYPES)):
         if name in columns:
             summary[key] = {
@@ -131,11 +132,12 @@ def _is_in_order(time: np.ndarray) -> bool:
 
 
 def _gaps(time: np.ndarray) -> list[dict[str, Any]]:
-    """Breaks that are no part of the scan's own rhythm."""
+    """Breaks that are no part of the scan's own rhythm; nor, where pulses are not in order, of a grid's rows."""
+    least, time = 1e-9 if _is_in_order(time) else _ROW_S, np.sort(time)
     steps = np.diff(time) / np.timedelta64(1, "s")
     if not steps.size:
         return []
-    usual = max(float(np.median(steps)), min(float(np.quantile(steps, 0.995)), 5.0) * (len(steps) > 400), 1e-9)
+    usual = max(float(np.median(steps)), min(float(np.quantile(steps, 0.995)), 5.0) * (len(steps) > 400), least)
     return [
         {"after": iso(time[at]), "seconds": round(float(steps[at]), 3)} for at in np.flatnonzero(steps > 1.6 * usual)
     ]

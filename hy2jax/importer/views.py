@@ -13,32 +13,33 @@ from scipy.interpolate import BSpline
 from scipy.sparse.linalg import splu
 
 from hy2jax.errors import InputError, warn
-from hy2jax.granule.navigation.dynamics import acceleration
+from hy2jax.granule.navigation.dynamics import SPIN, eccentricity
 from hy2jax.granule.navigation.series import seconds_since, split
+from hy2jax.importer.falling import DEGREE, FreeFall
 from hy2jax.importer.subsatellite import dot, level_axes, point_and_up
 from hy2jax.io.level1a import REFERENCE, REFERENCE_ANGLES, is_place
 from hy2jax.io.timescales import NAT, SECOND
 from hy2jax.level1b.located import SERVICEABLE_S
-from hy2jax.model.ellipsoid import AXES_SQUARED, EARTH_RATE, GM, MEAN_RADIUS
+from hy2jax.model.ellipsoid import AXES_SQUARED, MEAN_RADIUS
 
-_DEGREE, _PIECE_S, _FALL_STEP_S = 5, 200.0, 50.0  # of the spline; and between the times at which it is held to gravity
+_PIECE_S = 200.0  # of the spline
 _FIX_STEP_S = 10.0
 _LONGEST_GAP_S, _LONGEST_REACH_S = 3000.0, 450.0  # that one path bridges; and that it runs on past the file's times
-_VIEWS, _ORBIT_S = 3000, 6300.0  # that are used, in each orbit or shorter stretch
+_VIEWS, _ORBIT_S = 5000, 6300.0  # that the last step uses, in each orbit or shorter stretch
+_FIRST_VIEWS = 500  # and that the others use
 _FEWEST, _SHORTEST_S = 30, 15.0  # views, and seconds of given times, in a stretch
 _FIRST_HEIGHT = 800e3  # m
-_SLACK = (1.0, 0.1, 0.01, 1e-3, 3e-4)  # m/s² by which the path may stray from free fall; at last, gravity beyond J2
-_SETTLED_M, _MOST_STEPS = 20e3, 20  # a step under which the slack is taken in
+_SLACK = (1.0, 0.03, 1e-3, 3e-4)  # m/s² by which the path may stray from free fall; at last, gravity beyond J2
+_SETTLED_M, _MOST_STEPS = 5e3, 30  # a step under which the slack is taken in
 _BIAS = np.radians(0.03)  # assumed: the deviation of an error that all of a file's incidences share
 _KEPLER_S = 1500.0  # of given times, from which the period tells the height better than the incidences do
-_LEAST_SCATTER = (3.0, 30.0)  # m: of the lines, and of the times as distances along the track
+_STRAYING_S = 300.0  # the slack times its square is the least scatter that any equation is given
 _ROW_M = 50e3  # the most by which a row's time can miss the passing of its views, as a distance
 _GROUPS = 12  # whose separate pulls on the path give its error
 _MOST_MISS_DEG = 0.5  # the median angle by which the lines may miss the path
 _MOST_ECCENTRIC = 0.02  # a short stretch of wrong incidences fits an ellipse
 _BRIEF_S = 120.0  # of given times, which may not tell the speed well enough for that test
 _DOUBTED_M, _USELESS_M = 5e3, 100e3  # of the path's error
-_SPIN = np.array([0, 0, EARTH_RATE])
 
 
 class ViewedOrbit(NamedTuple):
@@ -102,7 +103,8 @@ def orbit_from_views(source: str, pulses: dict[str, np.ndarray], accuracy_s: flo
         if count < max(_FEWEST, len(index) / 1000) or last - first < _SHORTEST_S:  # as stray times are
             continue
         most = min(count, int(_VIEWS * max((last - first) / _ORBIT_S, 1)))
-        some = arc.start + np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+        some = arc.start + np.random.default_rng(0).choice(count, most, replace=False)
+        some = some[np.argsort(seconds[some], kind="stable")]  # the views of one row stay shuffled
         angles = [values[index[some]].astype(float) for values in (latitude, longitude, incidence, azimuth)]
         span = first - reach, last + reach
         fit = _fitted(_views(seconds[some], *angles), span, accuracy_s)
@@ -154,11 +156,11 @@ def _fitted(given: _Views, span: tuple[float, float], accuracy_s: float) -> _Fit
     and so, by Kepler's law, the path 3 km along the track in one orbit. A short stretch cannot tell it, and holds it.
     """
     pieces = int(np.ceil((span[1] - span[0]) / _PIECE_S))
-    knots = np.pad(np.linspace(*span, pieces + 1), _DEGREE, mode="edge")
-    fall, own, bias = _FreeFall(knots), given.seconds.copy(), 0.0
+    fall, own, bias = FreeFall(np.pad(np.linspace(*span, pieces + 1), DEGREE, mode="edge")), given.seconds.copy(), 0.0
     weight, is_rough = (_BIAS if np.ptp(own) > _KEPLER_S else _BIAS / 1000) ** -2, accuracy_s > SERVICEABLE_S
-    few, slacks = slice(None, None, 4 if len(own) > _VIEWS / 2 else 1), list(_SLACK)
+    few, slacks, is_settled = slice(None, None, max(min(len(own), _VIEWS) // _FIRST_VIEWS, 1)), list(_SLACK), False
     path = _first_path(_Views(*(values[few] for values in given)), fall, is_rough)
+    on_bias = sparse.csr_array(([weight], ([path.c.size], [path.c.size])))
     for count in range(_MOST_STEPS):
         slack, some = slacks[0], few if len(slacks) > 1 else slice(None)
         views = _Views(*(values[some] for values in given)).tilted(bias)
@@ -166,76 +168,48 @@ def _fitted(given: _Views, span: tuple[float, float], accuracy_s: float) -> _Fit
             own[some], lines = _lines(path, views, own[some], span)
             times = _own_times(path, views, own[some])
             times = _best_reading(path, views, times) if is_rough else times
-            design, residual = _weighted(knots, lines, times)
-            rows, lacking = (part / slack for part in fall.equations(path))
-            normal = sparse.csc_array(design.T @ design + sparse.block_diag([rows.T @ rows, [[weight]]]))
+            design, residual = _weighted(fall.knots, slack * _STRAYING_S**2, lines, times)
+            if not is_settled:  # or else gravity's gradient has hardly changed
+                rows = fall.rows(path).T.tocsr()
+                rows.resize(on_bias.shape[0], rows.shape[1])
+                stiffness = rows @ rows.T
             try:
-                solve = splu(normal).solve
+                solve = splu((design.T @ design + stiffness / slack**2 + on_bias).tocsc()).solve
             except RuntimeError:  # singular, or no longer finite
                 return None
-            step = solve(design.T @ residual + np.append(rows.T @ lacking, -bias * weight))
+            pull = design.T @ residual + rows @ fall.lacking(path) / slack**2
+            step = solve(np.append(pull[:-1], pull[-1] - bias * weight))
         if not np.isfinite(step).all():
             return None
-        path, bias = BSpline(knots, path.c + step[:-1].reshape(-1, 3), _DEGREE), bias + step[-1]
-        if np.median(abs(step[:-1])) < _SETTLED_M or count >= _MOST_STEPS - 1 - len(slacks):
-            slacks.pop(0)
-        if not slacks:
+        path, bias = BSpline(fall.knots, path.c + step[:-1].reshape(-1, 3), DEGREE), bias + step[-1]
+        is_settled = bool(np.median(abs(step[:-1])) < _SETTLED_M)
+        if (is_settled or count >= _MOST_STEPS - 1 - len(slacks)) and not (slacks := slacks[1:]):
             break
     position, velocity = path(own), path(own, 1)
-    # Errors that go with the direction of the look, or with a row's time, do not average out between single views.
-    look = np.arctan2(dot(views.sight, np.cross(velocity, position)) / MEAN_RADIUS, dot(views.sight, velocity))
-    groupings = look.argsort().argsort() * _GROUPS // len(look), np.unique(views.seconds, return_inverse=True)[1]
-    members = np.hstack([np.tile(group % _GROUPS, 2)[:, None] == np.arange(_GROUPS) for group in groupings])
-    pulls = design.T @ (members * (residual - design @ step)[:, None]) * np.sqrt(_GROUPS / (_GROUPS - 3))
-    moves = solve(np.column_stack([pulls, np.append(0 * step[:-1], _BIAS * weight)]))[:-1]
-    moved = BSpline(knots, moves.reshape(len(path.c), -1), _DEGREE)(own[:: len(own) // 200 + 1])
+    pulls = design.T @ (np.tile(_groups(views, position, velocity), (2, 1)) * (residual - design @ step)[:, None])
+    pulls = np.column_stack([pulls * np.sqrt(_GROUPS / (_GROUPS - 3)), np.append(0 * step[:-1], _BIAS * weight)])
+    moved = BSpline(fall.knots, solve(pulls)[:-1].reshape(len(path.c), -1), DEGREE)(own[:: len(own) // 200 + 1])
     misses = np.arctan2(abs(lines.residual + lines.by_bias * bias), dot(position - views.point, views.sight))
     return _Fit(
         path,
         float(np.degrees(np.median(misses))),
         float(np.median(abs(times.residual) / np.linalg.norm(velocity, axis=1))),
-        float(np.median(_eccentricity(position, velocity))),
+        float(np.median(eccentricity(position, velocity))),
         float(np.linalg.norm(moved) / np.sqrt(len(moved))),
     )
 
 
-def _eccentricity(position: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-    """Return that of the orbit through each Earth-fixed state."""
-    inertial = velocity + np.cross(_SPIN, position)
-    return np.linalg.norm(np.cross(inertial, np.cross(position, inertial)) / GM - _unit(position), axis=1)
+def _groups(views: _Views, position: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    """Return which views lie in each group, as (view, group). Each lies in one by its look, and in one by its time.
+
+    Errors that go with the direction of the look, or with a row's time, do not average out between single views.
+    """
+    look = np.arctan2(dot(views.sight, np.cross(velocity, position)) / MEAN_RADIUS, dot(views.sight, velocity))
+    groupings = look.argsort().argsort() * _GROUPS // len(look), np.unique(views.seconds, return_inverse=True)[1]
+    return np.hstack([group[:, None] % _GROUPS == np.arange(_GROUPS) for group in groupings])
 
 
-class _FreeFall:
-    """The equations that hold a spline with these knots to gravity."""
-
-    def __init__(self, knots: np.ndarray) -> None:
-        self.knots = knots
-        self.seconds = np.linspace(knots[0], knots[-1], int(np.ptp(knots) / _FALL_STEP_S) + 8)
-        basis = BSpline.design_matrix(self.seconds, knots, _DEGREE)
-        rate, change = (_derivative_matrix(self.seconds, knots, order) for order in (1, 2))
-        spin = np.cross(_SPIN, np.eye(3)).T
-        self.place = sparse.kron(basis, np.eye(3), "csr")
-        self.inertial = sparse.kron(change, np.eye(3)) + sparse.kron(rate, 2 * spin) + sparse.kron(basis, spin @ spin)
-
-    def equations(self, path: BSpline) -> tuple[sparse.csr_array, np.ndarray]:
-        """Return the rows for a step of the path's coefficients, and the acceleration that the path lacks."""
-        position, velocity, actual = (path(self.seconds, order) for order in range(3))
-        radius = np.linalg.norm(position, axis=1)[:, None, None]
-        gradient = GM / radius**3 * (3 * position[:, :, None] * position[:, None] / radius**2 - np.eye(3))
-        blocks = sparse.bsr_array((gradient, np.arange(len(radius)), np.arange(len(radius) + 1)))
-        return self.inertial - blocks @ self.place, (acceleration(position, velocity) - actual).ravel()
-
-
-def _derivative_matrix(seconds: np.ndarray, knots: np.ndarray, order: int) -> sparse.csr_array:
-    """Return the matrix that turns a spline's coefficients into this derivative at these times."""
-    matrix = sparse.eye_array(len(knots) - _DEGREE - 1, format="csr")
-    for degree in range(_DEGREE, _DEGREE - order, -1):
-        knots = knots[1:-1]
-        matrix = sparse.diags_array(degree / (knots[degree:] - knots[:-degree])) @ (matrix[1:] - matrix[:-1])
-    return BSpline.design_matrix(seconds, knots, _DEGREE - order) @ matrix
-
-
-def _first_path(views: _Views, fall: _FreeFall, is_rough: bool) -> BSpline:
+def _first_path(views: _Views, fall: FreeFall, is_rough: bool) -> BSpline:
     """Return a roughly circular path at a usual height: through the lines of sight, or else over the places.
 
     Rough times are those of passing the places, and not of seeing them.
@@ -243,15 +217,15 @@ def _first_path(views: _Views, fall: _FreeFall, is_rough: bool) -> BSpline:
     radius, low = MEAN_RADIUS + _FIRST_HEIGHT, dot(views.point, views.sight)
     ranges = np.sqrt(low**2 + radius**2 - dot(views.point, views.point)) - low
     targets = _unit(views.point + views.sight * ranges[:, None] * (not is_rough)) * radius
-    rows = (fall.inertial + fall.place * (GM / radius**3)) * (_FIRST_HEIGHT / _SLACK[0])
-    basis, prior, weight = BSpline.design_matrix(views.seconds, fall.knots, _DEGREE), rows.T @ rows, np.ones(len(low))
+    rows = fall.circular_rows(radius) * (_FIRST_HEIGHT / _SLACK[0])
+    basis, prior, weight = BSpline.design_matrix(views.seconds, fall.knots, DEGREE), rows.T @ rows, np.ones(len(low))
     for _ in range(3):
         weighted = basis.T.multiply(weight)
         normal = splu(sparse.csc_array(sparse.kron(weighted @ basis, np.eye(3)) + prior))
         coefficients = normal.solve((weighted @ targets).ravel()).reshape(-1, 3)
         apart = np.linalg.norm(basis @ coefficients - targets, axis=1)
         weight = 1 / (1 + (apart / (2 * np.median(apart) + 1)) ** 4)
-    return BSpline(fall.knots, coefficients, _DEGREE)
+    return BSpline(fall.knots, coefficients, DEGREE)
 
 
 def _lines(path: BSpline, views: _Views, own: np.ndarray, span: tuple[float, float]) -> tuple[np.ndarray, _Equations]:
@@ -285,7 +259,7 @@ def _best_reading(path: BSpline, views: _Views, own: _Equations) -> _Equations:
         return float(np.quantile(abs(np.diff(reading.residual)), 0.75))
 
     position, velocity = path(views.seconds), path(views.seconds, 1)
-    speed, turning, rows = np.sqrt(dot(velocity, velocity)), np.cross(_SPIN, position), []
+    speed, turning, rows = np.sqrt(dot(velocity, velocity)), np.cross(SPIN, position), []
     up = position * [1, 1, 1 + (AXES_SQUARED - 1) * MEAN_RADIUS / (MEAN_RADIUS + _FIRST_HEIGHT)]
     for ahead in (_without(velocity, _unit(up)), _without(velocity + turning, _unit(position))):
         ahead *= (speed / dot(ahead, velocity))[:, None]
@@ -294,21 +268,20 @@ def _best_reading(path: BSpline, views: _Views, own: _Equations) -> _Equations:
         return best
     position, velocity = path(own.seconds), path(own.seconds, 1)
     look = _without(views.point - position, _unit(position))
-    odd = [dot(reach, way) for reach in (look, _unit(look)) for way in (velocity, np.cross(_SPIN, position))]
+    odd = [dot(reach, way) for reach in (look, _unit(look)) for way in (velocity, np.cross(SPIN, position))]
     terms = np.nan_to_num(np.column_stack(odd))
     offsets = terms @ np.linalg.lstsq(np.diff(terms, axis=0), np.nan_to_num(np.diff(own.residual)))[0]
     other = own._replace(residual=own.residual - offsets)
     return other if roughness(other) < min(_ROW_M, roughness(best) / 4) else best
 
 
-def _weighted(knots: np.ndarray, *kinds: _Equations) -> tuple[sparse.csr_array, np.ndarray]:
+def _weighted(knots: np.ndarray, least_m: float, *kinds: _Equations) -> tuple[sparse.csr_array, np.ndarray]:
     """Return the design matrix and the residuals, over each kind's scatter. Wild views get Cauchy's weights."""
-    scales = [
-        1 / np.hypot(max(1.4826 * np.median(abs(kind.residual)), least), kind.residual / 3)
-        for kind, least in zip(kinds, _LEAST_SCATTER, strict=True)
-    ]
+    scatters = [max(1.4826 * np.median(abs(kind.residual)), least_m) for kind in kinds]
+    wildness = 1 + sum((kind.residual / (3 * scatter)) ** 2 for kind, scatter in zip(kinds, scatters, strict=True))
+    scales = [1 / (scatter * np.sqrt(wildness)) for scatter in scatters]
     seconds, direction, by_bias, residual = map(np.concatenate, zip(*kinds, strict=True))
-    basis, scale, count = BSpline.design_matrix(seconds, knots, _DEGREE), np.concatenate(scales), len(seconds)
+    basis, scale, count = BSpline.design_matrix(seconds, knots, DEGREE), np.concatenate(scales), len(seconds)
     values = (basis.data.reshape(count, -1, 1) * direction[:, None]).reshape(count, -1)
     columns, last = (3 * basis.indices[:, None] + np.arange(3)).reshape(count, -1), 3 * basis.shape[1]
     values, columns = np.c_[values, by_bias] * scale[:, None], np.c_[columns, np.full(count, last)]

@@ -7,7 +7,7 @@ import numpy as np
 from hy2jax.granule.navigation.series import Piece
 from hy2jax.model.ellipsoid import EARTH_RATE, EQUATORIAL_RADIUS, GM, J2
 
-_SPIN = np.array([0, 0, EARTH_RATE])
+SPIN = np.array([0, 0, EARTH_RATE])
 BASELINE = 60.0  # s between the fixes that give an acceleration
 FEW = 16  # fixes, too few to show their own noise or a good velocity
 _JUMP = 1000.0  # m
@@ -38,13 +38,19 @@ def gravity(position: np.ndarray) -> np.ndarray:
 
 def acceleration(position: np.ndarray, velocity: np.ndarray) -> np.ndarray:
     """The acceleration of free fall in the Earth-fixed frame: gravity, with the Coriolis and centrifugal terms."""
-    return gravity(position) - np.cross(_SPIN, 2 * velocity + np.cross(_SPIN, position))
+    return gravity(position) - np.cross(SPIN, 2 * velocity + np.cross(SPIN, position))
 
 
 def inclination_deg(state: np.ndarray) -> np.ndarray:
     """The inclination of the orbit through each of (fix, 6) Earth-fixed states, in degrees."""
-    pole = np.cross(state[:, :3], state[:, 3:] + np.cross(_SPIN, state[:, :3]))
+    pole = np.cross(state[:, :3], state[:, 3:] + np.cross(SPIN, state[:, :3]))
     return np.degrees(np.arctan2(np.hypot(pole[:, 0], pole[:, 1]), pole[:, 2]))
+
+
+def eccentricity(position: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    """The eccentricity of the orbit through each of (fix, 3) Earth-fixed positions and velocities."""
+    inertial, radius = velocity + np.cross(SPIN, position), np.linalg.norm(position, axis=1, keepdims=True)
+    return np.linalg.norm(np.cross(inertial, np.cross(position, inertial)) / GM - position / radius, axis=1)
 
 
 def without_strays(arcs: list[Arc]) -> tuple[list[Arc], float]:
@@ -81,7 +87,7 @@ def _followed(arcs: list[Arc]) -> tuple[list[Arc], float]:
 def _same_orbit(one: Arc, other: Arc) -> bool:
     """Whether two arcs have about the same energy and inclination, which hold across any gap."""
     state = np.vstack([arc.piece.at(np.array([arc.piece.start + arc.duration / 2])) for arc in (one, other)])
-    speed = np.linalg.norm(state[:, 3:] + np.cross(_SPIN, state[:, :3]), axis=1)
+    speed = np.linalg.norm(state[:, 3:] + np.cross(SPIN, state[:, :3]), axis=1)
     energy = speed**2 / 2 - GM / np.linalg.norm(state[:, :3], axis=1)
     allowed = 50 + _speed_error(one) + _speed_error(other)  # m/s, with room for the Earth's flattening and for burns
     return max(np.ptp(energy) / speed[0], np.radians(np.ptp(inclination_deg(state))) * speed[0]) < allowed

@@ -3,7 +3,7 @@
 import hashlib
 import mmap
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -19,6 +19,7 @@ CLOCK = ("year", "month", "day", "hour", "minute", "second")
 NO_CODE = 2**31 - 1  # a missing code or flag: as in BUFR itself, every bit is set
 _CODES = ("CODE TABLE", "FLAG TABLE")
 _MOST_CRASHES = 5  # in one file; each costs a new helper process
+_AT_A_TIME = 8  # messages that the helper is asked for
 _FAULTS_NAMED = 5
 
 
@@ -98,31 +99,27 @@ class BufrFiles:
         return np.where(is_date & (hour <= 24) & (minute < 60) & (second < 61), seconds, np.nan)
 
     def _add(self, source: str, path: Path) -> None:
-        """Decode one file's messages, each in the helper process, so that a crash costs only that message."""
+        """Decode one file's messages, and note those that are damaged."""
         messages = self._new_messages(source, path)
         to_come: Counter[bytes] = Counter()  # subsets, by their descriptors
         for message in messages.values():
             to_come[message.descriptors] += message.subsets
-        decoder, faults, crashes = IsolatedReader("bufr", str(path.absolute())), [], 0
-        for number, message in messages.items():
-            try:
-                table = message.fault or decoder.ask("message", message.start, message.stop)
-            except RuntimeError as error:
-                table = str(error)
-                if (crashes := crashes + 1) > _MOST_CRASHES:
-                    raise InputError(source, f"cannot be read as BUFR; {crashes} messages fail ({error})") from error
-            if isinstance(table, str):
-                faults.append(f"message {number}, at byte {message.start:,} ({table})")
-                continue
-            width = len(table.first)
-            limits.check(source, "values", self._values + to_come[message.descriptors] * width, limits.IMPORTED_VALUES)
-            to_come[message.descriptors] -= message.subsets
-            self._values += message.subsets * width
-            self._sequences[message.sequence] += 1
-            is_alike = self._tables and table.elements == self._tables[-1].elements
-            self._tables.append(table._replace(elements=self._tables[-1].elements) if is_alike else table)
-        with suppress(RuntimeError):
-            decoder.close()
+        faults, sound = [], [message for message in messages.values() if not message.fault]
+        with closing(_decoded(source, path, sound)) as tables:
+            for number, message in messages.items():
+                table = message.fault or next(tables)
+                if isinstance(table, str):
+                    faults.append(f"message {number}, at byte {message.start:,} ({table})")
+                    continue
+                width = len(table.first)
+                limits.check(
+                    source, "values", self._values + to_come[message.descriptors] * width, limits.IMPORTED_VALUES
+                )
+                to_come[message.descriptors] -= message.subsets
+                self._values += message.subsets * width
+                self._sequences[message.sequence] += 1
+                is_alike = self._tables and table.elements == self._tables[-1].elements
+                self._tables.append(table._replace(elements=self._tables[-1].elements) if is_alike else table)
         if faults:
             more = f"; and {len(faults) - _FAULTS_NAMED:,} more" * (len(faults) > _FAULTS_NAMED)
             self.faults[source] = f"{len(faults):,} damaged message(s): {'; '.join(faults[:_FAULTS_NAMED])}{more}"
@@ -140,3 +137,21 @@ class BufrFiles:
                     self._seen.add(digest)
                 found[number] = message
         return found
+
+
+def _decoded(source: str, path: Path, messages: list[Message]) -> Generator[Table | str, None, None]:
+    """Yield each message's table, or why it has none. The helper process decodes, so a crash costs one message."""
+    decoder, done, crashes = IsolatedReader("bufr", str(path.absolute())), 0, 0
+    try:
+        while done < len(messages):
+            # The first comes alone, for it tells whether the file is within the limit on its size.
+            calls = [(message.start, message.stop) for message in messages[done : done + (_AT_A_TIME if done else 1)]]
+            tables, fault = decoder.ask_each("message", calls)
+            if fault is not None and (crashes := crashes + 1) > _MOST_CRASHES:
+                raise InputError(source, f"cannot be read as BUFR; {crashes} of its messages fail ({fault})")
+            tables += [fault] * (fault is not None)
+            done += len(tables)
+            yield from tables
+    finally:
+        with suppress(RuntimeError):
+            decoder.close()

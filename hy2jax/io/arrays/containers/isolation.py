@@ -13,13 +13,15 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from hy2jax.io.arrays.containers.listing import Key, Listing, Reader
 
 _CPU_SECONDS = {"listing": 20, "read": 300, "message": 20, "close": 20}  # then it is taken for an endless loop
+# glibc is told to keep freed memory: ecCodes would otherwise get fresh pages for each message, at twice the time.
+_HELPER_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "MALLOC_TOP_PAD_": str(1 << 26)}
 _LOCK = threading.Lock()
 _TOKENS = itertools.count()
 _helpers: dict[int, subprocess.Popen[bytes]] = {}  # by the process that started it, since a fork must have its own
@@ -42,9 +44,13 @@ class IsolatedReader:
     def read(self, name: str, key: Key) -> np.ndarray:
         return _ask(self.file, "read", name, key)
 
-    def ask(self, method: str, *arguments: Any) -> Any:
-        """Call a method that only this kind of reader has."""
-        return _ask(self.file, method, *arguments)
+    def ask_each(self, method: str, calls: list[tuple[Any, ...]]) -> tuple[list[Any], str | None]:
+        """Make a few calls of a method that only this kind of reader has. The helper never waits between them.
+
+        Returns:
+            The results up to the first call that failed, and that call's fault, or None.
+        """
+        return _ask_each(self.file, method, calls)
 
     def close(self) -> None:
         if os.getpid() in _helpers:
@@ -52,21 +58,30 @@ class IsolatedReader:
 
 
 def _ask(file: tuple[int, str, str], method: str, *arguments: Any) -> Any:
+    results, fault = _ask_each(file, method, [arguments])
+    if fault is not None:
+        raise RuntimeError(fault)
+    return results[0]
+
+
+def _ask_each(file: tuple[int, str, str], method: str, calls: list[tuple[Any, ...]]) -> tuple[list[Any], str | None]:
     with _LOCK:
         helper: Any = _helper()
+        results, fault = list[Any](), None
         try:
-            pickle.dump((file, method, arguments), helper.stdin)
+            helper.stdin.write(b"".join(pickle.dumps((file, method, arguments)) for arguments in calls))
             helper.stdin.flush()
-            result, fault = pickle.load(helper.stdout)
+            while fault is None and len(results) < len(calls):
+                result, fault = pickle.load(helper.stdout)
+                results += [result] * (fault is None)
         except (OSError, EOFError, pickle.UnpicklingError):
-            result, fault = None, f"it crashed or hung the {file[1].upper()} library"
+            fault = f"it crashed or hung the {file[1].upper()} library"
         except BaseException:
             _stop()
             raise
         if fault is not None:
             _stop()  # the library's state can no longer be trusted
-            raise RuntimeError(fault)
-        return result
+        return results, fault
 
 
 def _helper() -> subprocess.Popen[bytes]:
@@ -78,8 +93,12 @@ def _helper() -> subprocess.Popen[bytes]:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"},
+            env=os.environ | _HELPER_ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
         )
+        with suppress(ImportError, AttributeError, OSError):  # on Linux, room for an answer while the next is made
+            import fcntl
+
+            fcntl.fcntl(cast(Any, _helpers[os.getpid()].stdout), fcntl.F_SETPIPE_SZ, 1 << 20)
     return _helpers[os.getpid()]
 
 
