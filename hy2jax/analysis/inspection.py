@@ -54,8 +54,6 @@ def info(
         return product
     if not isinstance(file, xr.Dataset):
         with open_containers(file) as containers:
-            if (product := products.bufr_summary(containers[0])) is not None:
-                return product
             listed = containers[0].variables.items()
             names = xr.Dataset({name: ((), 0) for name, entry in listed if len(entry.shape) == 1 and "/" not in name})
             names.attrs = dict(containers[0].attrs)

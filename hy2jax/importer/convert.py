@@ -16,7 +16,7 @@ from hy2jax.granule.plausible import bad_azimuths
 from hy2jax.importer import mapping as schema
 from hy2jax.importer.source import SourceFile, open_source
 from hy2jax.importer.subsatellite import GroundTrack, orbit_over
-from hy2jax.importer.views import orbit_from_views
+from hy2jax.importer.views.orbit import orbit_from_views
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.arrays.fills import is_usual_fill
 from hy2jax.io.arrays.packing import check_decibels, from_decibels, in_decibels

@@ -93,18 +93,20 @@ class Reader:
         Files in rows that continue each other overlap in their pulses' own times, so the rows' times must overlap too.
         """
         data, new = granule.level1a, granule.usable
-        clocks = {"own": data.time, "given": data.time if data.rough_time is None else data.rough_time}
+        clocks = {"own": (data.time, SAME_PULSE_NS), "given": (data.time, SAME_PULSE_NS)}
+        if data.rough_time is not None:  # own times then depend a little on the orbit
+            clocks = {"own": (data.time, _BREAK), "given": (data.rough_time, SAME_PULSE_NS)}
         for beam in range(granule.instrument.beam_count if granule.has_rays else 0):  # or its times cannot tell
             if (index := np.flatnonzero(new & (data.beam == beam))).size:
-                own, given = (self._take((beam, clock), time[index]) for clock, time in clocks.items())
+                own, given = (self._take((beam, clock), time[index], slack) for clock, (time, slack) in clocks.items())
                 new[index[own & given]] = False
         return new
 
-    def _take(self, key: tuple[int, str], time: np.ndarray) -> np.ndarray:
+    def _take(self, key: tuple[int, str], time: np.ndarray, slack_ns: int) -> np.ndarray:
         """Record the stretches that these times cover, and return which of them lie in an earlier stretch."""
         taken, ordered = self._taken.get(key, np.zeros((0, 2), np.int64)), np.sort(time, kind="stable")
         started, stopped = (np.searchsorted(np.sort(ends), time) for ends in taken.T)
         breaks = np.flatnonzero(np.diff(ordered) > _BREAK)
-        ends = ordered[np.append(0, breaks + 1)] - SAME_PULSE_NS, ordered[np.append(breaks, -1)] + SAME_PULSE_NS
+        ends = ordered[np.append(0, breaks + 1)] - slack_ns, ordered[np.append(breaks, -1)] + slack_ns
         self._taken[key] = np.concatenate([taken, np.stack(ends, axis=1)])
         return started > stopped

@@ -13,7 +13,7 @@ from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observ
 from hy2jax.fit.evidence.doubled import FEWEST, error_of_mean, others_pulses
 from hy2jax.fit.evidence.pairing import SAME_INCIDENCE_DEG, rows_of
 from hy2jax.fit.evidence.reading import expected_reading, looks_of, require_sigma0, slices_held, slices_not_held
-from hy2jax.fit.evidence.swath import across_swath
+from hy2jax.fit.evidence.swath import across_swath, is_wide
 from hy2jax.fit.forward import Given, Predicted, Prediction, State
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Request
@@ -158,6 +158,10 @@ def _by_the_other(
         level = _known(targets, theirs["target"], theirs["beam"], their_time)
         steeper = theirs["incidence_angle"] - level["incidence_deg"]
         ratio = theirs["sigma0"] / 10 ** ((level["sigma0_db"] + level["slope_db_per_deg"] * steeper) / 10)
+        if is_wide(theirs["incidence_angle"], theirs["beam"]):  # then the other satellite gives the slope too
+            slope_db = np.polyfit(steeper, ratio / ratio.mean(), 1)[0] / PER_DB
+            ratio = ratio / 10 ** (slope_db * steeper / 10)
+            known["slope_db_per_deg"][here] += slope_db
         area = regions(theirs["latitude"], theirs["longitude"], 2.0)
         sampling = error_of_mean(ratio / ratio.mean() - 1, np.ones(len(ratio)), area, PER_DB * _USUAL_DB) / PER_DB
         known["sigma0_db"][here] += np.log(ratio.mean()) / PER_DB
@@ -173,7 +177,7 @@ def _by_the_other(
     if errors:
         notes.append("The targets are double differences with the other satellite, so their stated levels cancel.")
     if errors and any(_is_foreign(own, problem.instrument) for own in targets):
-        notes.append(f"Their slopes in incidence are another band's, and {band_in_words(problem.instrument)}.")
+        notes.append(f"Their stated slopes in incidence are another band's, and {band_in_words(problem.instrument)}.")
     return errors, notes
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from hy2jax.errors import InputError
 from hy2jax.io.arrays import netcdf
-from hy2jax.io.arrays.containers.opening import Container
+from hy2jax.io.arrays.containers.opening import open_bufr
 from hy2jax.io.outputs.bufr import cells_in, holds_rows, is_cells_bufr, read_bufr
 from hy2jax.io.outputs.cells import cells_summary, is_cells
 from hy2jax.io.outputs.images import image_summary, quantity_of
@@ -21,15 +21,10 @@ def opened(source: netcdf.Source) -> Iterator[xr.Dataset]:
         yield dataset
 
 
-def bufr_summary(file: Container) -> dict[str, Any] | None:
-    """What `info` says of an open file if it is wind cells in BUFR, as `cells` writes them; else None."""
-    if file.attrs.get("format") != "BUFR" or not holds_rows(file):
-        return None
-    return cells_summary(cells_in(file)) | {"kind": "wind cells, BUFR"}
-
-
 def summary(source: netcdf.Source) -> dict[str, Any] | None:
-    """What `info` says of wind cells in netCDF or an image; None for any other file."""
+    """What `info` says of wind cells or an image; None for any other file."""
+    if is_cells_bufr(source) and holds_rows(file := open_bufr([netcdf.source_name(source)])):
+        return cells_summary(cells_in(file)) | {"kind": "wind cells, BUFR"}
     with ExitStack() as stack:
         try:
             dataset = stack.enter_context(netcdf.opened(source))
