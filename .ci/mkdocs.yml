@@ -46,6 +46,7 @@ nav:
       - From a file to fitted pointing: tutorial.md
       - The same on real data: ssmi.md
       - Real data without telemetry: smmr.md
+      - Real sigma0: ascat.md
       - The model with no file: design.md
   - Tasks:
       - Import a file: importing.md

@@ -37,7 +37,7 @@ NOT_RUN = {
     "the checks that .ci/run runs": r"^(pytest|ruff|mypy|lint-imports|mkdocs|bash \.ci/a100)\b",
     "a remote scheduler": r"^dask |--scheduler",
     "what test_check_device.py runs": r"^hy2jax check-device",
-    "what test_against.py runs": r"--against|hy2b_l1",
+    "what test_against.py runs": r"--against (?!metop)|hy2b_l1",
     "what test_faults.py runs": r"--free auto|--attitude-history",
     "a GPU": r"--device gpu",
     "long campaigns and benchmarks": r"^python (calibration|experiments)/",
@@ -151,6 +151,11 @@ def check_smmr(printed, _):
     assert after <= 4500 < 10_000 < before
 
 
+def check_ascat(printed, _):
+    assert 0.02 < 2 * np.mean(tomllib.loads(Path("b_against_a.toml").read_text(encoding="utf-8"))["gain_db"]) < 0.2
+    assert "against incidence" in printed.splitlines()[-2] and imread("madagascar.png")[..., :3].std() > 0.1
+
+
 def check_python(_, names):
     mean = hy2jax.process("granule.nc").sigma0.mean()
     assert np.asarray(names["gradient"].gain_db).sum() == pytest.approx(-0.2 * np.log(10) * float(mean), rel=0.01)
@@ -169,6 +174,7 @@ CHECKS = {
     "docs/tutorial.md": check_tutorial,
     "docs/ssmi.md": check_ssmi,
     "docs/smmr.md": check_smmr,
+    "docs/ascat.md": check_ascat,
     "docs/python.md": check_python,
 }
 
@@ -180,6 +186,9 @@ def test_the_commands_and_code_run(page, scratch, capsys, monkeypatch):
         shutil.copy(shared(SSMI_SOURCE), ".")
     if page == "docs/smmr.md":
         for file in shared("real/smmr").glob("gsx_*.nc"):
+            shutil.copy(file, ".")
+    if page == "docs/ascat.md":
+        for file in shared("real/ascat").glob("M0*.bfr"):
             shutil.copy(file, ".")
     if page in (HELP, "docs/importing.md"):
         write_quikscat_layout("agency.h5", xr.load_dataset("granule.nc"))

@@ -66,14 +66,15 @@ def test_a_forest_of_its_own_band_and_a_double_difference(tmp_path, amazon):
     other = hy2jax.process(granule_of(tmp_path, later, true_db, 1, satellite=3))
     with pytest.warns(hy2jax.Hy2jaxWarning, match="too few collocations"):
         fit = hy2jax.fit_gain(granule, against=other, targets="amazon")
-    assert 2 * fit.values == pytest.approx(BIAS_DB, abs=0.05) and fit.quality.consistent
+    assert (abs(2 * fit.values - BIAS_DB) < 2 * fit.deviations).all() and fit.quality.consistent
+    assert 2 * fit.values[:3] == pytest.approx(BIAS_DB[:3], abs=0.03)  # the right swath only grazes that outline
     assert any("another band's" in note for note in fit.notes)
 
 
 @pytest.mark.slow
 def test_the_ocean_counts_every_incidence_alike_and_shows_a_tilt(tmp_path):
     """The sea falls by 15 dB across the swath, so a plain mean would be that of its inner edge."""
-    cells, axis = fans.cells(220, latitude_deg=-40, longitude_deg=-120), np.arange(-180, 180, 0.5)
+    cells, axis = fans.cells(220, latitude_deg=-40, longitude_deg=-120), np.arange(-180, 180, 0.25)
 
     def wind(latitude, longitude):
         return 8 + 3 * np.sin(np.radians(latitude * 23)), np.radians(latitude * 19 + longitude * 31)
@@ -85,9 +86,9 @@ def test_the_ocean_counts_every_incidence_alike_and_shows_a_tilt(tmp_path):
             * (1 + 0.1 * np.cos(direction) + 0.4 * np.cos(2 * direction))
         )
 
-    speed, toward = wind(*np.meshgrid(axis[180:541], axis, indexing="ij"))
+    speed, toward = wind(*np.meshgrid(axis[360:1081], axis, indexing="ij"))
     parts = {"u10n": speed * np.sin(toward), "v10n": speed * np.cos(toward)}
-    grid = {"time": EPOCH + np.array([-1, 1], "m8[h]"), "latitude": axis[180:541], "longitude": axis}
+    grid = {"time": EPOCH + np.array([-1, 1], "m8[h]"), "latitude": axis[360:1081], "longitude": axis}
     winds = xr.Dataset({name: (tuple(grid), [values] * 2) for name, values in parts.items()}, grid)
     table = sea(*np.ix_(np.arange(16.0, 67), np.radians(np.arange(73) * 2.5), np.arange(1, 251) * 0.2))
     speed, toward = wind(cells["latitude"], cells["longitude"])
@@ -95,7 +96,7 @@ def test_the_ocean_counts_every_incidence_alike_and_shows_a_tilt(tmp_path):
     tilt = 0.03 * (cells["incidence"] - cells["incidence"].mean(axis=(0, 1)))
     known = {"winds": winds, "gmf": {"VV": table}, "wind_error": 0}
     fit = hy2jax.fit_gain(granule_of(tmp_path, cells, true_db + BY_VIEW), **known)
-    assert 2 * fit.values == pytest.approx(BIAS_DB, abs=0.06) and any("do not say their band" in n for n in fit.notes)
+    assert 2 * fit.values == pytest.approx(BIAS_DB, abs=0.03) and any("do not say their band" in n for n in fit.notes)
     with pytest.warns(hy2jax.Hy2jaxWarning, match="The fit is not consistent"):
         fit = hy2jax.fit_gain(granule_of(tmp_path, cells, true_db + BY_VIEW + tilt), **known)
     assert 2 * fit.values == pytest.approx(BIAS_DB, abs=0.08)
