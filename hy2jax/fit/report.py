@@ -106,7 +106,8 @@ def _residuals(curves: list[Curve], columns: tuple[str, ...]) -> Figure | None:
     grid.update(left=0.07, right=0.99, bottom=0.5 / figure.get_figheight(), top=1 - 0.3 / figure.get_figheight())
     for curve in curves:
         axes = figure.add_subplot(grid[titles.index(curve.title), columns.index(curve.axis)])
-        known = np.isfinite(curve.error) if np.isfinite(curve.error).any() else np.isfinite(curve.mean)
+        has_errors = np.isfinite(curve.error).any() and curve.axis != ACROSS_SWATH  # which is shown whole
+        known = np.isfinite(curve.error if has_errors else curve.mean)
         colour = "#b00000" if curve.has_pattern else "#1f5fa8"
         axes.axhspan(-curve.tolerance, curve.tolerance, color="0.92")
         if curve.before is not None:

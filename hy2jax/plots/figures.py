@@ -127,7 +127,7 @@ def _draw_maps(
     low, high = maps.colour_range(values, quantity)
     beams, box = np.unique(beam)[:MOST_BEAMS], region or maps.box_around(latitude, longitude)
     wide = box[1] - box[0] > 1.9 * (box[3] - box[2])
-    panels = part.subplots(*((len(beams), 1) if wide else (1, len(beams))), squeeze=False).ravel()
+    panels = maps.beam_panels(part, len(beams), wide)
     for axes, index in zip(panels, beams, strict=True):
         own = beam == index
         image = maps.draw_cells(axes, latitude[own], longitude[own], values[own], box, mask, shown, vmin=low, vmax=high)

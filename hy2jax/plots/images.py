@@ -1,6 +1,7 @@
 """Images drawn under the coastline, in their own projection."""
 
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from hy2jax.errors import InputError
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.outputs.images import layer_of, quantity_of
 from hy2jax.io.outputs.level1b import decoded
-from hy2jax.plots.maps import MOST_BEAMS, Box, colour_range, decibels, mask_of, scale_label
+from hy2jax.plots.maps import MOST_BEAMS, Box, beam_panels, colour_range, decibels, mask_of, panel_grid, scale_label
 
 _MOST_PIXELS = 1500  # across a drawn image
 _COAST_POINTS = 900  # across it, at which the land mask is read
@@ -54,14 +55,19 @@ def draw_image(
 
 
 def image_figure(image: xr.Dataset, region: Box | None, land_mask: netcdf.Source | None) -> Figure:
-    beams, wide = min(image.sizes["beam"], MOST_BEAMS), image.sizes["x"] > 1.9 * image.sizes["y"]
-    figure = Figure((12, 4.6 * beams + 0.6) if wide else (6 * beams + 1.5, 6.6), layout="constrained")
-    panels = figure.subplots(*((beams, 1) if wide else (1, beams)), squeeze=False).ravel()
-    drawn = [draw_image(axes, image, beam, region, land_mask) for beam, axes in enumerate(panels)]
-    ranges = [item.get_clim() for item in drawn if np.ma.count(item.get_array())]  # type: ignore[arg-type]
-    if not ranges:
+    """A panel for each beam that has data in the region."""
+    projection = pyproj.Proj(pyproj.CRS.from_cf(image["crs"].attrs))
+    seen = (
+        beam for beam in range(image.sizes["beam"]) if np.isfinite(_shown(image, beam, region, projection)[0]).any()
+    )
+    if not (beams := list(islice(seen, MOST_BEAMS))):
         raise InputError(netcdf.source_name(image), "has no pixel with data to draw")
-    for beam, axes, item in zip(image["beam"].values, panels, drawn, strict=False):
+    rows, columns = panel_grid(len(beams), wide := image.sizes["x"] > 1.9 * image.sizes["y"])
+    size = (12 * columns, 4.6 * rows + 0.6) if wide else (6 * columns + 1.5, 6 * rows + 0.6)
+    panels = beam_panels(figure := Figure(size, layout="constrained"), len(beams), wide)
+    drawn = [draw_image(axes, image, beam, region, land_mask) for beam, axes in zip(beams, panels, strict=True)]
+    ranges = [item.get_clim() for item in drawn]
+    for beam, axes, item in zip(image["beam"].values[beams], panels, drawn, strict=True):
         item.set_clim(np.min(ranges), np.max(ranges))
         axes.set_title(f"beam {beam}, {str(image.attrs.get('hy2jax_method', 'image')).upper()}")
     figure.colorbar(drawn[0], ax=panels, shrink=0.8, label=scale_label(image))

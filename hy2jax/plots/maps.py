@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from scipy.ndimage import gaussian_filter
 
 from hy2jax.errors import InputError
@@ -16,7 +16,7 @@ from hy2jax.io.atomic import PathLike, atomic_path
 from hy2jax.io.earth.landmask import Mask, read_mask
 
 Box = tuple[float, float, float, float]  # west, east, south, north; east may pass 180
-MOST_BEAMS = 4  # in one figure
+MOST_BEAMS = 6  # in one figure
 _PIXELS = 700
 _COAST_CELLS = 1500  # across a map
 
@@ -122,3 +122,17 @@ def _draw_coast(axes: Axes, box: Box, mask: Mask) -> None:
         axes.contour(
             longitude[columns], latitude[rows], land, [127.5], colors="black", linewidths=0.8 if stride == 1 else 0.3
         )
+
+
+def panel_grid(beams: int, wide: bool) -> tuple[int, int]:
+    """The rows and columns for so many beams: at most three in a line, which runs down if the maps are wide."""
+    lines = -(-beams // 3)
+    return (-(-beams // lines), lines) if wide else (lines, -(-beams // lines))
+
+
+def beam_panels(figure: FigureBase, beams: int, wide: bool) -> np.ndarray:
+    """A panel for each beam, laid out by `panel_grid`."""
+    panels = figure.subplots(*panel_grid(beams, wide), squeeze=False).ravel("F" if wide else "C")
+    for axes in panels[beams:]:
+        axes.remove()
+    return panels[:beams]
