@@ -6,13 +6,13 @@ import pymap3d
 from support import EPOCH, OMEGA, RADIUS, RATE, polar_orbit
 
 ACROSS_KM = np.r_[-np.arange(21)[::-1] * 25 - 400, np.arange(21) * 25 + 400]
-ROW_S = 4
+ROW_S, CUT_S = 4, 0.4  # between rows; and what the file cuts off their times, as real ones do on average
 SQUINTS = np.radians([45, 90, 135])
 
 
 def cells(rows, first_s=0, **place):
     """Each row's second; and (row, node, view) of the views' own seconds, places, incidences and look azimuths."""
-    seconds = first_s + ROW_S * np.arange(rows)
+    seconds = first_s + ROW_S * np.arange(rows) + CUT_S
     position = polar_orbit(seconds, **place)
     ahead = polar_orbit(seconds + 0.5, **place) - polar_orbit(seconds - 0.5, **place) + np.cross(OMEGA, position)
     up, right = position / RADIUS, np.cross(ahead, position)
@@ -30,7 +30,7 @@ def cells(rows, first_s=0, **place):
 
 def message(found, rows, sigma0_db, satellite=4, step_m=25e3, usability=0, compressed=True):
     """These rows as one message in ASCAT's sequence, whose azimuth points toward the spacecraft."""
-    time = np.repeat(EPOCH.astype("M8[s]") + found["seconds"][rows], len(ACROSS_KM)).tolist()
+    time = np.repeat(EPOCH.astype("M8[s]") + found["seconds"][rows].astype(int), len(ACROSS_KM)).tolist()
     handle, count = eccodes.codes_bufr_new_from_samples("BUFR4"), len(time)
     for key, value in {"masterTablesVersionNumber": 13, "numberOfSubsets": count, "compressedData": compressed}.items():
         eccodes.codes_set(handle, key, int(value))

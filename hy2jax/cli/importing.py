@@ -33,5 +33,5 @@ def import_files(
     for path in batch.written:
         print(f"Wrote {path}", batch.conventions.get(path, ""), sep="\n" if path in batch.conventions else "")
         if (error_m := batch.orbit_errors_m.get(path)) is not None:
-            print(f"Its orbit was found from the views: to {error_m:,.0f} m rms, if the file's clock is right.")
+            print(f"Its orbit was found from the views: to {error_m:,.0f} m rms; a second of clock error adds 7 km.")
     conclude(batch)

@@ -61,7 +61,7 @@ def import_files(
     stated = _surface_attribute(settings.surface)
     batch = Batch()
     sources, joined = expand(files, batch.ignored, with_bufr=True), []
-    if len(sources) > 1 and is_one_file(output) and first_sequence(sources[0]) is not None:
+    if len(sources) > 1 and is_one_file(output) and any(first_sequence(source) for source in sources):
         sources, joined = sources[:1], sources[1:]
     pairs = output_paths(sources, output, "_l1a", [*others, *joined])
 

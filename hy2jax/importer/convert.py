@@ -116,7 +116,7 @@ class _Frames:
         if plan.time:
             self.time = source.times(plan.time, max(TIME_PRECISION_S, plan.time.accuracy_s or 0))
         self.shape = self.values.shape[:-1] if self.kind == "slice_power" else self.values.shape
-        if len(self.shape) not in (1, 2):
+        if len(self.shape) not in (1, 2) and not (len(self.shape) == 3 and plan.has_views):  # (row, cell, view)
             raise InputError(
                 source.name, f"'{entry.variable}' has the shape {self.values.shape}; pulses need one or two dimensions"
             )
@@ -148,15 +148,16 @@ class _Frames:
             columns["beam"] = self._codes(plan.beam or schema.Code(constant=0))
         columns |= {name: self._codes(entry) for name in ("pulse_type", "mode") if (entry := getattr(plan, name))}
         pulses = {name: values.reshape(-1, *values.shape[len(self.shape) :]) for name, values in columns.items()}
-        if plan.has_views and isinstance(getattr(plan, self.kind).index, list):  # a cell need not have all its views
+        are_cells = len(self.shape) == 3 or isinstance(getattr(plan, self.kind).index, list)
+        if plan.has_views and are_cells:  # a cell need not have all its views
             absent = np.isnan(self.values).ravel() & np.isnan(pulses[REFERENCE_ANGLES[0]])
             return {name: values[~absent] for name, values in pulses.items()} if absent.any() else pulses
         return pulses
 
     def _spread(self, name: str, values: np.ndarray) -> np.ndarray:
         """A value for each pulse, from one for each pulse, each frame, each place in the frame, or the whole file."""
-        if values.shape == self.shape[:1]:
-            values = values.reshape(-1, *[1] * (len(self.shape) - 1))
+        if values.ndim and values.shape == self.shape[: values.ndim]:
+            values = values.reshape(*values.shape, *[1] * (len(self.shape) - values.ndim))
         elif values.shape != self.shape and values.shape == self.shape[::-1]:
             values = values.T
         elif values.shape == (np.prod(self.shape),):

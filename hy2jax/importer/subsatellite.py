@@ -9,10 +9,9 @@ from scipy.interpolate import BSpline, make_lsq_spline
 from hy2jax.errors import InputError, warn
 from hy2jax.granule.navigation.orbit import LONGEST_GAP
 from hy2jax.granule.navigation.series import gap_limit, seconds_since, split
-from hy2jax.io.level1a import REFERENCE, REFERENCE_ANGLES, is_place
+from hy2jax.io.level1a import REFERENCE, REFERENCE_ANGLES, SERVICEABLE_S, is_place
 from hy2jax.io.orbits.ephemeris import geodetic_to_earth_fixed
 from hy2jax.io.timescales import NAT, SECOND
-from hy2jax.level1b.located import SERVICEABLE_S
 
 _TRACK_PIECE_S, _HEIGHT_PIECE_S = 300.0, 600.0  # over which a quintic follows a low orbit to metres
 _LONGEST_REACH_S = 10.0  # past the ends of the track

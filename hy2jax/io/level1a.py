@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ ANGLES = ("platform_roll", "platform_pitch", "platform_yaw")
 TIME_PRECISION_S = 2.5e-4  # of pulses and fixes: rounding then moves a cell by under a metre
 ATTITUDE_PRECISION_S = 0.02
 ROUGHEST_TIME_S = 900.0  # of `accuracy_s`
+SERVICEABLE_S = 5.0  # an error of time that changes what a correction does by a few per cent, and the incidence by 2°
 READ_WHOLE = 32_000_000  # slice powers, beyond which they are read block by block
 
 
@@ -36,6 +37,7 @@ class Ephemeris:
     time: np.ndarray
     position: np.ndarray
     velocity: np.ndarray | None = None
+    rough_m: float = field(default=0.0, kw_only=True)  # the stated rms error of fixes that were found from views
 
 
 @dataclass(frozen=True)
@@ -188,7 +190,9 @@ def read_fixes(dataset: xr.Dataset) -> Ephemeris | None:
         return netcdf.numbers(source, variable, unit, limits=True).astype(np.float64)
 
     velocity = None if netcdf.find(dataset, "velocity") is None else vectors("velocity", "m s-1")
-    return Ephemeris(source, netcdf.tai_times(source, time, TIME_PRECISION_S), vectors("position", "m"), velocity)
+    stated = netcdf.numbers_in(netcdf.attribute(netcdf.require(dataset, "position").attrs, "accuracy_m"))
+    fixes = netcdf.tai_times(source, time, TIME_PRECISION_S), vectors("position", "m"), velocity
+    return Ephemeris(source, *fixes, rough_m=max([0.0, *stated]))
 
 
 def read_angles(dataset: xr.Dataset) -> Attitude | None:

@@ -77,6 +77,8 @@ def open_level1a(source: netcdf.Source) -> xr.Dataset:
     clean = build_level1a(variables | navigation_variables(granule), granule.attrs)
     if granule.time_accuracy_s:
         clean["time"].attrs["accuracy_s"] = granule.time_accuracy_s
+    if granule.ephemeris and granule.ephemeris.rough_m:
+        clean["position"].attrs["accuracy_m"] = granule.ephemeris.rough_m
     if "signal" in clean:
         clean["signal"].attrs["units"] = granule.signal_units
     clean.encoding["source"] = granule.source

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hy2jax.flags import Flag
-from hy2jax.io.level1a import ECHO, REFERENCE, is_located, is_place
+from hy2jax.io.level1a import ECHO, REFERENCE, REFERENCE_ANGLES, SERVICEABLE_S, is_located, is_place
 
 _COUNTED = 1 << 20  # flags at a time
 
@@ -65,9 +65,12 @@ def tally_of_import(granule: xr.Dataset) -> Tally:
     lacking = ~np.isfinite(measured).all(axis=tuple(range(1, measured.ndim)))
     if "agc_gain" in granule:
         lacking |= ~np.isfinite(granule["agc_gain"].values)
+    untimed = np.isnat(granule["time"].values) if "time" in granule else np.zeros_like(lacking)
+    if "time" in granule and granule["time"].attrs.get("accuracy_s", 0) > SERVICEABLE_S:  # the angles must time it
+        untimed |= np.isnan(sum(granule[name].values for name in REFERENCE_ANGLES if name in granule))
     faults = {
         Flag.NOT_AN_ECHO: kind != ECHO,
-        Flag.BAD_TIME: np.isnat(granule["time"].values) if "time" in granule else np.zeros_like(lacking),
+        Flag.BAD_TIME: untimed,
         Flag.BAD_BEAM: granule["beam"].values < 0 if "beam" in granule else np.zeros_like(lacking),
         Flag.BAD_AZIMUTH: ~is_place(*(granule[name].values for name in REFERENCE))
         if is_located(granule)

@@ -9,10 +9,12 @@ from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays.netcdf import Source
 from hy2jax.io.timescales import iso
 from hy2jax.level1b.landmap import land_map_for
+from hy2jax.model.corrections import KEYS
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.history import times_of, weights_at
-from hy2jax.model.labels import RECEIVER
+from hy2jax.model.labels import RECEIVER, TURNING
 from hy2jax.model.land import LAND
+from hy2jax.model.parameters import CONE
 
 _ON_LAND = (
     "cells on land are placed on the ellipsoid, up to 4 km off on high ground; --surface earth follows the terrain"
@@ -21,11 +23,17 @@ _PLACES = 512  # along the track
 
 
 def warn_of_idle_corrections(granule: Granule, name: object) -> None:
-    """Warn of pulses away from an attitude history's times, and of keys that need slice powers where there are none."""
+    """Warn of pulses away from an attitude history's times, and of keys that do not suit the granule."""
     corrections = granule.corrections
     idle = [f"'{key}'" for key in RECEIVER if np.any(getattr(corrections, key))]
     if idle and granule.level1a.sigma0 is not None:
         warn(name, f"{' and '.join(idle)} cannot be applied to {granule.source}, which has no slice powers")
+    turning = [f"'{key}'" for key in KEYS if key.startswith(TURNING) and np.any(getattr(corrections, key))]
+    if turning and granule.instrument.scan != CONE:
+        warn(
+            name,
+            f"{' and '.join(turning)} are for an antenna that turns, unlike that of {granule.source}; they are applied",
+        )
     if (history := corrections.attitude_history) is not None and granule.usable.any():
         _, before, after = weights_at(history, *granule.attitude_clock(granule.usable), np)
         if away := np.count_nonzero(before + after == 0):

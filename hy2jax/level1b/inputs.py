@@ -172,6 +172,8 @@ def open_granule(
             mention_terrain(granule, settings.land_mask, contents.needs_land)
         if settings.attenuation is not None and sensor.radar is not None and contents.needs_signal:
             granule = _with_attenuation(granule, settings.attenuation, settings)
+        elif settings.attenuation is not None and sensor.radar is None and data.sigma0 is not None:
+            warn("attenuation", f"is not applied to {data.source}, for '{sensor.name}' has no [radar] table")
         yield with_scene_noise(granule, settings.device)
 
 

@@ -19,7 +19,7 @@ from hy2jax.granule.navigation.series import Piece, outside, seconds_since
 from hy2jax.granule.prepared import Granule
 from hy2jax.granule.rows import Block, blocks
 from hy2jax.granule.screening import prepare_granule
-from hy2jax.io.level1a import REFERENCE_ANGLES, Level1A, is_place
+from hy2jax.io.level1a import REFERENCE_ANGLES, SERVICEABLE_S, Level1A, is_place
 from hy2jax.io.timescales import NAT, SECOND
 from hy2jax.level1b.kernels import Outputs, Shared, collect
 from hy2jax.model.aiming import Place, Sighting, aim_at, look_error, place_at, sighting, toward_spacecraft
@@ -29,7 +29,6 @@ from hy2jax.model.parameters import Instrument
 from hy2jax.model.rows import row_pose
 from hy2jax.model.surface import Surface
 
-SERVICEABLE_S = 5.0  # an error of time that changes what a correction does by a few per cent, and the incidence by 2°
 _NEGLIGIBLE_S = 0.1
 _MOST_MISS = np.radians(1.0)  # by which the orbit may pass a pulse's line of sight
 _SEARCH_STEP = 8.0  # s between knots

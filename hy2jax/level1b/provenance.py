@@ -1,6 +1,7 @@
 """The global attributes that say where a product came from, and how to make it again."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -40,9 +41,10 @@ def model_attributes(instrument: Instrument, corrections: Corrections, settings:
 def run_attributes(granule: Granule, settings: Settings) -> dict[str, Any]:
     """The global attributes that are enough to repeat the run."""
     reading = reading_of(granule.corrections)
+    used = settings if granule.instrument.radar else replace(settings, attenuation=None)
     return {
         **model_attributes(granule.instrument, granule.corrections, settings),
-        **{f"hy2jax_{key.removeprefix('built_in_')}": netcdf.source_name(item) for key, item in settings.files.items()},
+        **{f"hy2jax_{key.removeprefix('built_in_')}": netcdf.source_name(item) for key, item in used.files.items()},
         "hy2jax_surface": netcdf.source_name(granule.surface_source),
         **({"hy2jax_surface_datum": settings.surface_datum} if settings.surface_datum else {}),
         **({"sigma0_from": reading} if reading and not granule.level1a.read_power else {}),

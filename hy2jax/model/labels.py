@@ -17,6 +17,7 @@ from hy2jax.model.parameters import CONE, Instrument
 # The instrument's values that have no correction. Any other goes by its correction's name.
 _RADAR = ("frequency_hz", "pulse_width_s", "gate_width_s", "prf_hz", "slice_width_hz")
 POINTING, GAIN, RADAR, RECEIVER = keys("pointing"), keys("gain"), keys("radar"), keys("receiver")
+TURNING = ("encoder", "rotary")  # how the keys begin that only a turning antenna has
 EVERY = (*KEYS, *_RADAR)
 # What a study shows by default. Any other key repeats one of these, is one term of a series, or matters little.
 _MAIN = (
@@ -93,13 +94,12 @@ def select(
     corrections: Corrections,
     allowed: tuple[str, ...] = EVERY,
     source: object = "parameters",
-    calibrates: bool = False,
 ) -> Selection:
     """The named parameters, or all that the instrument has. A list's name stands for all its elements.
 
-    `calibrates` is as for `keys_of`.
+    With no `[radar]` the instrument may be passive, so its gains are chosen only by name.
     """
-    own = keys_of(instrument, calibrates)
+    own = [key for key in keys_of(instrument) if instrument.radar or names is not None or key not in GAIN]
     known = [key for key in allowed if key in own and _held(key, instrument, corrections) is not None]
     items: list[tuple[str, int | None]] = []
     for name in known if names is None else split_names(names):
@@ -118,16 +118,16 @@ def select(
     return Selection(tuple(dict.fromkeys(items)))
 
 
-def keys_of(instrument: Instrument, calibrates: bool = False) -> list[str]:
-    """The keys that mean something for this instrument. With no `[radar]`, gains do only where one `calibrates`."""
+def keys_of(instrument: Instrument) -> list[str]:
+    """The keys that mean something for this instrument."""
     own = list(EVERY)
     if instrument.radar is None:
         own = [
             *POINTING,
             *(key for key in RADAR if key.startswith("beamwidth") and instrument.beams.footprint_km is None),
         ]
-        own += [key for key in GAIN if calibrates and key not in ("waveguide_loss_db", "loop_loss_db")]
-    return [key for key in own if instrument.scan == CONE or not key.startswith(("encoder", "rotary"))]
+        own += [key for key in GAIN if key not in ("waveguide_loss_db", "loop_loss_db")]
+    return [key for key in own if instrument.scan == CONE or not key.startswith(TURNING)]
 
 
 def main_keys(instrument: Instrument) -> list[str]:

@@ -85,6 +85,9 @@ def test_short_files_join_or_stay_apart_and_each_view_is_imaged_once(tmp_path, c
     for sources in ([tmp_path / "each"], [tmp_path / "each", tmp_path / "all.nc"]):
         assert hy2jax.image(sources, method="grd")["count"].sum() == whole.sizes["pulse"]
     assert hy2jax.info(whole)["gaps"] == []
+    (tmp_path / "in" / "0-empty.buf").touch()
+    status, _, error = run(capsys, "import", tmp_path / "in", "--mapping", "ascat", "-o", tmp_path / "again.nc")
+    assert status == 0 and "0-empty.buf: is left out, for it is empty" in error
     fans.write(tmp_path / "in" / "3.buf", fans.cells(20, first_s=240), satellite=3, step_m=12.5e3)
     status, _, error = run(capsys, "import", tmp_path / "in", "--mapping", "ascat", "-o", tmp_path / "both.nc")
     assert status == 1 and "joins the platforms Metop-B and Metop-A" in error and not (tmp_path / "both.nc").exists()
@@ -108,7 +111,7 @@ def test_views_that_no_orbit_could_have_made_are_refused(tmp_path, name, change,
 
 
 def test_a_given_orbit_wins_and_serves_views_that_are_too_few(tmp_path, capsys):
-    path, time = fans.write(tmp_path / "a.bufr", fans.cells(2)), np.arange(-600, 600, 10)
+    path, time = fans.write(tmp_path / "a.bufr", fans.cells(2)), np.arange(-600, 600, 2)
     with pytest.warns(hy2jax.Hy2jaxWarning, match="too few or too alike to give the orbit"):
         assert "position" not in hy2jax.import_granule(path, "ascat")
     rows = zip(EPOCH.astype("M8[s]") + time, polar_orbit(time), strict=True)
@@ -163,6 +166,50 @@ def test_a_whole_orbit_is_too_and_so_are_its_wind_cells(tmp_path):
     found = hy2jax.import_granule(tmp_path / "cells.bufr", "hy2-bufr")
     print(f"from wind cells: {error_from(found, granule):.0f} m off, stated {found.position.accuracy_m:.0f}")
     assert error_from(found, granule) < 1000
+
+
+def test_times_that_are_cut_short_widen_the_stated_error_and_a_true_orbit_is_not_blamed(tmp_path, hy2):
+    published = located(*hy2, angles=True)
+    published["time"] = published.time.dt.floor("10s")
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="give the orbit only to"):
+        found = imported(tmp_path, published, 10)
+    assert error_from(found, hy2[0]) == pytest.approx(found.position.accuracy_m, rel=0.3)
+    hy2[0].drop_dims(["pulse", "attitude"]).to_netcdf(tmp_path / "orbit.nc")
+    product = hy2jax.process(hy2jax.open_level1a(found), ephemeris=tmp_path / "orbit.nc")
+    assert np.nanmedian(abs(seconds(product.time) - seconds(hy2[0].time))) < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:.*give the orbit only to")
+def test_wind_cells_in_netcdf_import_by_row_cell_and_view(tmp_path, hy2):
+    cells = hy2jax.cells(hy2[1], max_land=1)
+    passing = cells.time.values.astype("i8")  # each row gets one time, from a straight line through its cells' own
+    rows = np.broadcast_to(cells.row.values[:, None], passing.shape)[known := ~np.isnat(cells.time.values)]
+    start = seconds(cells.time.values[known]).mean() + 3.85 * (cells.row.values - rows.mean())
+    cells.assign(row_time=("row", EPOCH + (start * 1e9).astype("m8[ns]"))).to_netcdf(tmp_path / "cells.nc")
+    (tmp_path / "cells.toml").write_text(
+        'platform = "HY-2A"\ntime = { variable = "row_time", accuracy_s = 150 }\nsigma0 = "sigma0"\n'
+        'beam.pattern = [0, 1]\n[geolocation]\nlatitude = "view_latitude"\nlongitude = "view_longitude"\n'
+        'incidence = "incidence_angle"\nazimuth = "azimuth_angle"\n'
+    )
+    product, seen = (
+        hy2jax.process(hy2jax.import_granule(tmp_path / "cells.nc", tmp_path / "cells.toml")),
+        cells.pulse_count > 0,
+    )
+    np.testing.assert_allclose(product.sigma0, cells.sigma0.values[seen], rtol=1e-4)
+    np.testing.assert_allclose(product.latitude, cells.view_latitude.values[seen], atol=1e-6)
+
+
+def test_what_does_not_suit_fixed_beams_with_no_radar_gets_a_warning(tmp_path):
+    cells = fans.cells(12)
+    cells["azimuth"][..., 0] = np.nan
+    batch = hy2jax.import_files(fans.write(tmp_path / "a", cells), "ascat", tmp_path / "a.nc")
+    assert batch.tallies[tmp_path / "a.nc"].usable == 12 * 42 * 2
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="'encoder_cos_deg' are for an antenna that turns"):
+        hy2jax.prepare(tmp_path / "a.nc", corrections={"encoder_cos_deg": [1.0]})
+    with pytest.warns(hy2jax.Hy2jaxWarning, match="attenuation: is not applied"):
+        assert "hy2jax_attenuation" not in hy2jax.process(tmp_path / "a.nc", attenuation="climatology").attrs
+    product = hy2jax.process(tmp_path / "a.nc", uncertainty={"gain_db": 0.05})
+    assert float(product.sigma0_uncertainty_db.median()) == pytest.approx(0.1, rel=1e-4)
 
 
 def test_an_azimuth_that_an_offset_has_taken_past_360_loses_no_pulse(hy2):

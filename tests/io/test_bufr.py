@@ -49,7 +49,7 @@ def test_another_decoder_reads_the_same_values(tmp_path, compressed):
         np.testing.assert_allclose(ours[:, :3], theirs[:, np.isin(ids, descriptors)][:, :3], atol=1e-9)
     assert np.isnan(read(path)).any()
     start = (EPOCH - np.datetime64("1970")) / np.timedelta64(1, "s")
-    assert read(path, "time").tolist() == np.repeat(start + few["seconds"], NODES).tolist()
+    assert read(path, "time").tolist() == np.repeat(start + few["seconds"] // 1, NODES).tolist()
 
 
 def test_subsets_that_repeat_an_element_unequally_among_text_and_operators(tmp_path):

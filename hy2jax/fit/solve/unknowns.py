@@ -49,7 +49,7 @@ def default_free(instrument: Instrument, swath: Sample, kinds: list[str]) -> tup
 def unknowns_of(problem: Problem, names: tuple[str, ...], kinds: list[str]) -> Unknowns:
     """Return the named parameters, the nuisances that these kinds of evidence bring, and the priors of all."""
     instrument, every = problem.instrument, problem.every
-    free = select(names, instrument, problem.start, problem.request.allowed, "free", problem.request.calibrates)
+    free = select(names, instrument, problem.start, problem.request.allowed, "free")
     priors = every.sizes(instrument, "prior")
     if instrument.radar is None:
         priors *= [_PASSIVE_WIDTH if key in RADAR else 1 for key, _ in every.items]
@@ -77,7 +77,7 @@ def candidates_of(problem: Problem, unknowns: Unknowns) -> dict[tuple[str, ...],
         pointing = KEYS[key].kind == "pointing" and (request.points or key in _MOVE_THE_ECHO)
         wanted = pointing or (request.calibrates and KEYS[key].kind == "gain")
         wanted &= not (problem.knots and key.startswith(("roll", "pitch", "yaw")))  # a history follows those
-        wanted &= key in keys_of(problem.instrument, request.calibrates)
+        wanted &= key in keys_of(problem.instrument)
         if wanted and unknowns.priors[column] and column not in unknowns.columns:
             groups.setdefault(key.replace("_sin_", "_cos_"), []).append(column)
     keys = [key for key, _ in problem.every.items]

@@ -17,6 +17,7 @@ from hy2jax.io.orbits.published import PublishedOrbit, as_written
 
 _AGREEMENT = 2e3  # m: an on-board or predicted orbit may be this far off
 _CLEARLY = 3.0  # times nearer
+_ONE_SECOND = 7.5e3  # m
 _FAR = 500e3  # m
 _SAME_PLANE = 1.0  # degrees of inclination
 _SAME_HEIGHT = 100e3  # m
@@ -52,6 +53,8 @@ def check_orbit(given: Ephemeris, own: Ephemeris | None, platform: str | None, m
     own_state, own_fault = _own_states(own, moments)
     both = np.isfinite(state + own_state).all(axis=1)
     apart = np.linalg.norm((state - own_state)[both, :3], axis=1)
+    if own and own.rough_m:  # it was found from the views, and rests on their clock
+        accuracy = max(accuracy, _CLEARLY * own.rough_m + _ONE_SECOND)
     if both.any() and np.quantile(apart, 0.75) < max(_AGREEMENT, accuracy):
         return
     if platform and (built_in_name(named) or (named if named.isdigit() and int(named) else platform)) != platform:

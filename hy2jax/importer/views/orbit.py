@@ -13,6 +13,7 @@ from hy2jax.importer.views.search import VIEWS, FittedPath, fitted_path
 from hy2jax.io.level1a import REFERENCE, REFERENCE_ANGLES, is_place
 from hy2jax.io.timescales import NAT, SECOND
 
+_WAY_OUT = "To import it as it is, give --ephemeris, or leave 'geolocation.azimuth' out of the mapping"
 _ORBIT_S, _FIX_STEP_S = 6300.0, 10.0
 _LONGEST_GAP_S, _LONGEST_REACH_S = 3000.0, 450.0  # that one path bridges; and that it runs on past the file's times
 _FEWEST, _SHORTEST_S = 30, 15.0  # views, and seconds of given times, in a stretch
@@ -20,6 +21,7 @@ _MOST_MISS_DEG = 0.5  # the median angle by which the lines may miss the path
 _MOST_ECCENTRIC = 0.02  # a short stretch of wrong incidences fits an ellipse
 _BRIEF_S = 120.0  # of given times, which may not tell the speed well enough for that test
 _FLIGHT_M = 40.0  # that the spacecraft moves while a pulse travels, which the views' geometry leaves out
+_ROW_LATE_S, _SPEED = 1.5, 7400.0  # the median scatter of times in rows of 25 km, at most; and m/s
 _DOUBTED_M, _USELESS_M = 5e3, 100e3  # of the path's error
 
 
@@ -66,17 +68,19 @@ def orbit_from_views(source: str, pulses: dict[str, np.ndarray], accuracy_s: flo
             ):
                 cause = "the azimuth points toward the spacecraft; add 180 to the 'offset' of the mapping's azimuth"
             if (refused := refused + count) > len(index) / 2:
-                raise InputError(source, f"no orbit could have made its views: {cause}")
+                raise InputError(source, f"no orbit could have made its views: {cause}. {_WAY_OUT}")
             warn(source, f"no orbit could have made a stretch of {count:,} of its views, so they have none: {cause}")
         elif fit and fit.error_m < _USELESS_M:
             grid = np.arange(span[0], span[1] + 1e-6, _FIX_STEP_S)
             fixes.append((epoch + np.rint(grid * SECOND).astype(np.int64), fit.path(grid)))
-            errors.append(float(np.hypot(fit.error_m, _FLIGHT_M)))
+            # Times that are cut short, and not rounded, are early by twice their median scatter, which no fit shows.
+            unseen_m = 2 * fit.late_s * _SPEED * (fit.late_s > _ROW_LATE_S)
+            errors.append(float(np.linalg.norm([fit.error_m, _FLIGHT_M, unseen_m])))
     if not fixes:
         warn(source, "its views are too few or too alike to give the orbit, so it has none; give one with --ephemeris")
         return None
     if (error_m := max(errors)) > _DOUBTED_M:
-        warn(source, f"its views give the orbit only to {error_m / 1e3:.0f} km; join more files, or give --ephemeris")
+        warn(source, f"its views give the orbit only to {error_m / 1e3:.0f} km; give --ephemeris, or more data")
     times, positions = zip(*fixes, strict=True)
     return ViewedOrbit(np.concatenate(times), np.concatenate(positions), error_m)
 

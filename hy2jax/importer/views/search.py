@@ -22,7 +22,7 @@ from hy2jax.importer.views.equations import (
     weighted,
 )
 from hy2jax.importer.views.falling import DEGREE, FreeFall
-from hy2jax.level1b.located import SERVICEABLE_S
+from hy2jax.io.level1a import SERVICEABLE_S
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 
 VIEWS, _FIRST_VIEWS = 5000, 500  # in each orbit or shorter stretch: that the last stage uses, and that the others do

@@ -71,10 +71,13 @@ def open_bufr(paths: Sequence[PathLike], whole: bool = False) -> "Container":
     """BUFR files that continue each other, in memory as one. With `whole`, a damaged message is an error."""
     with ExitStack() as stack:
         files = [(str(path), copy) for path in paths for copy in stack.enter_context(_unpacked(path))]
-        for source, copy in files:
-            if format_of(copy) != "bufr":
+        sound = [(source, copy) for source, copy in files if format_of(copy) == "bufr"]
+        for source, copy in (file for file in files if file not in sound):
+            if format_of(copy) or whole or not sound:
                 raise InputError(source, "is not BUFR, and only BUFR files can be joined; import it by itself")
-        return _joined(files, whole)
+            with copy.open("rb") as file:
+                warn(source, f"is left out, for it {_what_it_is(file.read(_HEAD))}")
+        return _joined(sound, whole)
 
 
 def first_sequence(path: PathLike) -> str | None:
@@ -179,9 +182,7 @@ def _container(source: str, path: Path, expected: str) -> Iterator[Container]:
         if kind == "bufr":
             raise InputError(source, f"cannot be read as {expected}; it is BUFR, which `hy2jax import` reads")
         if kind is None:
-            known = (words for magic, words in _OTHERS.items() if re.match(magic, head))
-            cause = next(known, "is truncated or of another format")
-            raise InputError(source, f"cannot be read as {expected}; it {cause}")
+            raise InputError(source, f"cannot be read as {expected}; it {_what_it_is(head)}")
         if kind == "hdf4":
             require_extra(source, "an HDF4 file", "pyhdf", "hdf4")
         if kind == "geotiff":
@@ -194,6 +195,13 @@ def _container(source: str, path: Path, expected: str) -> Iterator[Container]:
                 stack.callback(_close, reader)
             container = Container(source, file, reader)
         yield container
+
+
+def _what_it_is(head: bytes) -> str:
+    """Words that follow "it", for a file of no known format that starts with these bytes."""
+    return next(
+        (words for magic, words in _OTHERS.items() if re.match(magic, head)), "is truncated or of another format"
+    )
 
 
 def _close(reader: Reader) -> None:
