@@ -10,19 +10,19 @@ import eccodes
 import numpy as np
 
 from hy2jax import limits
-from hy2jax.io.arrays.containers.bufr_messages import Elements, Table
+from hy2jax.io.arrays.containers.bufr_messages import MISSING, Elements, Table
 
 _TABLES = ("masterTablesVersionNumber", "localTablesVersionNumber", "bufrHeaderCentre", "bufrHeaderSubCentre")
 _REPLICATIONS = [f"{kind}elayedDescriptorReplicationFactor" for kind in ("d", "shortD", "extendedD")]
 _LAYOUTS_KEPT = 64
+_layouts: dict[tuple[Any, ...], tuple[Elements, np.ndarray | None]] = {}  # slow to find, so like messages share one
 
 
 class BufrReader:
-    """Decodes the messages of one file. Finding an element's place is slow, so like messages share that work."""
+    """Decodes the messages of one file."""
 
     def __init__(self, path: str) -> None:
         self.file = Path(path).open("rb")  # noqa: SIM115
-        self.layouts: dict[tuple[Any, ...], tuple[Elements, np.ndarray | None]] = {}
 
     def message(self, start: int, stop: int) -> Table | str:
         """Return the table of the message in these bytes, or why it cannot be decoded."""
@@ -49,15 +49,14 @@ class BufrReader:
                 *(eccodes.codes_get(message, key) for key in _TABLES),
                 *(eccodes.codes_get_long_array(message, key).tobytes() for key in lists),
             )
-        if form not in self.layouts:
-            self.layouts = {} if len(self.layouts) >= _LAYOUTS_KEPT else self.layouts
-            self.layouts[form] = _layout(content, compressed)
-        elements, places = self.layouts[form]
-        missing = eccodes.CODES_MISSING_DOUBLE
-        rows = values.reshape(subsets, -1) if places is None else np.append(values, missing)[places]
+        if form not in _layouts:
+            if len(_layouts) >= _LAYOUTS_KEPT:
+                _layouts.clear()
+            _layouts[form] = _layout(content, compressed)
+        elements, places = _layouts[form]
+        rows = values.reshape(subsets, -1) if places is None else np.append(values, MISSING)[places]
         varying = np.flatnonzero((rows != rows[0]).any(axis=0))
-        first, block = (np.where(part == missing, np.nan, part) for part in (rows[0], rows.T[varying]))
-        return Table(elements, first, varying, block)
+        return Table(elements, rows[0].copy(), varying, rows.T[varying])
 
 
 @contextmanager

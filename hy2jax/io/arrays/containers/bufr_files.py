@@ -11,7 +11,7 @@ import numpy as np
 
 from hy2jax import limits
 from hy2jax.errors import InputError, require_extra
-from hy2jax.io.arrays.containers.bufr_messages import Message, Table, messages_in
+from hy2jax.io.arrays.containers.bufr_messages import MISSING, Message, Table, messages_in
 from hy2jax.io.arrays.containers.isolation import IsolatedReader
 from hy2jax.io.arrays.containers.listing import Entry, Key, Listing
 
@@ -19,7 +19,7 @@ CLOCK = ("year", "month", "day", "hour", "minute", "second")
 NO_CODE = 2**31 - 1  # a missing code or flag: as in BUFR itself, every bit is set
 _CODES = ("CODE TABLE", "FLAG TABLE")
 _MOST_CRASHES = 5  # in one file; each costs a new helper process
-_AT_A_TIME = 8  # messages that the helper is asked for
+_AT_A_TIME = 16  # messages that the helper is asked for
 _FAULTS_NAMED = 5
 
 
@@ -86,6 +86,7 @@ class BufrFiles:
         for table, start, stop in zip(self._tables, self._starts, self._starts[1:], strict=False):
             for occurrence, column in enumerate(table.elements.get(element, ())[:count]):
                 values[occurrence, start:stop] = table.column(column)
+        values[values == MISSING] = np.nan
         return values
 
     def _seconds(self) -> np.ndarray:

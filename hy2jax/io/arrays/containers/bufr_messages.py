@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 START = re.compile(rb"(?s)BUFR...[\x02-\x04]")  # with the message's length and its edition
+MISSING = -1e100  # ecCodes' own mark
 _LONGEST_HEADER = 512  # bytes between two messages; more than a bulletin's heading and padding is a lost message
 
 Elements = dict[tuple[str, str], list[int]]  # by ecCodes' name and its units: the column of each occurrence
@@ -30,7 +31,7 @@ class Message(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A decoded message, with a row for each subset. Missing values are NaN, and a constant column is held once."""
+    """A message, with a row for each subset. Missing values are `MISSING`, and a constant column is held once."""
 
     elements: Elements
     first: np.ndarray  # the first row
