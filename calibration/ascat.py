@@ -94,6 +94,8 @@ def short_files(folder: Path) -> None:
         whole = hy2jax.import_granule(files, "ascat")
         apart = [orbit_difference_m(hy2jax.import_granule(file, "ascat"), whole) for file in files]
         print(f"{whole.platform}: each short file's orbit lies {min(apart):.0f} to {max(apart):.0f} m from that of all")
+        fit = hy2jax.fit_pointing(whole, surface="earth")
+        print(f"  {fit.labels} are {fit.values.round(3)} +- {fit.deviations.round(3)};", fit.quality.consistent)
         print(" ", hy2jax.coast_check(hy2jax.process(whole)))
 
 

@@ -12,6 +12,7 @@ from support import EPOCH, distance, in_rows, located, polar_orbit, quiet_pass, 
 
 import hy2jax
 from hy2jax import model
+from hy2jax.cli import main
 
 MAPPING = """platform = "HY-2A"
 time = { variable = "time"%s }
@@ -43,10 +44,22 @@ def error_from(granule, telemetry):
     return orbit_error_m(granule, CubicSpline(seconds(telemetry.ephemeris_time), telemetry.position.values))
 
 
-def imported(folder, published, accuracy_s=None):
+def as_level2a(folder, published, accuracy_s):
     published.drop_dims("ephemeris").to_netcdf(folder / "l2a.nc")
     (folder / "l2a.toml").write_text(MAPPING % (f", accuracy_s = {accuracy_s}" if accuracy_s else ""))
-    return hy2jax.import_granule(folder / "l2a.nc", folder / "l2a.toml")
+    return folder / "l2a.nc", folder / "l2a.toml"
+
+
+def imported(folder, published, accuracy_s=None):
+    return hy2jax.import_granule(*as_level2a(folder, published, accuracy_s))
+
+
+def written(output, *command):
+    output.unlink(missing_ok=True)
+    with pytest.raises(SystemExit) as stop:
+        main([*map(str, command), "-o", str(output)])
+    assert not stop.value.code
+    return xr.load_dataset(output)
 
 
 @pytest.fixture(scope="module")
@@ -138,14 +151,17 @@ def test_wild_views_and_stray_times_do_not_move_the_orbit(tmp_path, hy2, seed):
 
 
 def assert_as_with_the_true_orbit(folder, granule, product):
+    (folder / "corrections.toml").write_text("".join(f"{key} = {value}\n" for key, value in CORRECTIONS.items()))
     exact = located(granule, product, angles=True)
     exact = exact.assign({name: exact[name].round(2) for name in ANGLES})
     for published, accuracy_s in ((exact, None), (in_rows(granule, product)[0], 125)):
-        found = imported(folder, published, accuracy_s)
-        error_m = error_from(found, granule)
+        source, mapping = as_level2a(folder, published, accuracy_s)
+        found = written(folder / "found.nc", "import", source, "--mapping", mapping)
+        published.to_netcdf(folder / "true.nc")
+        error_m, corrected = error_from(found, granule), ("--corrections", folder / "corrections.toml")
         plain, ours, true = (
-            hy2jax.process(own, corrections=given, variables=["latitude", "longitude"])
-            for own, given in ((found, None), (found, CORRECTIONS), (published, CORRECTIONS))
+            written(folder / f"{number}.nc", "process", folder / name, "--variables", "latitude,longitude", *given)
+            for number, (name, given) in enumerate([("found.nc", ()), ("found.nc", corrected), ("true.nc", corrected)])
         )
         share = np.nanmax(distance(ours, true)) / np.nanmean(distance(plain, true))
         print(f"orbit {error_m:.0f} m off, stated {found.position.accuracy_m:.0f}; corrections to {share:.2%}")
