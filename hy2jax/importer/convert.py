@@ -298,7 +298,10 @@ def _platform(source: SourceFile, plan: schema.Mapping) -> Any:
     if not isinstance(entry := plan.platform, schema.Platform):
         return entry or netcdf.attribute(source.attrs, "platform", "platform_short_name", "satellite_name")
     codes = source.numbers(schema.Variable(variable=entry.variable))
-    names = [entry.values.get(int(code), f"satellite {code:.0f}") for code in np.unique(codes[np.isfinite(codes)])]
+    held = np.unique(codes[np.isfinite(codes)]).astype(int).tolist()
+    names = [entry.values[code] for code in held if code in entry.values] or [f"satellite {code}" for code in held]
+    if len(names) == 1 < len(held):
+        warn(source.name, f"'{entry.variable}' holds {held[:5]}; all is taken for {names[0]}, and the rest for damage")
     if len(names) > 1:
         raise InputError(source.name, f"joins the platforms {' and '.join(names[:5])}; keep them apart")
     return names[0] if names else None

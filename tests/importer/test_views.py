@@ -106,6 +106,16 @@ def test_short_files_join_or_stay_apart_and_each_view_is_imaged_once(tmp_path, c
     assert status == 1 and "joins the platforms Metop-B and Metop-A" in error and not (tmp_path / "both.nc").exists()
 
 
+def test_a_damaged_satellite_number_does_not_lose_the_file(tmp_path):
+    cells = fans.cells(36)
+    numbers = np.where(np.arange(36) < 12, 77, 5)[:, None, None]
+    with pytest.warns(hy2jax.Hy2jaxWarning, match=r"holds \[5, 77\]; all is taken for Metop-C"):
+        assert (
+            hy2jax.import_granule(fans.write(tmp_path / "a", cells, satellite=numbers), "ascat").platform == "Metop-C"
+        )
+    assert hy2jax.import_granule(fans.write(tmp_path / "b", cells, satellite=77), "ascat").platform == "satellite 77"
+
+
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [

@@ -40,6 +40,7 @@ class Equations(NamedTuple):
 
 
 def views_of(seconds: np.ndarray, latitude: np.ndarray, longitude: np.ndarray, *angles_deg: np.ndarray) -> Views:
+    """Return the views of these places, from their incidences and then their look azimuths."""
     point, up = point_and_up(latitude, longitude)
     vertical = Views(seconds, point, up, -level_axes(up, longitude, angles_deg[1])[0])
     return vertical.tilted(np.radians(angles_deg[0])[:, None])
@@ -114,4 +115,5 @@ def _without(vectors: np.ndarray, units: np.ndarray) -> np.ndarray:
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
+    """Return each row over its length."""
     return vectors / np.sqrt(dot(vectors, vectors))[:, None]

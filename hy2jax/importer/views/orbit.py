@@ -6,9 +6,7 @@ import numpy as np
 
 from hy2jax.errors import InputError, warn
 from hy2jax.granule.navigation.series import seconds_since, split
-from hy2jax.importer.views.equations import (
-    views_of,
-)
+from hy2jax.importer.views.equations import views_of
 from hy2jax.importer.views.search import VIEWS, FittedPath, fitted_path
 from hy2jax.io.level1a import REFERENCE, REFERENCE_ANGLES, is_place
 from hy2jax.io.timescales import NAT, SECOND
@@ -61,11 +59,10 @@ def orbit_from_views(source: str, pulses: dict[str, np.ndarray], accuracy_s: flo
         span = first - reach, last + reach
         fit = fitted_path(views_of(seconds[some], *angles), span, accuracy_s)
         if fit and fit.miss_deg < _MOST_MISS_DEG and fit.eccentricity > _MOST_ECCENTRIC and last - first < _BRIEF_S:
-            continue
+            continue  # too brief to tell, and not impossible
         if cause := _fault(fit, accuracy_s):
-            if not _fault(
-                fitted_path(views_of(seconds[some], *angles[:3], angles[3] + 180), span, accuracy_s), accuracy_s
-            ):
+            turned = fitted_path(views_of(seconds[some], *angles[:3], angles[3] + 180), span, accuracy_s)
+            if not _fault(turned, accuracy_s):
                 cause = "the azimuth points toward the spacecraft; add 180 to the 'offset' of the mapping's azimuth"
             if (refused := refused + count) > len(index) / 2:
                 raise InputError(source, f"no orbit could have made its views: {cause}. {_WAY_OUT}")
