@@ -17,19 +17,25 @@ from hy2jax.io.outputs.images import image_summary, quantity_of
 @contextmanager
 def opened(source: netcdf.Source) -> Iterator[xr.Dataset]:
     """As `netcdf.opened`, but wind cells in BUFR are read too."""
-    with netcdf.opened(read_bufr(netcdf.source_name(source)) if is_cells_bufr(source) else source) as dataset:
+    with ExitStack() as stack:
+        try:
+            dataset = stack.enter_context(netcdf.opened(source))
+        except InputError:  # BUFR is asked for only now, for asking would unpack a compressed file once more
+            if not is_cells_bufr(source):
+                raise
+            dataset = stack.enter_context(netcdf.opened(read_bufr(netcdf.source_name(source))))
         yield dataset
 
 
 def summary(source: netcdf.Source) -> dict[str, Any] | None:
     """What `info` says of wind cells or an image; None for any other file."""
-    if is_cells_bufr(source) and holds_rows(file := open_bufr([netcdf.source_name(source)])):
-        return cells_summary(cells_in(file)) | {"kind": "wind cells, BUFR"}
     with ExitStack() as stack:
         try:
             dataset = stack.enter_context(netcdf.opened(source))
-        except InputError:  # no netCDF, so the caller's own readers say what it is
-            return None
+        except InputError:
+            if is_cells_bufr(source) and holds_rows(file := open_bufr([netcdf.source_name(source)])):
+                return cells_summary(cells_in(file)) | {"kind": "wind cells, BUFR"}
+            return None  # the caller's own readers say what it is
         if is_cells(dataset):
             return cells_summary(dataset)
         return image_summary(dataset) if quantity_of(dataset) else None
