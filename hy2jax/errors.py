@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from importlib.util import find_spec
 
@@ -32,6 +32,11 @@ class Hy2jaxWarning(UserWarning):
 def warn(source: object, message: str) -> None:
     """Issue a `Hy2jaxWarning` about a file."""
     warnings.warn(f"{source}: {message}", Hy2jaxWarning, stacklevel=3)
+
+
+def name_of_all(sources: Sequence[str]) -> str:
+    """What messages call several granules."""
+    return sources[0] + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import map_coordinates
 
+from hy2jax.analysis.lines import JITTER, LEAST_SPACING, SAMPLES, down_columns, scan_order, spacing_of
 from hy2jax.errors import InputError
 from hy2jax.granule.scan.azimuths import short_way
 from hy2jax.io.arrays import netcdf
@@ -24,15 +25,11 @@ from hy2jax.model.corrections import SUMMED_SLICES
 from hy2jax.model.ellipsoid import MEAN_RADIUS
 from hy2jax.model.grid import Raster
 
-_SAMPLES = 8  # in a crossing: two at each level, and four between
-_LEAST_SPACING = 11e3  # m; denser scans are taken at a stride, so that the outer samples are clear of the coast
 _MOST_SPACING = 100e3  # m; eight samples that are sparser reach from one coast to the next
-_LONGEST_ROW, _GRID_NODES = 256, 4096  # nodes in a grid's row; and those that are looked at to find it
 _MAP_SIZE = (5e3, 5e3)  # blurs the mask by 3 km
 _POWERS = ("total_power", "noise_power", "calibration_power")
 _CENTROID = ("centroid_latitude", "centroid_longitude")
 _AZIMUTHS = ("azimuth_angle", "antenna_azimuth")
-_JITTER = 30.0  # degrees of azimuth by which rough times may set the scan back
 _COAST_M = 1000e3  # the length of coast whose crossings share the scene's own error, in a grid
 _SUBSTEPS = 8
 _FEWEST = 5
@@ -128,7 +125,7 @@ def _why_so_few(land: np.ndarray, found: list[_Reading]) -> str:
             f"{_MOST_SPACING / 1e3:.0f} km apart; `fit-pointing` needs no order"
         )
     return (
-        f"A crossing takes {_SAMPLES} pulses in a line over a straight coast, with a steady level on either side; "
+        f"A crossing takes {SAMPLES} pulses in a line over a straight coast, with a steady level on either side; "
         "give a longer granule, or use `fit-pointing`"
     )
 
@@ -136,19 +133,19 @@ def _why_so_few(land: np.ndarray, found: list[_Reading]) -> str:
 def _read_beam(raster: Raster, columns: Columns, index: np.ndarray) -> _Reading:
     """Find the crossings of these pulses and the shift that they show, by turns."""
     places = _unit_vectors(columns, index)
-    order = _scan_order(columns, index, places)
+    order = scan_order(columns, index, places)
     index, places, is_fixed = index[order], places[order], False
-    spacing = _spacing(places, 1)
+    spacing = spacing_of(places, 1)
     if "antenna_azimuth" in columns:
         azimuth = columns["antenna_azimuth"][index].astype(float)
-        if len(index) > 1 and np.median(np.abs(short_way(np.diff(azimuth)))) > _JITTER:
+        if len(index) > 1 and np.median(np.abs(short_way(np.diff(azimuth)))) > JITTER:
             spacing = np.inf  # as when a cell's views, fore and aft, come by turns
-        if is_fixed := np.ptp(short_way(azimuth - azimuth[0])) < _JITTER:
-            order = np.append(np.arange(len(index)), _down_columns(places, spacing))
+        if is_fixed := np.ptp(short_way(azimuth - azimuth[0])) < JITTER:
+            order = np.append(np.arange(len(index)), down_columns(places, spacing))
             index, places = index[order], places[order]
     if spacing > _MOST_SPACING / MEAN_RADIUS:
         return _Reading(np.zeros(0), in_lines=False)
-    stride = int(np.ceil(_LEAST_SPACING / MEAN_RADIUS / max(spacing, 1e-9)))
+    stride = int(np.ceil(LEAST_SPACING / MEAN_RADIUS / max(spacing, 1e-9)))
     index, places, spacing = index[::stride], places[::stride], spacing * stride
     values = columns["measurement"][index]
     if not set(_AZIMUTHS) <= set(columns):
@@ -173,42 +170,6 @@ def _read_beam(raster: Raster, columns: Columns, index: np.ndarray) -> _Reading:
         if step < _SETTLED**2 * noise:
             break
     return reading
-
-
-def _spacing(places: np.ndarray, lag: int) -> float:
-    """The median distance in radians between unit vectors that lie `lag` apart in their order; 0 if none do."""
-    return float(np.median(np.linalg.norm(places[lag:] - places[:-lag], axis=1))) if len(places) > lag else 0.0
-
-
-def _down_columns(places: np.ndarray, spacing: float) -> np.ndarray:
-    """The order that runs down each column of a grid whose nodes come row by row; empty if they make no grid."""
-    apart = {lag: _spacing(places[:_GRID_NODES], lag) for lag in range(_SAMPLES, min(_LONGEST_ROW, len(places)))}
-    row = min(apart, key=apart.__getitem__, default=0)
-    is_grid = row and 0.5 * spacing < apart[row] < 1.5 * spacing
-    return np.argsort(np.arange(len(places)) % row, kind="stable") if is_grid else np.zeros(0, int)
-
-
-def _scan_order(columns: Columns, index: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The order in which these pulses were scanned, which a located granule's file need not keep.
-
-    Its times may be too rough to sort by. So of the file's order, that of time, and that of the antenna's turning,
-    the one is taken in which the places make the smoothest path.
-    """
-    orders = [np.arange(len(index))]
-    if "time" not in columns or len(index) < _SAMPLES or ((time := columns["time"][index])[1:] > time[:-1]).all():
-        return orders[0]
-    orders.append(by_time := np.argsort(time, kind="stable"))
-    if "antenna_azimuth" in columns:
-        steps = short_way(np.diff(columns["antenna_azimuth"][index[by_time]].astype(float)))
-        steps *= np.sign(steps[np.abs(steps) < _JITTER].sum())
-        turned = np.cumsum(np.append(0, np.where(steps < -_JITTER, steps + 360, steps)))
-        orders.append(by_time[np.argsort(turned, kind="stable")])
-
-    def roughness(order: np.ndarray) -> float:
-        bends = np.linalg.norm(np.diff(places[order], 2, axis=0), axis=1)
-        return float(np.minimum(bends, _LEAST_SPACING / MEAN_RADIUS).mean())
-
-    return min(orders, key=roughness)
 
 
 def _unit_vectors(columns: Columns, index: np.ndarray) -> np.ndarray:
@@ -240,26 +201,26 @@ def _zero(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _along(points: np.ndarray, at: np.ndarray) -> np.ndarray:
     """Each row of points at its (row, any) fractional indices."""
-    whole = np.clip(at.astype(int), 0, _SAMPLES - 2)
+    whole = np.clip(at.astype(int), 0, SAMPLES - 2)
     low, high = (np.take_along_axis(points, (whole + ahead)[..., None], axis=1) for ahead in (0, 1))
     return low + (high - low) * (at - whole)[..., None]
 
 
 def _crossings(raster: Raster, vectors: np.ndarray, measurement: np.ndarray, spacing: float) -> _Crossings:
     """The clean crossings of a straight coast by one beam's samples, which are usually `spacing` radians apart."""
-    if len(vectors) < _SAMPLES:
+    if len(vectors) < SAMPLES:
         return _Crossings(np.zeros(0), np.zeros((0, 2)), np.zeros(0, int))
-    mapped = sliding_window_view(_land(raster, vectors), _SAMPLES)
+    mapped = sliding_window_view(_land(raster, vectors), SAMPLES)
     side = np.sign(mapped[:, :1])
     clean = (mapped[:, :3] * side > 0.45).all(axis=1) & (mapped[:, -3:] * side < -0.45).all(axis=1)
-    window = np.flatnonzero(clean & (mapped[:, 3] * mapped[:, 4] < 0))[:, None] + np.arange(_SAMPLES)
+    window = np.flatnonzero(clean & (mapped[:, 3] * mapped[:, 4] < 0))[:, None] + np.arange(SAMPLES)
     points, values = vectors[window], measurement[window]
     first, last = values[:, :2].mean(axis=1, keepdims=True), values[:, -2:].mean(axis=1, keepdims=True)
     flat = np.maximum(np.ptp(values[:, :2], axis=1), np.ptp(values[:, -2:], axis=1)) < 0.3 * np.abs(first - last)[:, 0]
     unbroken = np.linalg.norm(np.diff(points, axis=1), axis=2).max(axis=1, initial=0) < 2.5 * spacing
     seen, seen_once = _zero(values - (first + last) / 2)
     steps = np.broadcast_to(
-        np.arange((_SAMPLES - 1) * _SUBSTEPS + 1) / _SUBSTEPS, (len(points), (_SAMPLES - 1) * _SUBSTEPS + 1)
+        np.arange((SAMPLES - 1) * _SUBSTEPS + 1) / _SUBSTEPS, (len(points), (SAMPLES - 1) * _SUBSTEPS + 1)
     )
     drawn, drawn_once = _zero(_land(raster, _along(points, steps)))
     measured, coast = (_along(points, at[:, None])[:, 0] for at in (seen, drawn / _SUBSTEPS))
@@ -272,7 +233,7 @@ def _crossings(raster: Raster, vectors: np.ndarray, measurement: np.ndarray, spa
     inland /= np.maximum(np.linalg.norm(inland, axis=1, keepdims=True), 1e-9)
     distance = MEAN_RADIUS * np.einsum("nk,nkc,nc->n", inland, axes, measured - coast)
     good = flat & unbroken & seen_once & drawn_once & straight
-    return _Crossings(distance[good], inland[good], window[good, _SAMPLES // 2])
+    return _Crossings(distance[good], inland[good], window[good, SAMPLES // 2])
 
 
 def _same_coast(places: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hy2jax.errors import Hy2jaxError, InputError, warn
+from hy2jax.errors import Hy2jaxError, InputError, name_of_all, warn
 from hy2jax.execution.pool import run_each
 from hy2jax.fit.clues import by_land
 from hy2jax.fit.evidence import KINDS
@@ -54,7 +54,7 @@ class Gathered:
 
     @property
     def name(self) -> str:
-        return _describe(self.sources)
+        return name_of_all(self.sources)
 
     @property
     def agc_slope(self) -> Slope | None:
@@ -172,10 +172,6 @@ class _Job:
         )
         names = [granule.source], granule.identity, ends[None], internal
         return Gathered(granule.instrument, granule.corrections, survey.size, surface, swath, samples, *names)
-
-
-def _describe(names: list[str]) -> str:
-    return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
 
 
 def _check_alike(parts: list[Gathered]) -> None:

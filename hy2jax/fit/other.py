@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from hy2jax import limits
-from hy2jax.errors import InputError, warn
+from hy2jax.errors import InputError, name_of_all, warn
 from hy2jax.fit.bands import band_in_words, is_same_band
 from hy2jax.granule.prepared import Granule
 from hy2jax.io.arrays import netcdf
@@ -24,7 +24,7 @@ from hy2jax.io.timescales import NAT, iso, to_utc
 from hy2jax.level1b.inputs import Settings
 from hy2jax.level1b.provenance import run_attributes
 from hy2jax.model.parameters import Instrument, frequency_of
-from hy2jax.products.batch import name_of_all, readable
+from hy2jax.products.batch import readable
 from hy2jax.products.pulses import timed_parts
 
 _NEEDED = ("latitude", "longitude", "sigma0", "incidence_angle", "azimuth_angle")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from hy2jax.errors import InputError, warn
+from hy2jax.errors import InputError, name_of_all, warn
 from hy2jax.execution.pool import run_each
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.config.identity import Identity, other_platform
@@ -46,11 +46,6 @@ def check_platform(granule: Identity, first: Identity) -> None:
     """Refuse a granule of another platform than the first."""
     if cause := other_platform(granule, first):
         raise InputError(granule.source, f"{cause}; {_APART}")
-
-
-def name_of_all(sources: Sequence[str]) -> str:
-    """What messages call several granules."""
-    return sources[0] + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
 
 
 def provenance(command: str, sources: Sequence[str], left_out: Sequence[str], first: Mapping[str, Any]) -> dict:

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from hy2jax.errors import InputError, require_extra, suggest
+from hy2jax.errors import InputError, name_of_all, require_extra, suggest
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike, check_output
 from hy2jax.io.config.corrections import CorrectionsLike
@@ -18,7 +18,7 @@ from hy2jax.io.sources import expand
 from hy2jax.io.timescales import to_utc
 from hy2jax.level1b.inputs import Options, Settings
 from hy2jax.products import reconstruction
-from hy2jax.products.batch import Progress, name_of_all
+from hy2jax.products.batch import Progress
 from hy2jax.products.ease import Grid, either_box, grid_for
 from hy2jax.products.reader import Reader, check_size
 from hy2jax.products.reconstruction import Means, nearest_pixels, response_areas, response_pixels

@@ -9,7 +9,7 @@ from typing import Any, overload
 import numpy as np
 import xarray as xr
 
-from hy2jax.errors import InputError, warn
+from hy2jax.errors import InputError, name_of_all, warn
 from hy2jax.io.arrays import netcdf
 from hy2jax.io.atomic import PathLike, check_output
 from hy2jax.io.config.identity import Identity, platform_in
@@ -20,7 +20,7 @@ from hy2jax.io.paths import format_by_name
 from hy2jax.io.sources import expand
 from hy2jax.io.timescales import SECOND, iso, to_utc
 from hy2jax.products import swath
-from hy2jax.products.batch import Progress, check_alike, check_platform, name_of_all, provenance, readable
+from hy2jax.products.batch import Progress, check_alike, check_platform, provenance, readable
 from hy2jax.products.pulses import Survey, joined_track, pulses_between, survey
 from hy2jax.products.swath import SOUTHERNMOST, TURN, GroundTrack, Revolution
 

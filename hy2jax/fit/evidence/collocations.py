@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from hy2jax.errors import InputError, warn
-from hy2jax.fit.bands import KU_HZ, band_in_words, is_same_band
+from hy2jax.fit.bands import band_in_words
 from hy2jax.fit.evidence import pairing
 from hy2jax.fit.evidence.base import Arranged, Data, Diagnosis, Evidence, Observed, References, Series
+from hy2jax.fit.evidence.ice import ICE_LEVEL, ICE_SLOPE_DB, is_like_hy2, on_isotropic_ice
 from hy2jax.fit.evidence.nested import nested_errors
 from hy2jax.fit.evidence.reading import expected_reading, looks_of, require_sigma0, slices_held, slices_not_held
 from hy2jax.fit.evidence.swath import across_swath, is_wide
@@ -24,28 +25,24 @@ from hy2jax.fit.other import NOT_ITSELF, polarization_codes
 from hy2jax.fit.problem import Problem
 from hy2jax.fit.request import Request
 from hy2jax.fit.residuals import GroupError, Observations, robust_deviation
-from hy2jax.fit.sample import ICE_FREE, Sample, Survey, numbered, passes, regions
+from hy2jax.fit.sample import ICE_FREE, Sample, Survey, numbered, passes
 from hy2jax.io.earth.gmf import beam_tables
 from hy2jax.io.outputs.level1b import Columns
 from hy2jax.io.timescales import SECOND
 from hy2jax.model.gmf import INCIDENCES
-from hy2jax.model.parameters import PER_DB, Instrument, frequency_of
+from hy2jax.model.parameters import PER_DB
 from hy2jax.simulator.scene import simple_gmf
 
 _SURFACES = ("the sea", "ice", "land")
 _SEA, _ICE, _LAND = range(3)
 _IN_ALL, _PER_ORBIT = 180_000, 60_000  # pairs
 _ICE_SHEETS = 60.0  # degrees of latitude, beyond which land too may vary with azimuth
-_ICE_LEVEL = 0.045  # polar water that is brighter is ice, or a storm
-_LOOKS_DEG = (30.0, 50.0)  # between which that holds, at Ku band
-# Assumed: in a cell of this size, ice varies by less than so many dB between looks whose mean unit vector is shorter.
-_ICE_CELL_DEG, _ICE_SPREAD_DB, _ONE_DIRECTION = 0.5, 0.8, 0.9
 _LEAST_LEVEL = 3e-4
 _ASIDE = 4  # one pair in so many gives its patch's level
 _REGION_DEG, _AREA_DEG, _PATCH_DEG = 20.0, 5.0, 1.0  # a region is as large as a weather system
 _HOUR = 3600 * SECOND
 # All assumed, and each for the sea, ice and land. The sea's slope comes from a model function.
-_SLOPE_DB = np.array([np.nan, -0.25, -0.13])  # for each degree of incidence
+_SLOPE_DB = np.array([np.nan, ICE_SLOPE_DB, -0.13])  # for each degree of incidence
 _SLOPE_ERROR_DB, _GMF_SLOPE_ERROR_DB = np.array([0.15, 0.2, 0.08]), 0.03
 _DAILY_DB = np.array([0.02, 0.02, 0.03])  # in an hour: orbits meet at fixed local times, so it does not average out
 _FLOOR_DB = 0.005
@@ -76,14 +73,14 @@ def choose(request: Request, survey: Survey) -> Sample | None:
     own |= {"index": index, "land": ~cells["open_sea"][index], "time": granule.level1a.time[index]}
     own["polarization"] = polarization_codes(granule.instrument)[granule.level1a.beam[index]]
     own, parts, wide = pairing.with_cells(own), [], is_wide(own["incidence_angle"], granule.level1a.beam[index])
-    by_level = _is_like_hy2(granule.instrument) and not wide
+    by_level = is_like_hy2(granule.instrument) and not wide
     if len(index):
         theirs = other.pulses_between(own["time"].min() - within, own["time"].max() + within)
         parts = pairing.overlapping(map(pairing.with_cells, theirs), own, within)
     none = pairing.rows_of(own | {"sigma0": own["latitude"]}, index[:0])
     most = min(survey.most(_PER_ORBIT), -(-_IN_ALL // survey.granules))
     others = pairing.joined(parts or [none])
-    own["ice"] = np.full(len(index), np.nan) if by_level else _on_isotropic_ice(own, others) * 1.0
+    own["ice"] = np.full(len(index), np.nan) if by_level else on_isotropic_ice(own, others) * 1.0
     pairs = _pairs(own, others, within, most, pairing.WIDE_INCIDENCE_DEG if wide else pairing.SAME_INCIDENCE_DEG)
     hours = (pairs["time"] - pairs["other_time"]) / _HOUR
     if len(hours) and np.median(abs(hours)) < 0.01 / 3600:
@@ -105,35 +102,6 @@ def choose(request: Request, survey: Survey) -> Sample | None:
     }
     sample = survey.take(pairs["index"], hours_apart=hours, land=pairs["land"], **kept)
     return replace(sample, notes=tuple(f"{note[0].upper()}{note[1:]}." for note in notes))
-
-
-def _is_like_hy2(instrument: Instrument) -> bool:
-    """Return whether the band and the look angles are those for which `_ICE_LEVEL` holds."""
-    looks = instrument.beams.look_deg
-    return is_same_band(frequency_of(instrument), KU_HZ) and bool(
-        _LOOKS_DEG[0] < min(looks) <= max(looks) < _LOOKS_DEG[1]
-    )
-
-
-def _on_isotropic_ice(own: Columns, others: Columns) -> np.ndarray:
-    """Return which of the own pulses lie on polar water that the other satellite finds alike from every direction.
-
-    At any band, open water varies with azimuth or falls steeply with incidence, and ice does neither.
-    """
-    others = pairing.rows_of(others, (np.abs(others["latitude"]) > ICE_FREE) & (others["sigma0"] > 0))
-    sides = [
-        regions(side["latitude"], side["longitude"], _ICE_CELL_DEG) * 8 + side["polarization"] for side in (own, others)
-    ]
-    ours, theirs = np.split(numbered(np.concatenate(sides)), [len(own["time"])])
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        count = len(ours) + len(theirs)
-        return np.bincount(theirs, values, count) / np.maximum(np.bincount(theirs, minlength=count), 1)
-
-    flat_db = np.log(others["sigma0"], dtype=float) / PER_DB - _SLOPE_DB[_ICE] * others["incidence_angle"]
-    azimuth = np.radians(others["azimuth_angle"])
-    is_seen_all_round = np.hypot(mean(np.cos(azimuth)), mean(np.sin(azimuth))) < _ONE_DIRECTION * mean(1 + 0 * azimuth)
-    return (is_seen_all_round & (mean(flat_db**2) - mean(flat_db) ** 2 < _ICE_SPREAD_DB**2))[ours] & ~own["land"]
 
 
 def _pairs(own: Columns, others: Columns, within_ns: int, most: int, incidence_deg: float) -> Columns:
@@ -184,7 +152,7 @@ def arrange(problem: Problem, sample: Sample) -> Arranged:
     columns |= dict.fromkeys(("region", "patch", "area", "meeting", "surface"), region)  # so that one program serves
     start = predict_once(problem, sample.with_columns(columns), problem.start, beside_partner)
     level, counts = _levels(start, known["other_sigma0"], beam, patch)
-    is_bright = (level > _ICE_LEVEL) & (np.abs(known["latitude"]) > ICE_FREE)
+    is_bright = (level > ICE_LEVEL) & (np.abs(known["latitude"]) > ICE_FREE)
     ice = np.where(np.isnan(known["ice"]), is_bright, known["ice"] == 1)
     surface = np.select([known["land"], ice], [_LAND, _ICE], _SEA)
     slope = np.where(surface == _SEA, _sea_slopes(problem, sample, level), PER_DB * _SLOPE_DB[surface])

@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from hy2jax import limits
-from hy2jax.errors import InputError, require_extra, warn
+from hy2jax.errors import InputError, name_of_all, require_extra, warn
 from hy2jax.io import compression
 from hy2jax.io.arrays.alignment import aligned_empty
 from hy2jax.io.arrays.containers import bufr_messages, netcdf3
@@ -102,12 +102,12 @@ def _unpacked(path: PathLike) -> Iterator[list[Path]]:
 
 
 def _joined(files: list[tuple[str, Path]], whole: bool) -> "Container":
-    reader, names = BufrFiles(files), list(dict(files))
+    reader = BufrFiles(files)
     for source, fault in reader.faults.items():
         if whole:
             raise InputError(source, f"cannot be read as BUFR: {fault}")
         warn(source, f"has {fault}. The rest are read")
-    return Container(names[0] + f" and {len(names) - 1} more" * (len(names) > 1), None, reader)
+    return Container(name_of_all(list(dict(files))), None, reader)
 
 
 def global_attributes(path: PathLike) -> dict[str, Any]:
